@@ -14,6 +14,7 @@ TOP=$(realpath "$(dirname "${BASH_SOURCE[0]}")/..")
 ROOT=$SMR_CACHE/root
 # What this checkout builds.
 OUT=$TOP/out
+IN_ROOT=$TOP/scripts/in-root
 
 say() {
 	printf '==> %s\n' "$*" >&2
@@ -28,7 +29,8 @@ die() {
 become_root() {
 	((EUID == 0)) && return
 	command -v sudo >/dev/null || die "chroot needs root, and sudo is not installed: run this as root"
-	exec sudo --preserve-env=SMR_KERNEL,SMR_CACHE,SMR_VM_TIMEOUT "$0" "$@"
+	local IFS=, kept=("${!SMR_@}" "${!STL_@}" http_proxy https_proxy no_proxy)
+	exec sudo --preserve-env="${kept[*]}" "$0" "$@"
 }
 
 # Usage: step DESCRIPTION COMMAND...
@@ -58,4 +60,12 @@ step() {
 # The release that scripts/setup installed.
 kernel_release() {
 	cat "$ROOT/opt/kernel/release"
+}
+
+# Usage: kbuild FOLDER ARGUMENT...
+# Runs Kbuild on the module for the guest's kernel, with its output in out/FOLDER.
+kbuild() {
+	mkdir -p "$OUT/$1"
+	"$IN_ROOT" make -C /opt/kernel/build -j"$(nproc)" M=/src/drivers/md/dm-smr-stl \
+		MO="/src/out/$1" KERNELRELEASE="$(kernel_release)" CONFIG_DM_SMR_STL=m "${@:2}"
 }
