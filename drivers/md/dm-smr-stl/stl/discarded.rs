@@ -1,0 +1,92 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The latest runs of sectors that were discarded and have not been written since.
+//!
+//! RAID5 hands down a trim as 4 KiB discards, none of which frees anything alone. Here they add up.
+//! A run may be forgotten at any time: that only leaves its data in place.
+
+use super::platform::{NoMemory, Platform};
+use super::units::{Extent, HostSector};
+
+const RUNS: usize = 128;
+
+#[derive(Clone, Copy, Default)]
+struct Run {
+    extent: Extent,
+    /// When it last grew, or 0 if the entry is unused.
+    age: u64,
+}
+
+pub(super) struct Discarded<P: Platform> {
+    runs: P::Array<Run>,
+    /// No entry from here on has been used, so a write need not look at it.
+    used: usize,
+    clock: u64,
+}
+
+impl<P: Platform> Discarded<P> {
+    pub(super) fn new(platform: &P) -> Result<Self, NoMemory> {
+        Ok(Self {
+            runs: platform.array(RUNS)?,
+            used: 0,
+            clock: 0,
+        })
+    }
+
+    pub(super) fn clear(&mut self) {
+        self.runs.fill(Run::default());
+        self.used = 0;
+    }
+
+    /// Adds an extent, joined with every run that it touches.
+    pub(super) fn add(&mut self, extent: Extent) {
+        let (mut start, mut end) = (extent.start, extent.end());
+        for run in self.runs.iter_mut().take(self.used) {
+            let touches = run.extent.start <= extent.end() && extent.start <= run.extent.end();
+            if touches && !run.extent.is_empty() {
+                start = start.min(run.extent.start);
+                end = end.max(run.extent.end());
+                *run = Run::default();
+            }
+        }
+        self.insert(Extent::between(start, end));
+    }
+
+    fn insert(&mut self, extent: Extent) {
+        if extent.is_empty() {
+            return;
+        }
+        self.clock = self.clock.wrapping_add(1);
+        let entries = self.runs.iter_mut().enumerate();
+        if let Some((index, run)) = entries.min_by_key(|(_, run)| run.age) {
+            let age = self.clock;
+            *run = Run { extent, age };
+            self.used = self.used.max(index.saturating_add(1));
+        }
+    }
+
+    /// Takes out an extent that is about to be written.
+    pub(super) fn remove(&mut self, written: Extent) {
+        let (mut before, mut after) = (Extent::default(), Extent::default());
+        for run in self.runs.iter_mut().take(self.used) {
+            if run.extent.overlaps(written) {
+                if run.extent.start < written.start {
+                    before = Extent::between(run.extent.start, written.start);
+                }
+                if written.end() < run.extent.end() {
+                    after = Extent::between(written.end(), run.extent.end());
+                }
+                *run = Run::default();
+            }
+        }
+        self.insert(before);
+        self.insert(after);
+    }
+
+    /// The run that holds a sector, or an empty one.
+    pub(super) fn run_at(&self, sector: HostSector) -> Extent {
+        let mut extents = self.runs.iter().take(self.used).map(|run| run.extent);
+        let found = extents.find(|run| run.start <= sector && sector < run.end());
+        found.unwrap_or_default()
+    }
+}

@@ -1,0 +1,71 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The engine's own disk I/O: split at zone boundaries, and counted.
+
+use super::layout::Layout;
+use super::platform::{Data, IoResult, Platform};
+use super::status::Failure;
+use super::task::{Cx, Task};
+use super::units::{DiskSector, Sectors};
+
+/// Reads a range that may span conventional zones.
+pub(super) async fn read<P: Platform>(
+    platform: &P,
+    task: Task,
+    from: DiskSector,
+    len: Sectors,
+    into: &mut P::Buffer,
+    at: Sectors,
+) -> IoResult {
+    let mut done = Sectors::ZERO;
+    while done < len {
+        let part = part_in_zone(platform, from + done, len - done);
+        platform
+            .read(task, from + done, part, into, at + done)
+            .await?;
+        done += part;
+    }
+    Ok(())
+}
+
+/// How much of a range lies in the zone where it starts.
+pub(super) fn part_in_zone<P: Platform>(platform: &P, start: DiskSector, len: Sectors) -> Sectors {
+    len.min(start.left_in(platform.geometry().zone_size))
+}
+
+impl<P: Platform, L: Layout<P>> Cx<'_, P, L> {
+    pub(super) async fn read(
+        self,
+        from: DiskSector,
+        len: Sectors,
+        into: &mut P::Buffer,
+        at: Sectors,
+    ) -> IoResult {
+        self.with(|s| s.core.counters.disk_read += len);
+        self.noted(read(self.platform(), self.task, from, len, into, at).await)
+    }
+
+    pub(super) async fn write(self, to: DiskSector, len: Sectors, data: Data<'_, P>) -> IoResult {
+        self.with(|s| s.core.counters.disk_written += len);
+        let platform = self.platform();
+        let mut done = Sectors::ZERO;
+        while done < len {
+            let part = part_in_zone(platform, to + done, len - done);
+            let written = platform.write(self.task, to + done, part, data.skip(done));
+            self.noted(written.await)?;
+            done += part;
+        }
+        Ok(())
+    }
+
+    /// Flushes the disk's cache. If that fails, nothing can be promised again.
+    pub(super) async fn flush(self) -> IoResult {
+        self.noted(self.platform().flush(self.task).await)
+            .inspect_err(|_| self.fail(Failure::Flush))
+    }
+
+    /// Counts the result if it is an error.
+    pub(super) fn noted(self, result: IoResult) -> IoResult {
+        result.inspect_err(|_| self.with(|s| s.core.note_disk_error()))
+    }
+}

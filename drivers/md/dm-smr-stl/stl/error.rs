@@ -1,0 +1,229 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Why a table line, a disk or a message is refused.
+
+use super::platform::NoMemory;
+use super::units::{DiskSector, Sectors, ZoneId};
+use core::fmt;
+
+/// A fault in the words of a table line.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum TableError<'a> {
+    /// The layout, the unit or the disk is missing.
+    TooFewWords,
+    /// A word is not one of those that its place allows.
+    BadValue {
+        /// The place.
+        what: &'a str,
+        /// The word.
+        word: &'a str,
+        /// What would do.
+        expected: &'static str,
+    },
+    /// The count of option words is wrong, or is no number.
+    OptionCount {
+        /// What stands in the count's place.
+        stated: &'a str,
+        /// How many words follow it.
+        found: usize,
+    },
+    /// There is no such option.
+    UnknownOption(&'a str),
+    /// This option ends the line, without its value.
+    MissingValue(&'a str),
+    /// This option is given twice.
+    Repeated(&'a str),
+}
+
+impl fmt::Display for TableError<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::TooFewWords => f.write_str(
+                "too few arguments: expected <layout> <unit> <zoned dev> [<#opt words> <opt>...]",
+            ),
+            Self::BadValue {
+                what,
+                word,
+                expected,
+            } => write!(f, "invalid {what} '{word}': expected {expected}"),
+            Self::OptionCount { stated, found } => write!(
+                f,
+                "invalid count of option words '{stated}': {found} follow it"
+            ),
+            Self::UnknownOption(word) => write!(
+                f,
+                "unknown option '{word}': expected promotion, cleaning or cache_size"
+            ),
+            Self::MissingValue(option) => write!(f, "option '{option}' needs a value"),
+            Self::Repeated(option) => write!(f, "option '{option}' is given twice"),
+        }
+    }
+}
+
+/// One side of a disagreement.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Value {
+    /// A word of the table line.
+    Word(&'static str),
+    /// A size.
+    Size(Sectors),
+    /// A plain number.
+    Number(u64),
+}
+
+impl fmt::Display for Value {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Word(word) => f.write_str(word),
+            Self::Size(size) => write!(f, "{size} ({} sectors)", size.0),
+            Self::Number(number) => write!(f, "{number}"),
+        }
+    }
+}
+
+/// Why a volume does not start.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Error {
+    /// Its tables and buffers could not be allocated.
+    NoMemory,
+    /// The disk lacks something that the layout needs.
+    Unsuitable(&'static str),
+    /// The disk has less of something than the layout needs.
+    TooSmall {
+        /// Of what.
+        what: &'static str,
+        /// How much it has.
+        found: Value,
+        /// How much it needs.
+        needed: Value,
+    },
+    /// The disk bears another program's signature.
+    Foreign(&'static str),
+    /// There is no superblock, but data at this sector of the first MiB.
+    HasData(DiskSector),
+    /// There is no superblock, but this sequential zone is not empty.
+    HasWrittenZone(ZoneId),
+    /// The disk is blank, and the table does not allow formatting it.
+    BlankReadOnly,
+    /// The superblock is of a later format.
+    Unsupported {
+        /// The field that says so.
+        what: &'static str,
+        /// Its value.
+        found: u64,
+    },
+    /// The metadata makes no sense, in either copy.
+    Damaged(&'static str),
+    /// The table disagrees with the superblock.
+    Mismatch {
+        /// About what.
+        what: &'static str,
+        /// What the table says.
+        table: Value,
+        /// What the superblock says.
+        disk: Value,
+    },
+    /// The disk is not the shape that it was formatted in.
+    Reshaped {
+        /// In what.
+        what: &'static str,
+        /// What it is now.
+        found: Value,
+        /// What the superblock says.
+        recorded: Value,
+    },
+    /// The disk was formatted otherwise between the table's load and its resume.
+    Replaced,
+    /// The table is longer than the volume.
+    TooLong {
+        /// The table's length.
+        wanted: Sectors,
+        /// The volume's.
+        capacity: Sectors,
+    },
+    /// The disk failed a request that was needed to do this.
+    Io(&'static str),
+}
+
+impl From<NoMemory> for Error {
+    fn from(_: NoMemory) -> Self {
+        Self::NoMemory
+    }
+}
+
+impl fmt::Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        const NOT_BLANK: &str = "disk has no smr-stl superblock and is not blank";
+        const WIPE: &str = "if its data is not wanted, reset its zones and zero its first MiB";
+        match self {
+            Self::NoMemory => f.write_str("not enough memory for the volume's tables and buffers"),
+            Self::Unsuitable(why) => write!(f, "unsuitable disk: {why}"),
+            Self::TooSmall {
+                what,
+                found,
+                needed,
+            } => write!(f, "too small: {what}: found {found}, need {needed}"),
+            Self::Foreign(what) => write!(f, "{NOT_BLANK}: it holds {what}; {WIPE}"),
+            Self::HasData(at) => write!(f, "{NOT_BLANK}: sector {} holds data; {WIPE}", at.0),
+            Self::HasWrittenZone(zone) => write!(
+                f,
+                "{NOT_BLANK}: sequential zone {} is not empty; {WIPE}",
+                zone.0
+            ),
+            Self::BlankReadOnly => f.write_str(
+                "disk is blank, and a read-only table cannot format it: load it writable first",
+            ),
+            Self::Unsupported { what, found } => write!(
+                f,
+                "superblock has unsupported {what} {found:#x}: use a newer release of smr-stl"
+            ),
+            Self::Damaged(what) => write!(f, "damaged metadata: {what}; the disk is untouched"),
+            Self::Mismatch { what, table, disk } => write!(
+                f,
+                "table gives {what} {table}, but the disk was formatted with {disk}"
+            ),
+            Self::Reshaped {
+                what,
+                found,
+                recorded,
+            } => write!(
+                f,
+                "disk's {what} is {found}, but was {recorded} when it was formatted"
+            ),
+            Self::Replaced => {
+                f.write_str("disk was formatted anew after this table was loaded: load it again")
+            }
+            Self::TooLong { wanted, capacity } => write!(
+                f,
+                "table length {} exceeds the capacity of {} sectors",
+                wanted.0, capacity.0
+            ),
+            Self::Io(doing) => write!(f, "disk I/O error while {doing}"),
+        }
+    }
+}
+
+/// Why the cache was not emptied.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum DrainError {
+    /// The volume is read-only.
+    ReadOnly,
+    /// The volume is not running, or the drain was called off.
+    Interrupted,
+    /// The disk failed.
+    Io,
+}
+
+impl fmt::Display for DrainError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::ReadOnly => "the volume is read-only",
+            Self::Interrupted => "interrupted by a suspend or a signal",
+            Self::Io => "disk errors kept some buckets in the cache",
+        })
+    }
+}
+
+impl core::error::Error for TableError<'_> {}
+impl core::error::Error for Error {}
+impl core::error::Error for DrainError {}

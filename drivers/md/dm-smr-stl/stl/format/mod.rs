@@ -1,0 +1,28 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The on-disk format, as `smr-stl-format.rst` describes it. Decoders trust nothing.
+
+pub mod block;
+pub mod codec;
+pub mod header;
+pub mod record;
+pub mod signature;
+pub mod superblock;
+
+use super::units::Sectors;
+
+/// The size of a superblock, of a block of the log, and of a bucket header.
+pub const BLOCK: Sectors = Sectors::kib(4);
+
+/// What tells one volume from all others, its own earlier formats included.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Uuid(pub [u8; 16]);
+
+impl Uuid {
+    /// A version 4 UUID from two random numbers.
+    pub fn from_random(high: u64, low: u64) -> Self {
+        let high = (high & !0xf000) | 0x4000;
+        let low = (low >> 2) | (1 << 63);
+        Self(((u128::from(high) << 64) | u128::from(low)).to_be_bytes())
+    }
+}

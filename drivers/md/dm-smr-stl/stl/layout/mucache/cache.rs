@@ -1,0 +1,232 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The cache's map: which bucket each slot holds, and the way back.
+//!
+//! A slot goes round: *free*; *reserved* by a promotion; *live* once its data is written; *retired*
+//! when its bucket leaves; *draining* when the transaction that says so is durable; and free again
+//! when the last request to it has ended.
+
+use super::shape::Shape;
+use super::warmth::Warmth;
+use crate::stl::format::record::Bucket;
+use crate::stl::log::Stamp;
+use crate::stl::plan::Plan;
+use crate::stl::platform::{NoMemory, Platform};
+use crate::stl::tables::{Set, Table};
+use crate::stl::units::SlotId;
+
+/// The memory of one slot: its entry, its head of a hash chain, and its bits in the sets.
+///
+/// It sets the default size of a new cache, so it is a figure rather than a `size_of`.
+pub(super) const SLOT_MEMORY: usize = 29;
+const _: () = assert!(size_of::<Slot>() + size_of::<Link>() < SLOT_MEMORY);
+
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub(super) enum Role {
+    #[default]
+    Free,
+    Reserved,
+    Live,
+    Retired,
+    Draining,
+}
+
+/// A slot's number plus one, or zero for none.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+struct Link(u32);
+
+impl Link {
+    fn to(slot: SlotId) -> Self {
+        Self(slot.0.wrapping_add(1))
+    }
+
+    fn slot(self) -> Option<SlotId> {
+        self.0.checked_sub(1).map(SlotId)
+    }
+}
+
+#[derive(Clone, Copy, Default)]
+pub(super) struct Slot {
+    pub(super) bucket: Bucket,
+    /// The next slot in its hash chain.
+    next: Link,
+    /// When it was last written, by [`Warmth`]'s clock.
+    pub(super) written_at: u32,
+    /// Counts of requests in flight. One that reaches its limit stays there, and the slot with it.
+    readers: u16,
+    pub(super) writers: u16,
+    /// The transaction that holds its last change.
+    pub(super) stamp: Stamp,
+    pub(super) role: Role,
+    /// The merge of its home has copied it, and no write to it has ended since.
+    pub(super) destaged: bool,
+}
+
+pub(super) struct Cache<P: Platform> {
+    shape: Shape,
+    pub(super) slots: Table<P, SlotId, Slot>,
+    heads: Table<P, usize, Link>,
+    pub(super) free: Set<P, SlotId>,
+    pub(super) live: Set<P, SlotId>,
+    /// To be written in the next transaction.
+    pub(super) changed: Set<P, SlotId>,
+    /// Retired by the transaction that is being written.
+    pub(super) committing: Set<P, SlotId>,
+    /// How many are retired or draining.
+    pub(super) releasing: u32,
+    last_reserved: SlotId,
+    pub(super) warmth: Warmth<P>,
+}
+
+impl<P: Platform> Cache<P> {
+    pub(super) fn new(platform: &P, plan: &Plan) -> Result<Self, NoMemory> {
+        let count = plan.slots as usize;
+        Ok(Self {
+            shape: Shape::new(plan),
+            slots: Table::new(platform, count)?,
+            heads: Table::new(platform, count)?,
+            free: Set::new(platform, count)?,
+            live: Set::new(platform, count)?,
+            changed: Set::new(platform, count)?,
+            committing: Set::new(platform, count)?,
+            releasing: 0,
+            last_reserved: SlotId(0),
+            warmth: Warmth::new(platform, plan)?,
+        })
+    }
+
+    /// Empties the sets. Each slot is then to be [`Cache::clear_slot`]ed.
+    pub(super) fn clear(&mut self) {
+        self.free.clear();
+        self.live.clear();
+        self.changed.clear();
+        self.committing.clear();
+        self.releasing = 0;
+    }
+
+    pub(super) fn clear_slot(&mut self, slot: SlotId) {
+        self.slots.set(slot, Slot::default());
+        self.heads.set(slot.0 as usize, Link::default());
+    }
+
+    /// Fibonacci hashing spreads runs of buckets evenly.
+    fn head_of(&self, bucket: Bucket) -> usize {
+        let hash = bucket.0.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32;
+        (hash.wrapping_mul(self.heads.len() as u64) >> 32) as usize
+    }
+
+    fn chain(&self, bucket: Bucket) -> impl Iterator<Item = SlotId> + '_ {
+        let first = self.heads.at(self.head_of(bucket)).slot();
+        core::iter::successors(first, |&slot| self.slots.get(slot)?.next.slot())
+    }
+
+    pub(super) fn find(&self, bucket: Bucket) -> Option<SlotId> {
+        self.chain(bucket)
+            .find(|&slot| self.slots.get(slot).is_some_and(|s| s.bucket == bucket))
+    }
+
+    /// Takes the next free slot along the disk, so that promotions in a row lie together.
+    pub(super) fn reserve(&mut self) -> Option<SlotId> {
+        let slot = self.free.next_around(self.last_reserved)?;
+        self.reserve_this(slot);
+        Some(slot)
+    }
+
+    pub(super) fn reserve_this(&mut self, slot: SlotId) {
+        self.free.remove(slot);
+        self.slots.edit(slot, |s| s.role = Role::Reserved);
+        self.last_reserved = slot;
+    }
+
+    /// Frees a slot that nothing names, in memory or on the disk.
+    pub(super) fn set_free(&mut self, slot: SlotId) {
+        self.slots.set(slot, Slot::default());
+        self.free.insert(slot);
+    }
+
+    /// Makes a slot the place of a bucket that has none.
+    pub(super) fn insert(&mut self, slot: SlotId, bucket: Bucket) {
+        let head = self.head_of(bucket);
+        let entry = Slot {
+            bucket,
+            next: self.heads.at(head),
+            written_at: self.warmth.add(self.shape.home_of(bucket)),
+            role: Role::Live,
+            ..Slot::default()
+        };
+        self.slots.set(slot, entry);
+        self.heads.set(head, Link::to(slot));
+        self.live.insert(slot);
+    }
+
+    /// Takes a live slot's bucket out of the cache. The caller gives the slot its next role.
+    pub(super) fn remove(&mut self, slot: SlotId) {
+        let entry = self.slots.at(slot);
+        let before = self
+            .chain(entry.bucket)
+            .take_while(|&other| other != slot)
+            .last();
+        match before {
+            Some(before) => self.slots.edit(before, |s| s.next = entry.next),
+            None => self.heads.set(self.head_of(entry.bucket), entry.next),
+        }
+        self.live.remove(slot);
+        self.warmth
+            .remove(self.shape.home_of(entry.bucket), entry.written_at);
+    }
+
+    pub(super) fn retire(&mut self, slot: SlotId) {
+        self.remove(slot);
+        self.slots.edit(slot, |s| s.role = Role::Retired);
+        self.changed.insert(slot);
+        self.releasing = self.releasing.saturating_add(1);
+    }
+
+    /// Lets a retired slot go, now that the log on the disk does not name it.
+    pub(super) fn release(&mut self, slot: SlotId) {
+        self.slots.edit(slot, |s| s.role = Role::Draining);
+        self.free_if_drained(slot);
+    }
+
+    fn free_if_drained(&mut self, slot: SlotId) -> bool {
+        let entry = self.slots.at(slot);
+        let drained = entry.role == Role::Draining && entry.readers == 0 && entry.writers == 0;
+        if drained {
+            self.set_free(slot);
+            self.releasing = self.releasing.saturating_sub(1);
+        }
+        drained
+    }
+
+    pub(super) fn pin_read(&mut self, slot: SlotId) {
+        self.slots
+            .edit(slot, |s| s.readers = s.readers.saturating_add(1));
+    }
+
+    pub(super) fn pin_write(&mut self, slot: SlotId) {
+        let entry = self.slots.at(slot);
+        let now = self
+            .warmth
+            .touch(self.shape.home_of(entry.bucket), entry.written_at);
+        self.slots.edit(slot, |s| {
+            s.writers = s.writers.saturating_add(1);
+            s.written_at = now;
+        });
+    }
+
+    /// Returns whether that freed the slot.
+    pub(super) fn unpin(&mut self, slot: SlotId, written: bool) -> bool {
+        self.slots.edit(slot, |s| {
+            let count = if written {
+                &mut s.writers
+            } else {
+                &mut s.readers
+            };
+            if *count != u16::MAX {
+                *count = count.saturating_sub(1);
+            }
+            s.destaged &= !written;
+        });
+        self.free_if_drained(slot)
+    }
+}

@@ -1,0 +1,98 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The arithmetic of buckets and slots.
+
+use super::cache::SLOT_MEMORY;
+use crate::stl::config::Promotion;
+use crate::stl::format::record::{Bucket, BASE_BYTES};
+use crate::stl::format::BLOCK;
+use crate::stl::layout::SlotCost;
+use crate::stl::plan::{Params, Plan};
+use crate::stl::units::{DiskSector, Extent, HomeId, HostSector, Sectors, SlotId};
+
+fn header_size(params: &Params) -> Sectors {
+    match params.promotion {
+        Promotion::Copy => BLOCK,
+        Promotion::Map => Sectors::ZERO,
+    }
+}
+
+fn bitmap_bytes(params: &Params, block: Sectors) -> usize {
+    match params.promotion {
+        Promotion::Copy => 0,
+        Promotion::Map => params.unit.count(block).div_ceil(8) as usize,
+    }
+}
+
+pub(crate) fn slot_cost(params: &Params, block: Sectors) -> SlotCost {
+    let bitmap = bitmap_bytes(params, block);
+    SlotCost {
+        disk: header_size(params) + params.unit,
+        memory: SLOT_MEMORY.saturating_add(bitmap),
+        record: BASE_BYTES.saturating_add(bitmap),
+        idle: (params.promotion == Promotion::Copy).into(),
+    }
+}
+
+/// The part of an extent that lies in its first bucket.
+#[derive(Clone, Copy)]
+pub(super) struct Piece {
+    pub(super) bucket: Bucket,
+    pub(super) offset: Sectors,
+    pub(super) len: Sectors,
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct Shape {
+    pub(super) bucket: Sectors,
+    pub(super) header: Sectors,
+    pub(super) block: Sectors,
+    pub(super) bitmap_bytes: usize,
+    pub(super) home: Sectors,
+    /// How many buckets the volume has.
+    pub(super) buckets: u64,
+    start: DiskSector,
+}
+
+impl Shape {
+    pub(super) fn new(plan: &Plan) -> Self {
+        Self {
+            bucket: plan.params.unit,
+            header: header_size(&plan.params),
+            block: plan.shape.block,
+            bitmap_bytes: bitmap_bytes(&plan.params, plan.shape.block),
+            home: plan.home_size(),
+            buckets: plan.capacity().count(plan.params.unit),
+            start: plan.cache_start,
+        }
+    }
+
+    pub(super) fn piece(&self, extent: Extent) -> Piece {
+        Piece {
+            bucket: Bucket(extent.start.offset().count(self.bucket)),
+            offset: extent.start.offset().remainder(self.bucket),
+            len: extent.within(self.bucket).len,
+        }
+    }
+
+    pub(super) fn extent(&self, bucket: Bucket) -> Extent {
+        Extent {
+            start: HostSector(0) + self.bucket.times(bucket.0),
+            len: self.bucket,
+        }
+    }
+
+    pub(super) fn home_of(&self, bucket: Bucket) -> HomeId {
+        HomeId(self.bucket.times(bucket.0).count(self.home) as u32)
+    }
+
+    /// Where a slot starts: at its header, if it has one.
+    pub(super) fn slot_start(&self, slot: SlotId) -> DiskSector {
+        self.start + (self.header + self.bucket).times(slot.0.into())
+    }
+
+    /// Where a slot holds the sector at `offset` of its bucket.
+    pub(super) fn data(&self, slot: SlotId, offset: Sectors) -> DiskSector {
+        self.slot_start(slot) + self.header + offset
+    }
+}

@@ -1,0 +1,193 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The committer: serves flushes, and writes transactions.
+//!
+//! A map changes only after the data that it points to has been written. So the order is: encode
+//! the maps; flush, which makes that data durable; write the transaction's last block; flush again.
+//! Only then is what the transaction freed released for reuse.
+
+use super::Position;
+use crate::stl::format::block::{self, Epoch, Label, Mark};
+use crate::stl::format::BLOCK;
+use crate::stl::layout::Layout;
+use crate::stl::platform::{Buffer, Data, IoError, IoResult, Platform, Queue, Request};
+use crate::stl::state::State;
+use crate::stl::status::Failure;
+use crate::stl::task::Cx;
+use crate::stl::units::{HomeId, Id, Sectors};
+
+enum Job {
+    Nothing,
+    Flush,
+    Commit,
+    Stop,
+}
+
+impl<P: Platform, L: Layout<P>> State<P, L> {
+    /// The next thing to do, and the requests that it completes.
+    fn next_commit_job(&mut self) -> Option<(Job, P::Queue)> {
+        let core = &mut self.core;
+        let ledger = &core.ledger;
+        let wanted = !ledger.is_durable(ledger.wanted) && core.failure.is_none();
+        let job = if wanted {
+            Job::Commit
+        } else if core.flushes.is_empty() {
+            (core.stopping() && core.tasks_left == 1).then_some(Job::Stop)?
+        } else if core.failure.is_some() {
+            Job::Nothing
+        } else if !ledger.dirty || (!ledger.needs_commit && self.layout.promise(core)) {
+            Job::Flush
+        } else {
+            Job::Commit
+        };
+        Some((job, core::mem::take(&mut core.flushes)))
+    }
+
+    /// Freezes the maps. Returns whether the transaction must be a checkpoint.
+    fn begin_commit(&mut self, forced: bool) -> bool {
+        let core = &mut self.core;
+        let ledger = &mut core.ledger;
+        ledger.open = ledger.open.wrapping_add(1);
+        (ledger.dirty, ledger.needs_commit, ledger.frozen) = (false, false, true);
+        core.zones.begin_commit();
+        let (homes, slots) = (core.homes.changed(), self.layout.changed());
+        let blocks = core.plan.transaction_blocks(homes, slots);
+        // The last block of a half is kept for the mark that supersedes it.
+        let checkpoint =
+            forced || ledger.position.index.saturating_add(blocks) >= core.plan.log_blocks;
+        self.layout.begin_commit(checkpoint);
+        checkpoint
+    }
+}
+
+impl Position {
+    fn label(&self, first: u32, mark: Mark) -> Label {
+        Label {
+            uuid: self.uuid,
+            epoch: self.epoch,
+            index: self.index,
+            first,
+            mark,
+        }
+    }
+}
+
+impl<P: Platform, L: Layout<P>> Cx<'_, P, L> {
+    pub(crate) async fn run_committer(self, writable: bool) {
+        let Some(mut scratch) = self.with(|s| s.core.scratch.take()) else {
+            return;
+        };
+        let buffer = &mut scratch.buffer;
+        loop {
+            let (job, mut requests) = self.wait(State::next_commit_job).await;
+            let result = match job {
+                Job::Stop => break,
+                _ if !writable => Ok(()),
+                Job::Nothing => Err(IoError),
+                Job::Flush => self.flush().await,
+                Job::Commit => self.commit(buffer, false, Mark::Commit).await,
+            };
+            while let Some(request) = requests.pop() {
+                request.complete(result);
+            }
+        }
+        if writable && self.with(|s| s.core.failure.is_none()) {
+            // A failure has been reported, and the next start recovers as from a crash.
+            let _ = self.commit(buffer, false, Mark::Stop).await;
+        }
+        self.with(|s| s.core.scratch = Some(scratch));
+    }
+
+    /// Makes the maps durable as they are now. If that fails, so does the volume.
+    pub(crate) async fn commit(
+        self,
+        buffer: &mut P::Buffer,
+        checkpoint: bool,
+        end: Mark,
+    ) -> IoResult {
+        let (checkpoint, old) = self.with(|s| (s.begin_commit(checkpoint), s.core.ledger.position));
+        let mut position = old;
+        if checkpoint {
+            position.index = 0;
+            position.epoch = Epoch {
+                generation: old.epoch.generation.saturating_add(1),
+                nonce: self.platform().random(),
+            };
+            self.for_each(self.plan().homes as usize, |s, home| {
+                s.core.homes.include(HomeId::from_index(home));
+            });
+        }
+        self.write_transaction(buffer, &mut position, end).await?;
+        self.flush().await?;
+        if checkpoint && old.epoch.generation > 0 {
+            self.supersede(buffer, old).await?;
+        }
+        self.with(|s| {
+            let core = &mut s.core;
+            core.ledger.position = position;
+            core.ledger.durable = core.ledger.open.wrapping_sub(1);
+            core.counters.commits += 1;
+            core.counters.checkpoints += u64::from(checkpoint);
+            core.zones.committed();
+        });
+        self.repeat(|s| s.layout.release_one());
+        self.update(|_| ());
+        Ok(())
+    }
+
+    async fn write_transaction(
+        self,
+        buffer: &mut P::Buffer,
+        position: &mut Position,
+        end: Mark,
+    ) -> IoResult {
+        let first = position.index;
+        let mut cursor = HomeId(0);
+        let mut done = false;
+        while !done {
+            let start = *position;
+            for block in buffer.head().chunks_exact_mut(BLOCK.size()) {
+                let mut out = block::begin(block);
+                done = self.with(|s| {
+                    s.core.homes.encode(&mut cursor, &mut out) && s.layout.encode(&mut out)
+                });
+                let mark = if done { end } else { Mark::More };
+                position.label(first, mark).seal(block);
+                position.index = position.index.saturating_add(1);
+                if done {
+                    break;
+                }
+            }
+            if done {
+                self.update(|s| s.core.ledger.frozen = false);
+                self.flush().await?;
+            }
+            self.write_blocks(buffer, start, position.index).await?;
+        }
+        Ok(())
+    }
+
+    /// Marks the old half, so that it cannot pass for the newest if the other is destroyed.
+    async fn supersede(self, buffer: &mut P::Buffer, old: Position) -> IoResult {
+        let block = buffer.head().get_mut(..BLOCK.size()).unwrap_or_default();
+        block.fill(0);
+        old.label(old.index, Mark::Superseded).seal(block);
+        self.write_blocks(buffer, old, old.index.saturating_add(1))
+            .await
+    }
+
+    /// Writes the start of the buffer to both mirrors, as the blocks from `start` up to `end`.
+    async fn write_blocks(self, buffer: &P::Buffer, start: Position, end: u32) -> IoResult {
+        let plan = self.plan();
+        let offset = plan.log_offset(start.epoch.generation, start.index);
+        let len = BLOCK.times(end.saturating_sub(start.index).into());
+        for mirror in plan.mirrors {
+            let data = Data::Buffer(buffer, Sectors::ZERO);
+            if end > plan.log_blocks || self.write(mirror + offset, len, data).await.is_err() {
+                self.fail(Failure::Log);
+                return Err(IoError);
+            }
+        }
+        Ok(())
+    }
+}

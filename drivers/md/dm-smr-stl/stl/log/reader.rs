@@ -1,0 +1,131 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Reads blocks of the log from whichever mirror has them.
+
+use crate::stl::error::Error;
+use crate::stl::format::block::{Epoch, Label, LABEL_BYTES};
+use crate::stl::format::codec;
+use crate::stl::format::{Uuid, BLOCK};
+use crate::stl::layout::Layout;
+use crate::stl::platform::{Buffer, IoResult, Platform};
+use crate::stl::probe::SCRATCH;
+use crate::stl::task::Cx;
+use crate::stl::units::Sectors;
+use core::ops::Range;
+
+/// Each mirror has half of the buffer to read ahead into.
+const WINDOW: Sectors = Sectors(SCRATCH.0 / 2);
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Mirror {
+    First,
+    Second,
+}
+
+pub(super) const MIRRORS: [Mirror; 2] = [Mirror::First, Mirror::Second];
+
+impl Mirror {
+    fn pick<T>(self, [first, second]: [T; 2]) -> T {
+        match self {
+            Self::First => first,
+            Self::Second => second,
+        }
+    }
+}
+
+/// Offsets into a mirror.
+#[derive(Default)]
+struct Window {
+    held: Range<Sectors>,
+    /// Reading this at once has failed, so it is read a block at a time.
+    bad: Range<Sectors>,
+}
+
+/// A sound block.
+pub(super) struct Block {
+    pub(super) label: Label,
+    pub(super) mirror: Mirror,
+    /// Where it is in the buffer, until the next is read.
+    at: Sectors,
+}
+
+pub(super) struct Reader<'a, P: Platform, L: Layout<P>> {
+    cx: Cx<'a, P, L>,
+    buffer: &'a mut P::Buffer,
+    uuid: Uuid,
+    windows: [Window; 2],
+}
+
+impl<'a, P: Platform, L: Layout<P>> Reader<'a, P, L> {
+    pub(super) fn new(cx: Cx<'a, P, L>, buffer: &'a mut P::Buffer, uuid: Uuid) -> Self {
+        Self {
+            cx,
+            buffer,
+            uuid,
+            windows: Default::default(),
+        }
+    }
+
+    /// The block at a place in one mirror, if it is this volume's and belongs there.
+    pub(super) async fn read(
+        &mut self,
+        mirror: Mirror,
+        generation: u64,
+        index: u32,
+    ) -> IoResult<Option<Block>> {
+        let offset = self.cx.plan().log_offset(generation, index);
+        let at = self.load(mirror, offset).await?;
+        let label = Label::decode(self.bytes(at)).filter(|label| {
+            label.uuid == self.uuid
+                && label.index == index
+                && label.epoch.generation % 2 == generation % 2
+        });
+        Ok(label.map(|label| Block { label, mirror, at }))
+    }
+
+    /// An epoch's block, from either mirror. Fails if neither can be read, since the block might
+    /// have been there.
+    pub(super) async fn find(&mut self, epoch: Epoch, index: u32) -> Result<Option<Block>, Error> {
+        let mut outcome = Err(Error::Io("reading both mirrors of the log"));
+        for mirror in MIRRORS {
+            match self.read(mirror, epoch.generation, index).await {
+                Ok(Some(block)) if block.label.epoch == epoch => return Ok(Some(block)),
+                Ok(_) => outcome = Ok(None),
+                Err(_) => {}
+            }
+        }
+        outcome
+    }
+
+    pub(super) fn records(&mut self, block: &Block) -> codec::Reader<'_> {
+        codec::Reader(self.bytes(block.at).get(LABEL_BYTES..).unwrap_or_default())
+    }
+
+    fn bytes(&mut self, at: Sectors) -> &[u8] {
+        let range = at.size()..(at + BLOCK).size();
+        self.buffer.head().get(range).unwrap_or_default()
+    }
+
+    /// Brings a block into the buffer, and says where.
+    async fn load(&mut self, mirror: Mirror, offset: Sectors) -> IoResult<Sectors> {
+        let plan = self.cx.plan();
+        let from = mirror.pick(plan.mirrors) + offset;
+        let base = mirror.pick([Sectors::ZERO, WINDOW]);
+        let window = mirror.pick(self.windows.each_mut());
+        if !window.held.contains(&offset) {
+            window.held = Range::default();
+            let mut len = WINDOW.min(plan.mirror_size() - offset);
+            if !window.bad.contains(&offset)
+                && self.cx.read(from, len, self.buffer, base).await.is_err()
+            {
+                window.bad = offset..offset + len;
+            }
+            if window.bad.contains(&offset) {
+                len = BLOCK;
+                self.cx.read(from, len, self.buffer, base).await?;
+            }
+            window.held = offset..offset + len;
+        }
+        Ok(base + (offset - window.held.start))
+    }
+}

@@ -1,0 +1,132 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Starts a volume: formats a blank disk, or recovers the maps of a used one.
+//!
+//! Nothing is written until all has been read and found sound. A writable start then writes a
+//! checkpoint, so that what it recovered is durable in both mirrors, and nothing that it left
+//! behind can be recovered by a later one.
+
+use super::config::Config;
+use super::error::Error;
+use super::format::block::Mark;
+use super::format::superblock::Superblock;
+use super::format::{Uuid, BLOCK};
+use super::layout::Layout;
+use super::log::Ledger;
+use super::platform::{Buffer, Data, IoResult, Platform};
+use super::probe::{examine, is_pool_zone, Found, Scratch};
+use super::status::Event;
+use super::task::Cx;
+use super::units::{HomeId, Id, Sectors, ZoneId};
+
+impl<P: Platform, L: Layout<P>> Cx<'_, P, L> {
+    pub(super) async fn open(
+        self,
+        scratch: &mut Scratch<P>,
+        config: &Config,
+        writable: bool,
+    ) -> Result<(), Error> {
+        let platform = self.platform();
+        let found = examine(platform, scratch, config, writable).await?;
+        let (superblock, good) = match found {
+            Found::Volume(superblock, good) => (superblock, good),
+            Found::Blank(plan) => {
+                let uuid = Uuid::from_random(platform.random(), platform.random());
+                (Superblock::new(uuid, plan), [false; 2])
+            }
+        };
+        if superblock.plan != *self.plan() {
+            return Err(Error::Replaced);
+        }
+        let blank = matches!(found, Found::Blank(_));
+
+        self.clear(superblock.uuid);
+        let geometry = platform.geometry();
+        scratch
+            .each_zone(platform, |zone, report| {
+                let in_pool = is_pool_zone(geometry, zone, &report);
+                self.with(|s| s.core.zones.learn(zone, in_pool, report.condition));
+            })
+            .await?;
+        let buffer = &mut scratch.buffer;
+        let clean = blank || self.replay(buffer, superblock.uuid).await?;
+        let short = self.share_out_zones()?;
+        L::recover(self, clean).await?;
+
+        if writable {
+            let written = self.settle(buffer, &superblock, good).await;
+            written.map_err(|_| Error::Io("writing the metadata"))?;
+        }
+        if blank {
+            platform.notify(Event::Formatted);
+        } else if good != [true; 2] {
+            platform.notify(Event::BadCopy("superblock"));
+        }
+        if !clean {
+            platform.notify(Event::Recovered);
+        }
+        if short > 0 {
+            self.degrade(Event::DataLost(short));
+        }
+        Ok(())
+    }
+
+    fn clear(self, uuid: Uuid) {
+        self.with(|s| {
+            let core = &mut s.core;
+            core.zones.clear();
+            core.discarded.clear();
+            core.cleaner.clear();
+            core.ledger = Ledger::default();
+            core.ledger.position.uuid = uuid;
+            (core.failure, core.degraded, core.troubled) = (None, false, false);
+        });
+        self.for_each(self.plan().homes as usize, |s, home| {
+            s.core.homes.clear(HomeId::from_index(home));
+        });
+        L::clear(self);
+    }
+
+    /// Gives each home its zone, and the rest to the pool. Returns how many homes have lost data.
+    fn share_out_zones(self) -> Result<u32, Error> {
+        let (mut sound, mut short) = (true, 0u32);
+        self.for_each(self.plan().homes as usize, |s, home| {
+            let entry = s.core.homes.at(HomeId::from_index(home));
+            if let Some(zone) = entry.zone {
+                sound &= s.core.zones.adopt(zone, entry.valid);
+                short = short.saturating_add((s.core.zones.written(zone) < entry.valid).into());
+            }
+        });
+        if !sound {
+            return Err(Error::Damaged(
+                "the log gives a home a zone that cannot be its own",
+            ));
+        }
+        self.for_each(self.with(|s| s.core.zones.len()), |s, zone| {
+            s.core.zones.sort(ZoneId::from_index(zone));
+        });
+        Ok(short)
+    }
+
+    /// Writes a checkpoint, then each superblock that is not `good`.
+    async fn settle(
+        self,
+        buffer: &mut P::Buffer,
+        superblock: &Superblock,
+        good: [bool; 2],
+    ) -> IoResult {
+        // If only the host crashed, the half just replayed may still be in the drive's cache, and
+        // the checkpoint overwrites the other.
+        self.flush().await?;
+        self.commit(buffer, true, Mark::Commit).await?;
+        superblock.encode(buffer.head().get_mut(..BLOCK.size()).unwrap_or_default());
+        for (at, good) in self.plan().shape.superblocks().into_iter().zip(good) {
+            if !good {
+                let data = Data::Buffer(&*buffer, Sectors::ZERO);
+                self.write(at, BLOCK, data).await?;
+                self.flush().await?;
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,105 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Admits writers to the cache, in order, at the pace of cleaning.
+//!
+//! A merge frees its slots all at once, seconds after it starts. Writers may use half of the room
+//! that there was at its start, a share for each chunk that it copies. While that is more than the
+//! merge frees, the room shrinks and writers slow down, until the two rates meet.
+
+use super::layout::Layout;
+use super::platform::{IoError, IoResult, Platform};
+use super::state::State;
+use super::task::{Cx, Task};
+use super::units::Sectors;
+
+#[derive(Clone, Copy)]
+struct Allowance {
+    budget: u64,
+    granted: u64,
+    taken: u64,
+}
+
+#[derive(Default)]
+pub(super) struct Pacing {
+    tickets: u64,
+    serving: u64,
+    allowance: Option<Allowance>,
+}
+
+impl Pacing {
+    pub(super) fn begin_merge(&mut self, room: u32) {
+        self.allowance = Some(Allowance {
+            budget: u64::from(room / 2),
+            granted: 0,
+            taken: 0,
+        });
+    }
+
+    /// Grants the share of the merge's first `reached` sectors.
+    pub(super) fn advance(&mut self, reached: Sectors, total: Sectors) {
+        if let Some(allowance) = &mut self.allowance {
+            allowance.granted = reached.times(allowance.budget).count(total);
+        }
+    }
+
+    pub(super) fn end_merge(&mut self) {
+        self.allowance = None;
+    }
+
+    fn allows(&self) -> bool {
+        self.allowance.is_none_or(|a| a.taken <= a.granted)
+    }
+
+    fn serve(&mut self) {
+        self.serving = self.serving.wrapping_add(1);
+        if let Some(allowance) = &mut self.allowance {
+            allowance.taken = allowance.taken.saturating_add(1);
+        }
+    }
+}
+
+impl<P: Platform, L: Layout<P>> State<P, L> {
+    /// Sets going whatever will free a slot. False if cleaning has given up since `stalls`.
+    fn seek_room(&mut self, stalls: u64) -> bool {
+        let usage = self.layout.usage();
+        let cleaner = &mut self.core.cleaner;
+        if usage.free > 0 {
+            return true;
+        }
+        if usage.releasing > 0 {
+            self.core.want_commit();
+        } else if cleaner.stalls != stalls {
+            return false;
+        } else if core::mem::take(&mut cleaner.resting) {
+            self.core.sleepers.wake(Task::CLEANER);
+        }
+        true
+    }
+}
+
+impl<P: Platform, L: Layout<P>> Cx<'_, P, L> {
+    /// Waits for this task's turn, then until `take` gets a slot.
+    ///
+    /// Fails rather than waits if the cache is full of buckets that cannot be cleaned.
+    pub(super) async fn admit<R>(self, mut take: impl FnMut(&mut L) -> Option<R>) -> IoResult<R> {
+        let (ticket, stalls) = self.with(|s| {
+            let cleaner = &mut s.core.cleaner;
+            let ticket = cleaner.pacing.tickets;
+            cleaner.pacing.tickets = ticket.wrapping_add(1);
+            (ticket, cleaner.stalls)
+        });
+        self.try_wait(|s| {
+            let pacing = &s.core.cleaner.pacing;
+            if pacing.serving != ticket || !pacing.allows() {
+                return None;
+            }
+            let taken = take(&mut s.layout);
+            if taken.is_none() && s.seek_room(stalls) {
+                return None;
+            }
+            s.core.cleaner.pacing.serve();
+            Some(taken.ok_or(IoError))
+        })
+        .await?
+    }
+}

@@ -1,0 +1,148 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! All that the tasks and the fast path share, under one lock.
+
+use super::claims::Claims;
+use super::cleaner::Cleaner;
+use super::discarded::Discarded;
+use super::homes::Homes;
+use super::layout::Layout;
+use super::log::Ledger;
+use super::plan::Plan;
+use super::platform::{NoMemory, Platform};
+use super::probe::Scratch;
+use super::status::{Counters, Event, Failure, Health};
+use super::task::{Cx, Sleepers, Task};
+use super::zones::Zones;
+
+/// How many entries of a table are visited in one hold of the lock.
+const BATCH: usize = 1024;
+
+/// Where a volume is in its life.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Phase {
+    Stopped,
+    Running,
+    Stopping,
+}
+
+pub(super) struct State<P: Platform, L> {
+    pub(super) core: Core<P>,
+    pub(super) layout: L,
+}
+
+/// The state that every layout has.
+pub struct Core<P: Platform> {
+    pub(super) plan: Plan,
+    pub(super) phase: Phase,
+    pub(super) zones: Zones<P>,
+    pub(super) homes: Homes<P>,
+    pub(super) ledger: Ledger,
+    pub(super) claims: Claims<P>,
+    pub(super) discarded: Discarded<P>,
+    pub(super) cleaner: Cleaner<P>,
+    /// Requests that wait for a worker.
+    pub(super) requests: P::Queue,
+    /// Requests that wait to be made durable.
+    pub(super) flushes: P::Queue,
+    /// Lent to the committer while the volume runs.
+    pub(super) scratch: Option<Scratch<P>>,
+    pub(super) sleepers: Sleepers,
+    /// Background tasks that have yet to end.
+    pub(super) tasks_left: usize,
+    pub(super) counters: Counters,
+    pub(super) failure: Option<Failure>,
+    pub(super) degraded: bool,
+    /// The disk has failed a request since the monitor last looked.
+    pub(super) troubled: bool,
+}
+
+impl<P: Platform> Core<P> {
+    pub(super) fn new(platform: &P, plan: &Plan) -> Result<Self, NoMemory> {
+        Ok(Self {
+            plan: *plan,
+            phase: Phase::Stopped,
+            zones: Zones::new(platform, plan)?,
+            homes: Homes::new(platform, plan)?,
+            ledger: Ledger::default(),
+            claims: Claims::new(platform)?,
+            discarded: Discarded::new(platform)?,
+            cleaner: Cleaner::new(platform, plan)?,
+            requests: P::Queue::default(),
+            flushes: P::Queue::default(),
+            scratch: Some(Scratch::new(platform)?),
+            sleepers: Sleepers::default(),
+            tasks_left: 0,
+            counters: Counters::default(),
+            failure: None,
+            degraded: false,
+            troubled: false,
+        })
+    }
+
+    pub(super) fn stopping(&self) -> bool {
+        self.phase == Phase::Stopping
+    }
+
+    /// Whether no more work is to be begun.
+    pub(super) fn halted(&self) -> bool {
+        self.stopping() || self.failure.is_some()
+    }
+
+    pub(super) fn health(&self) -> Health {
+        if self.failure.is_some() {
+            Health::Failed
+        } else if self.degraded || self.zones.failed() > 0 {
+            Health::Degraded
+        } else {
+            Health::Ok
+        }
+    }
+
+    pub(super) fn note_disk_error(&mut self) {
+        self.counters.disk_errors += 1;
+        self.troubled = true;
+        self.sleepers.wake(Task::MONITOR);
+    }
+
+    /// Asks for every change so far to be made durable, and gives the transaction that will do it.
+    pub(super) fn want_commit(&mut self) -> u64 {
+        let latest = self.ledger.latest();
+        if self.ledger.want(latest) {
+            self.sleepers.wake(Task::COMMITTER);
+        }
+        latest
+    }
+}
+
+impl<P: Platform, L: Layout<P>> Cx<'_, P, L> {
+    /// Tells the operator of trouble that the volume survives.
+    pub(super) fn degrade(self, event: Event) {
+        self.with(|s| s.core.degraded = true);
+        self.platform().notify(event);
+    }
+
+    /// Refuses writes from now on. Nothing more is committed, so nothing is reused either, and the
+    /// disk keeps the last durable state.
+    pub(super) fn fail(self, failure: Failure) {
+        let first = self.update(|s| {
+            let first = s.core.failure.is_none();
+            s.core.failure.get_or_insert(failure);
+            first
+        });
+        if first {
+            self.platform().notify(Event::Failed(failure));
+        }
+    }
+
+    /// Calls `visit` for each number below `count`, dropping the lock now and then.
+    pub(super) fn for_each(self, count: usize, mut visit: impl FnMut(&mut State<P, L>, usize)) {
+        let mut indices = 0..count;
+        self.repeat(|s| indices.next().map(|index| visit(s, index)).is_some());
+    }
+
+    /// Calls `step` until it returns false, dropping the lock now and then.
+    pub(super) fn repeat(self, mut step: impl FnMut(&mut State<P, L>) -> bool) {
+        while self.with(|s| (0..BATCH).all(|_| step(s))) {}
+    }
+}

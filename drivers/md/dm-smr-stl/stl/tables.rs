@@ -1,0 +1,163 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Tables and sets that are sized once, and indexed by typed numbers without panicking.
+
+use super::platform::{NoMemory, Platform};
+use super::units::Id;
+use core::marker::PhantomData;
+
+/// One `T` for each `I`.
+pub(super) struct Table<P: Platform, I, T: Send> {
+    entries: P::Array<T>,
+    index: PhantomData<fn(I)>,
+}
+
+impl<P: Platform, I: Id, T: Default + Send> Table<P, I, T> {
+    pub(super) fn new(platform: &P, len: usize) -> Result<Self, NoMemory> {
+        Ok(Self {
+            entries: platform.array(len)?,
+            index: PhantomData,
+        })
+    }
+
+    pub(super) fn len(&self) -> usize {
+        self.entries.len()
+    }
+
+    pub(super) fn iter(&self) -> impl Iterator<Item = &T> {
+        self.entries.iter()
+    }
+
+    pub(super) fn get(&self, id: I) -> Option<&T> {
+        self.entries.get(id.index())
+    }
+
+    pub(super) fn get_mut(&mut self, id: I) -> Option<&mut T> {
+        self.entries.get_mut(id.index())
+    }
+
+    /// A copy of the entry, or the default if there is none.
+    pub(super) fn at(&self, id: I) -> T
+    where
+        T: Copy,
+    {
+        self.get(id).copied().unwrap_or_default()
+    }
+
+    /// Changes the entry, if there is one.
+    pub(super) fn edit(&mut self, id: I, f: impl FnOnce(&mut T)) {
+        if let Some(entry) = self.get_mut(id) {
+            f(entry);
+        }
+    }
+
+    pub(super) fn set(&mut self, id: I, value: T) {
+        self.edit(id, |entry| *entry = value);
+    }
+}
+
+/// A set of the `I`s below a bound.
+pub(super) struct Set<P: Platform, I> {
+    words: P::Array<u64>,
+    count: u32,
+    index: PhantomData<fn(I)>,
+}
+
+impl<P: Platform, I: Id> Set<P, I> {
+    pub(super) fn new(platform: &P, bound: usize) -> Result<Self, NoMemory> {
+        Ok(Self {
+            words: platform.array(bound.div_ceil(64))?,
+            count: 0,
+            index: PhantomData,
+        })
+    }
+
+    pub(super) fn len(&self) -> u32 {
+        self.count
+    }
+
+    pub(super) fn is_empty(&self) -> bool {
+        self.count == 0
+    }
+
+    pub(super) fn contains(&self, id: I) -> bool {
+        let word = self.words.get(id.index() / 64);
+        word.is_some_and(|word| word & bit(id.index()) != 0)
+    }
+
+    pub(super) fn insert(&mut self, id: I) {
+        if let Some(word) = self.words.get_mut(id.index() / 64) {
+            if *word & bit(id.index()) == 0 {
+                *word |= bit(id.index());
+                self.count = self.count.saturating_add(1);
+            }
+        }
+    }
+
+    pub(super) fn remove(&mut self, id: I) {
+        if let Some(word) = self.words.get_mut(id.index() / 64) {
+            if *word & bit(id.index()) != 0 {
+                *word &= !bit(id.index());
+                self.count = self.count.saturating_sub(1);
+            }
+        }
+    }
+
+    pub(super) fn clear(&mut self) {
+        if !self.is_empty() {
+            self.words.fill(0);
+            self.count = 0;
+        }
+    }
+
+    /// Adds every member of `other`.
+    pub(super) fn extend(&mut self, other: &Self) {
+        if other.is_empty() {
+            return;
+        }
+        for (word, more) in self.words.iter_mut().zip(other.words.iter()) {
+            self.count = self.count.saturating_add((more & !*word).count_ones());
+            *word |= more;
+        }
+    }
+
+    /// Moves every member of `other` here.
+    pub(super) fn take_all(&mut self, other: &mut Self) {
+        self.extend(other);
+        other.clear();
+    }
+
+    /// The lowest member at or above `from`.
+    pub(super) fn next(&self, from: I) -> Option<I> {
+        if self.is_empty() {
+            return None;
+        }
+        let mut position = from.index() / 64;
+        let mut word = self.words.get(position)? & (u64::MAX << (from.index() % 64));
+        while word == 0 {
+            position = position.checked_add(1)?;
+            word = *self.words.get(position)?;
+        }
+        let index = position.checked_mul(64)? | word.trailing_zeros() as usize;
+        Some(I::from_index(index))
+    }
+
+    /// The lowest member at or above `from`, or failing that the lowest of all.
+    pub(super) fn next_around(&self, from: I) -> Option<I> {
+        self.next(from).or_else(|| self.next(I::from_index(0)))
+    }
+
+    /// The members at or above `from`, in order.
+    pub(super) fn iter_from(&self, from: I) -> impl Iterator<Item = I> + '_ {
+        core::iter::successors(self.next(from), |&id| self.next(successor(id)))
+    }
+}
+
+/// The number after `id`.
+pub(super) fn successor<I: Id>(id: I) -> I {
+    I::from_index(id.index().saturating_add(1))
+}
+
+fn bit(index: usize) -> u64 {
+    1 << (index % 64)
+}

@@ -1,0 +1,102 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The workers, which serve the requests that the fast path defers, one each at a time.
+
+use super::layout::Layout;
+use super::platform::{Command, Data, IoError, IoResult, Op, Platform, Queue, Request};
+use super::state::Core;
+use super::task::{Cx, Task};
+use super::units::Extent;
+use core::future::poll_fn;
+use core::task::Poll;
+
+impl<P: Platform> Core<P> {
+    /// Takes the oldest request and stakes its claim, in one step, so that claims keep its order.
+    fn take_request(&mut self, worker: Task) -> Poll<Option<P::Request>> {
+        let Some(request) = self.requests.pop() else {
+            if self.stopping() {
+                return Poll::Ready(None);
+            }
+            self.sleepers.rest(worker);
+            return Poll::Pending;
+        };
+        self.sleepers.rise(worker);
+        let Command { op, extent, .. } = request.command();
+        let (home, offset) = self.plan.home_of(extent.start);
+        let follows = op == Op::Write && !offset.is_zero() && offset >= self.homes.at(home).valid;
+        self.claims
+            .stake(worker, extent, self.plan.params.unit, follows);
+        Poll::Ready(Some(request))
+    }
+
+    /// Queues a request to be completed once all that has completed so far is durable.
+    pub(super) fn queue_flush(&mut self, request: P::Request) {
+        self.flushes.push(request);
+        self.sleepers.wake(Task::COMMITTER);
+    }
+}
+
+impl<P: Platform, L: Layout<P>> Cx<'_, P, L> {
+    pub(super) async fn run_worker(self) {
+        while let Some(request) = poll_fn(|_| self.with(|s| s.core.take_request(self.task))).await {
+            let result = self.serve(&request).await;
+            self.update(|s| s.core.claims.release(self.task));
+            if result.is_ok() && request.command().fua {
+                self.with(|s| s.core.queue_flush(request));
+            } else {
+                request.complete(result);
+            }
+        }
+    }
+
+    async fn serve(self, request: &P::Request) -> IoResult {
+        let Command { op, extent, .. } = request.command();
+        self.try_wait(|s| s.core.claims.granted(self.task).then_some(()))
+            .await?;
+        if op != Op::Discard {
+            self.with(|s| s.core.discarded.remove(extent));
+        }
+        let mut hit = true;
+        let mut rest = extent;
+        while !rest.is_empty() {
+            let part = rest.within(self.plan().home_size());
+            match op {
+                Op::Write => {
+                    let data = Data::Request(request, part.start - extent.start);
+                    hit &= self.write_part(part, data).await?;
+                }
+                Op::Discard => self.discard(part).await?,
+                Op::WriteZeroes => self.write_zeroes(part).await?,
+                Op::Read | Op::Flush => return Err(IoError),
+            }
+            rest = rest.after(part.len);
+        }
+        if op == Op::Write {
+            self.with(|s| {
+                let counters = &mut s.core.counters;
+                counters.writes += 1;
+                counters.write_hits += u64::from(hit);
+                counters.host_written += extent.len;
+            });
+        }
+        Ok(())
+    }
+
+    /// Writes an extent within one home. Returns whether it was all in the cache already.
+    async fn write_part(self, mut extent: Extent, mut data: Data<'_, P>) -> IoResult<bool> {
+        let mut hit = true;
+        while !extent.is_empty() {
+            let mut len = self.append(extent, data).await?;
+            if len.is_zero() {
+                let stored = L::store(self, extent, data).await?;
+                hit &= stored.cached;
+                len = stored.len;
+            } else {
+                hit = false;
+            }
+            extent = extent.after(len);
+            data = data.skip(len);
+        }
+        Ok(hit)
+    }
+}
