@@ -1,0 +1,55 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! How long a request takes. It is a model, fixed so that figures stay comparable; no real drive
+//! has checked it.
+//!
+//! Requests are served one at a time, with no help from the cache. One that starts where the last
+//! ended pays for its transfer alone. Any other also pays a seek of
+//! 0.3 + 14.5 x sqrt(distance / capacity) ms and half a turn; or, for a forward gap, the gap's
+//! transfer time if that is less. A flush or a report is free, and any other command costs 1 ms.
+
+use super::sector::SECTOR_BYTES;
+use std::time::Duration;
+
+pub(super) const ZONE_COMMAND: Duration = Duration::from_millis(1);
+
+/// The speed of a drive.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Timing {
+    /// Bytes a second at the first sector.
+    pub outer_rate: f64,
+    /// Bytes a second at the last. The rate falls linearly between them.
+    pub inner_rate: f64,
+    /// Half a turn of the platters, in seconds.
+    pub half_turn: f64,
+}
+
+impl Timing {
+    /// 7,200 rpm.
+    pub const HC620: Self = Self {
+        outer_rate: 233e6,
+        inner_rate: 116e6,
+        half_turn: 4.17e-3,
+    };
+    /// 5,900 rpm. The inner rate is taken to be half of the outer.
+    pub const ST8000: Self = Self {
+        outer_rate: 190e6,
+        inner_rate: 95e6,
+        half_turn: 5.08e-3,
+    };
+
+    /// The time for `len` sectors at `start` of a drive of `size`, whose head is at `head`.
+    pub fn access(&self, size: u64, head: u64, start: u64, len: u64) -> Duration {
+        let transfer = |from: u64, len: u64| {
+            let depth = from as f64 / size as f64;
+            let rate = self.outer_rate + (self.inner_rate - self.outer_rate) * depth;
+            len as f64 * SECTOR_BYTES as f64 / rate
+        };
+        let distance = start.abs_diff(head);
+        let mut reach = 0.3e-3 + 14.5e-3 * (distance as f64 / size as f64).sqrt() + self.half_turn;
+        if start >= head {
+            reach = reach.min(transfer(head, distance));
+        }
+        Duration::from_nanos(((reach + transfer(start, len)) * 1e9) as u64)
+    }
+}

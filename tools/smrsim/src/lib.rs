@@ -1,0 +1,7 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! An emulated SMR drive, and the engine of dm-smr-stl running on it.
+
+#![warn(missing_docs, unreachable_pub)]
+
+pub mod drive;
