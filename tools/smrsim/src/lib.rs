@@ -4,4 +4,8 @@
 
 #![warn(missing_docs, unreachable_pub)]
 
+pub mod bench;
 pub mod drive;
+pub mod host;
+pub mod oracle;
+pub mod torture;

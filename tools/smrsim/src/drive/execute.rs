@@ -48,7 +48,10 @@ impl Drive {
         };
         match outcome {
             Err(Error::Illegal(rule)) => self.note(Violation { rule, kind, sector }),
-            Err(Error::Fault) => self.stats.faults += 1,
+            Err(Error::Fault) => {
+                self.stats.faults += 1;
+                self.stats.data_faults += u64::from(matches!(kind, Kind::Read | Kind::Flush));
+            }
             Ok(_) => {}
         }
         outcome

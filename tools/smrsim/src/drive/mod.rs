@@ -79,6 +79,8 @@ pub struct Stats {
     pub sectors_written: u64,
     /// Commands that failed through a [`Fault`].
     pub faults: u64,
+    /// Those of them that were reads or flushes, and so may have cost data.
+    pub data_faults: u64,
     /// Commands that broke a [`Rule`].
     pub violations: u64,
     /// The most commands that were in flight at once.

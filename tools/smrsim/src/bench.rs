@@ -1,0 +1,328 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A volume on a machine, watched by the oracle.
+//!
+//! Whatever is done through a [`Bench`], it halts with [`Halt::Broken`] if a read gives wrong data,
+//! a request hangs or fails for no reason, the drive's rules are broken, or a read-only table or a
+//! refused start changes the drive.
+
+use crate::drive::{Drive, Fault, Spec, Stats, Survival};
+use crate::host::{Completion, Halt, Host, Machine, Schedule, Volume};
+use crate::oracle::{Oracle, PAGE};
+use std::cell::Cell;
+use std::rc::Rc;
+use stl::layout::{Layout, MuCache};
+use stl::plan::Plan;
+use stl::platform::{Command, IoResult, Op};
+use stl::units::{Extent, HostSector, Sectors};
+use stl::{Config, DrainError, Error, Health, Status};
+
+/// What has not happened after so many steps never will.
+const PATIENCE: u64 = 2_000_000;
+
+/// Where the result of a drain will be.
+pub type Drain = Rc<Cell<Option<Result<(), DrainError>>>>;
+
+/// A request for `len` sectors from `start` on, without FUA.
+pub fn command(op: Op, start: u64, len: u64) -> Command {
+    let (start, len, fua) = (HostSector(start), Sectors(len), false);
+    let extent = Extent { start, len };
+    Command { op, extent, fua }
+}
+
+/// Fails with [`Halt::Broken`] unless something holds.
+pub fn ensure(holds: bool, otherwise: impl FnOnce() -> String) -> Result<(), Halt> {
+    holds.then_some(()).ok_or_else(|| Halt::Broken(otherwise()))
+}
+
+/// See the [module](self).
+pub struct Bench<L: Layout<Host> = MuCache<Host>> {
+    /// The machine.
+    pub machine: Rc<Machine>,
+    /// The table line of the next start.
+    pub config: Config,
+    /// How many requests have ended.
+    pub completed: u64,
+    /// How many of them failed.
+    pub failed: u64,
+    oracle: Oracle,
+    volume: Option<Rc<Volume<L>>>,
+    writable: bool,
+    in_flight: usize,
+    /// Nothing has been written since a writable start.
+    fresh: bool,
+    /// The drive as the volume was last started.
+    at_start: Stats,
+    /// Zones that have been made read-only.
+    worn: u32,
+    /// The drive has been made to lose data for good.
+    lossy: bool,
+}
+
+impl<L: Layout<Host> + 'static> Bench<L> {
+    /// A blank drive, with no volume started.
+    pub fn new(spec: Spec, config: Config, schedule: Schedule, seed: u64) -> Self {
+        Self {
+            machine: Machine::new(Drive::new(spec, !seed), schedule, seed),
+            config,
+            completed: 0,
+            failed: 0,
+            oracle: Oracle::default(),
+            volume: None,
+            writable: false,
+            in_flight: 0,
+            fresh: false,
+            at_start: Stats::default(),
+            worn: 0,
+            lossy: false,
+        }
+    }
+
+    /// The volume, if a table is loaded.
+    pub fn loaded(&self) -> Option<&Volume<L>> {
+        self.volume.as_deref()
+    }
+
+    /// The volume, which must be loaded.
+    pub fn volume(&self) -> &Volume<L> {
+        self.loaded().expect("a loaded table")
+    }
+
+    /// The volume's status.
+    pub fn status(&self) -> Status {
+        self.volume().engine().status()
+    }
+
+    /// The volume's plan.
+    pub fn plan(&self) -> Plan {
+        *self.volume().engine().plan()
+    }
+
+    /// What the drive has done.
+    pub fn stats(&self) -> Stats {
+        *self.machine.drive().stats()
+    }
+
+    /// Gives the drive a fault, and allows for the errors that it may cause.
+    pub fn inject(&mut self, fault: Fault) {
+        let mut drive = self.machine.drive();
+        match fault {
+            Fault::ReadOnly(_) => self.worn += 1,
+            Fault::Offline(_) => self.lossy = true,
+            Fault::Pointer(zone, to) => self.lossy |= drive.zone(zone).written > Some(to),
+            _ => {}
+        }
+        drive.inject(fault);
+    }
+
+    /// Whether the drive has given this kind of request a reason to fail. Every volume has spare
+    /// zones enough to lose one.
+    pub fn is_excused(&self, op: Op) -> bool {
+        let (now, then) = (self.stats(), &self.at_start);
+        match op {
+            Op::Read => self.lossy || now.data_faults > then.data_faults,
+            _ => self.lossy || now.faults > then.faults || self.worn > 1,
+        }
+    }
+
+    /// Loads a table and resumes it. Any other must have been stopped, or lost in a crash.
+    pub fn start(&mut self, writable: bool) -> Result<(), Halt> {
+        self.volume = None;
+        self.writable = writable;
+        self.at_start = self.stats();
+        let loaded = Volume::load(&self.machine, self.config, writable);
+        self.check_untouched("loading a table")?;
+        self.volume = Some(loaded?);
+        self.resume()
+    }
+
+    /// Opens the engine again after [`Bench::stop`].
+    pub fn resume(&mut self) -> Result<(), Halt> {
+        self.at_start = self.stats();
+        let opened = self.volume().control(|e| async move { e.open().await });
+        self.wait_for_control()?;
+        if let Some(Err(error)) = opened.take() {
+            if error != Error::Io("writing the metadata") {
+                self.check_untouched("a refused start")?;
+            }
+            return Err(Halt::Refused(error));
+        }
+        self.volume().spawn();
+        self.fresh = self.writable;
+        Ok(())
+    }
+
+    /// Lets requests end, interrupts drains and stops the engine.
+    pub fn stop(&mut self) -> Result<(), Halt> {
+        self.volume().engine().bar_drains(true);
+        self.wait()?;
+        self.wait_for_control()?;
+        self.volume().control(|e| async move { e.stop().await });
+        self.wait_for_control()?;
+        if self.status().health == Health::Failed {
+            ensure(self.is_excused(Op::Write), || "the volume failed".into())?;
+            self.oracle.crash();
+        } else {
+            self.oracle.flush();
+        }
+        self.check_read_only()
+    }
+
+    /// Crashes the host, and leaves the drive's cache as it is.
+    pub fn crash(&mut self) -> Result<(), Halt> {
+        self.go_down(Drive::abort)
+    }
+
+    /// Cuts the power.
+    pub fn power_cut(&mut self) -> Result<(), Halt> {
+        self.go_down(Drive::power_cut)
+    }
+
+    /// Cuts the power, with so much of the drive's cache surviving.
+    pub fn power_cut_with(&mut self, survival: Survival) -> Result<(), Halt> {
+        self.go_down(|drive| drive.power_cut_with(survival))
+    }
+
+    fn go_down(&mut self, fate: impl FnOnce(&mut Drive)) -> Result<(), Halt> {
+        self.collect()?;
+        self.volume = None;
+        self.in_flight = 0;
+        self.oracle.crash();
+        self.machine.reboot();
+        fate(&mut self.machine.drive());
+        self.machine.check_rules()?;
+        self.check_read_only()
+    }
+
+    fn check_read_only(&self) -> Result<(), Halt> {
+        if self.writable {
+            return Ok(());
+        }
+        self.check_untouched("a read-only table")
+    }
+
+    fn check_untouched(&self, by: &str) -> Result<(), Halt> {
+        let untouched = self.stats().changes == self.at_start.changes;
+        ensure(untouched, || format!("{by} wrote to the drive"))
+    }
+
+    /// Issues a request, and does not wait for it.
+    pub fn issue(&mut self, command: Command) {
+        self.fresh &= matches!(command.op, Op::Read | Op::Flush);
+        let id = self.oracle.begin(command);
+        self.volume().issue(id, command);
+        self.in_flight += 1;
+    }
+
+    /// Issues a request and waits for all. Fails within if any of them does.
+    pub fn run(&mut self, command: Command) -> Result<IoResult, Halt> {
+        let before = self.failed;
+        self.issue(command);
+        self.wait()?;
+        let clean = self.failed == before;
+        Ok(clean.then_some(()).ok_or(stl::platform::IoError))
+    }
+
+    /// Begins a drain, and does not wait for it.
+    pub fn begin_drain(&mut self) -> Drain {
+        self.volume().control(|e| async move { e.drain().await })
+    }
+
+    /// Drains the cache.
+    pub fn drain(&mut self) -> Result<Result<(), DrainError>, Halt> {
+        let drain = self.begin_drain();
+        self.wait_for_control()?;
+        Ok(drain.take().expect("an ended drain"))
+    }
+
+    /// Reads an extent of whole pages, `piece` sectors at a time.
+    pub fn verify_extent(&mut self, mut extent: Extent, piece: u64) -> Result<(), Halt> {
+        while !extent.is_empty() {
+            let part = extent.first(Sectors(piece));
+            self.wait_for_depth(8)?;
+            self.issue(command(Op::Read, part.start.0, part.len.0));
+            extent = extent.after(part.len);
+        }
+        self.wait()
+    }
+
+    /// Reads the whole volume. If errors are to be expected, each hides no more than a page.
+    pub fn verify(&mut self) -> Result<(), Halt> {
+        let whole = command(Op::Read, 0, self.plan().capacity().0).extent;
+        let before = self.failed;
+        self.verify_extent(whole, 64 * PAGE)?;
+        if self.failed > before {
+            self.verify_extent(whole, PAGE)?;
+        }
+        Ok(())
+    }
+
+    /// Waits for every request.
+    pub fn wait(&mut self) -> Result<(), Halt> {
+        self.wait_for_depth(1)
+    }
+
+    /// Waits until fewer than `depth` requests are in flight.
+    pub fn wait_for_depth(&mut self, depth: usize) -> Result<(), Halt> {
+        self.until(|bench| bench.in_flight < depth)
+    }
+
+    /// Waits until the engine has nothing to do, now or later.
+    pub fn idle(&mut self) -> Result<(), Halt> {
+        self.until(|bench| bench.in_flight == 0 && bench.machine.is_idle())
+    }
+
+    fn wait_for_control(&mut self) -> Result<(), Halt> {
+        self.until(|bench| !bench.volume().is_controlled())
+    }
+
+    /// Takes steps until something holds.
+    pub fn until(&mut self, mut holds: impl FnMut(&Self) -> bool) -> Result<(), Halt> {
+        for _ in 0..PATIENCE {
+            self.collect()?;
+            if holds(self) {
+                return Ok(());
+            }
+            // The alarm wakes every task, and would hide that a wake-up was lost.
+            let waiting = self.in_flight > 0 || self.volume().is_controlled();
+            ensure(!waiting || !self.machine.is_waiting(), || {
+                format!(
+                    "hang: all tasks sleep while requests wait: {}",
+                    self.status()
+                )
+            })?;
+            self.volume().step()?;
+        }
+        Err(Halt::Broken(format!("livelock: {}", self.status())))
+    }
+
+    fn collect(&mut self) -> Result<(), Halt> {
+        while let Some(completion) = self.loaded().and_then(Volume::completion) {
+            self.in_flight -= 1;
+            self.completed += 1;
+            self.failed += u64::from(completion.result.is_err());
+            self.judge(&completion)?;
+        }
+        Ok(())
+    }
+
+    fn judge(&mut self, completion: &Completion) -> Result<(), Halt> {
+        let Command { op, extent, .. } = completion.command;
+        let barred = !self.writable && !matches!(op, Op::Read | Op::Flush);
+        let succeeded = completion.result.is_ok();
+        ensure(!(succeeded && barred), || {
+            format!("a read-only table took a {op:?}")
+        })?;
+        ensure(succeeded || barred || self.is_excused(op), || {
+            format!(
+                "a {op:?} of {extent:?} failed for no reason: {}",
+                self.status()
+            )
+        })?;
+        self.oracle.end(completion).map_err(Halt::Broken)?;
+        if succeeded && self.fresh && extent.start.0 % PAGE == 0 {
+            self.oracle.settle(completion);
+        }
+        Ok(())
+    }
+}

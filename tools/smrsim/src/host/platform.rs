@@ -1,0 +1,185 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The engine's view of the machine.
+
+use super::machine::Machine;
+use super::payload::{Buffer, Queue, Request};
+use crate::drive::{self, Command, Reply, Sector, ZoneInfo};
+use std::cell::RefCell;
+use std::rc::Rc;
+use stl::platform::{self, Condition, Data, Geometry, IoError, IoResult, NoMemory, ZoneReport};
+use stl::units::{DiskSector, Sectors, ZoneId};
+use stl::{Event, Platform, Task, TaskSet};
+
+/// The [`Platform`] of a [`Machine`].
+pub struct Host {
+    machine: Rc<Machine>,
+    geometry: Geometry,
+}
+
+impl Host {
+    pub(super) fn new(machine: &Rc<Machine>) -> Self {
+        let spec = *machine.drive().spec();
+        Self {
+            machine: Rc::clone(machine),
+            geometry: Geometry {
+                size: Sectors(spec.size),
+                zone_size: Sectors(spec.zone_size),
+                block: Sectors(spec.block),
+                write_granule: Sectors(spec.write_granule),
+                max_open: spec.max_open,
+                max_active: spec.max_active,
+            },
+        }
+    }
+
+    async fn run(&self, task: Task, command: Command) -> IoResult {
+        let outcome = self.machine.command(task, command).await;
+        outcome.map(drop).map_err(|_| IoError)
+    }
+}
+
+/// The engine's lock. Other CPUs may get to it first.
+pub struct Lock<T> {
+    machine: Rc<Machine>,
+    value: RefCell<T>,
+}
+
+impl<T> platform::Lock<T> for Lock<T> {
+    fn with<R>(&self, f: impl FnOnce(&mut T) -> R) -> R {
+        assert!(!self.machine.locked.get(), "the lock was taken twice");
+        self.machine.preempt();
+        self.machine.locked.set(true);
+        let result = f(&mut self.value.borrow_mut());
+        self.machine.locked.set(false);
+        result
+    }
+}
+
+fn report(zone: &ZoneInfo) -> ZoneReport {
+    let condition = match (zone.condition, zone.written) {
+        (_, Some(0)) => Condition::Empty,
+        (_, Some(written)) => Condition::Partial(Sectors(written)),
+        (drive::Condition::Conventional, _) => Condition::Conventional,
+        (drive::Condition::Full, _) => Condition::Full,
+        (drive::Condition::ReadOnly, _) => Condition::ReadOnly,
+        _ => Condition::Offline,
+    };
+    let capacity = Sectors(zone.capacity);
+    ZoneReport {
+        condition,
+        capacity,
+    }
+}
+
+impl Platform for Host {
+    type Lock<T: Send> = Lock<T>;
+    type Array<T: Send> = Box<[T]>;
+    type Buffer = Buffer;
+    type Request = Request;
+    type Queue = Queue;
+
+    fn lock<T: Send>(&self, value: T) -> Result<Lock<T>, NoMemory> {
+        self.machine.allocate(size_of::<T>())?;
+        Ok(Lock {
+            machine: Rc::clone(&self.machine),
+            value: RefCell::new(value),
+        })
+    }
+
+    fn array<T: Default + Send>(&self, len: usize) -> Result<Box<[T]>, NoMemory> {
+        self.machine.allocate(len * size_of::<T>())?;
+        Ok(std::iter::repeat_with(T::default).take(len).collect())
+    }
+
+    fn buffer(&self, head: Sectors, payload: Sectors) -> Result<Buffer, NoMemory> {
+        self.machine.allocate((head + payload).size())?;
+        Ok(Buffer::new(head, payload))
+    }
+
+    fn geometry(&self) -> &Geometry {
+        &self.geometry
+    }
+
+    async fn read(
+        &self,
+        task: Task,
+        DiskSector(start): DiskSector,
+        len: Sectors,
+        into: &mut Buffer,
+        at: Sectors,
+    ) -> IoResult {
+        let command = Command::Read { start, len: len.0 };
+        let Ok(Reply::Data(data)) = self.machine.command(task, command).await else {
+            into.spoil(at, len);
+            return Err(IoError);
+        };
+        into.put(at, &data);
+        Ok(())
+    }
+
+    async fn write(
+        &self,
+        task: Task,
+        DiskSector(start): DiskSector,
+        len: Sectors,
+        data: Data<'_, Self>,
+    ) -> IoResult {
+        let data = match data {
+            Data::Buffer(buffer, at) => buffer.get(at, len),
+            Data::Request(request, skip) => request.part.data(skip, len).collect(),
+            Data::Zeros => vec![Sector::ZERO; len.0 as usize],
+        };
+        let fua = false;
+        self.run(task, Command::Write { start, data, fua }).await
+    }
+
+    async fn flush(&self, task: Task) -> IoResult {
+        self.run(task, Command::Flush).await
+    }
+
+    async fn reset(&self, task: Task, zone: ZoneId) -> IoResult {
+        self.run(task, Command::Reset(zone.0)).await
+    }
+
+    async fn finish(&self, task: Task, zone: ZoneId) -> IoResult {
+        self.run(task, Command::Finish(zone.0)).await
+    }
+
+    async fn report(&self, task: Task, ZoneId(first): ZoneId, into: &mut [ZoneReport]) -> IoResult {
+        let count = into.len() as u32;
+        let command = Command::Report { first, count };
+        let Ok(Reply::Zones(zones)) = self.machine.command(task, command).await else {
+            return Err(IoError);
+        };
+        assert_eq!(zones.len(), into.len(), "a report beyond the last zone");
+        for (place, zone) in into.iter_mut().zip(&zones) {
+            *place = report(zone);
+        }
+        Ok(())
+    }
+
+    fn wake(&self, tasks: TaskSet) {
+        assert!(!self.machine.locked.get(), "a wake-up under the lock");
+        self.machine.wake(tasks);
+    }
+
+    fn set_alarm(&self, delay_ms: u64) {
+        let mut agenda = self.machine.agenda.borrow_mut();
+        let at = agenda.now + delay_ms * 1000;
+        agenda.alarm.get_or_insert(at);
+    }
+
+    fn now_ms(&self) -> u64 {
+        self.machine.now().as_millis() as u64
+    }
+
+    fn random(&self) -> u64 {
+        self.machine.agenda.borrow_mut().rng.u64(..)
+    }
+
+    fn notify(&self, event: Event) {
+        assert!(!self.machine.locked.get(), "an event under the lock");
+        self.machine.events.borrow_mut().push(event);
+    }
+}

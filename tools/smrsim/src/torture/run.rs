@@ -1,0 +1,256 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! One run: a random drive, booted again and again, each boot ending in a crash or a stop.
+
+use super::setup::{pick, skewed, Setup};
+use super::workload::Workload;
+use super::Counts;
+use crate::bench::{ensure, Bench};
+use crate::drive::{Fault, Kind};
+use crate::host::{Halt, Host, Schedule};
+use fastrand::Rng;
+use stl::format::BLOCK;
+use stl::layout::Layout;
+use stl::platform::Op;
+use stl::{Error, Health};
+
+/// What a run suffers, besides crashes.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Trouble {
+    None,
+    /// One copy of the metadata at a time is destroyed.
+    Damage,
+    /// Commands fail, until the next boot.
+    Errors,
+    /// Zones fail for good, too.
+    Wear,
+}
+
+pub(super) struct Run<L: Layout<Host>> {
+    setup: Setup,
+    rng: Rng,
+    bench: Bench<L>,
+    workload: Workload,
+    trouble: Trouble,
+    formatted: bool,
+    /// The copy of the metadata that has been damaged since the last writable start.
+    damaged: Option<usize>,
+    /// The volume is being started.
+    starting: bool,
+    counts: Counts,
+}
+
+impl<L: Layout<Host> + 'static> Run<L> {
+    pub(super) fn new(setup: Setup, mut rng: Rng) -> Self {
+        use Trouble::{Damage, Errors, None as Spared, Wear};
+        Self {
+            bench: Bench::new(setup.spec, setup.config, Schedule::Hostile, rng.u64(..)),
+            workload: Workload::new(&setup.plan, rng.fork()),
+            trouble: pick(&mut rng, &[Spared, Spared, Spared, Damage, Errors, Wear]),
+            formatted: false,
+            damaged: None,
+            starting: false,
+            counts: Counts::default(),
+            setup,
+            rng,
+        }
+    }
+
+    pub(super) fn finish(mut self) -> Result<Counts, Halt> {
+        let boots = self.rng.u32(if self.setup.large { 4..12 } else { 20..100 });
+        for _ in 0..boots {
+            match self.boot() {
+                Ok(()) | Err(Halt::Crash) => {}
+                Err(Halt::Refused(Error::BlankReadOnly)) if !self.formatted => {}
+                Err(Halt::Refused(Error::Io(_))) if self.bench.is_excused(Op::Write) => {}
+                Err(halt) => return Err(halt),
+            }
+            self.go_down()?;
+        }
+        self.bench.start(true)?;
+        self.bench.verify()?;
+        self.bench.stop()?;
+        Ok(Counts {
+            runs: 1,
+            requests: self.bench.completed,
+            failed_requests: self.bench.failed,
+            disk_faults: self.bench.stats().faults,
+            ..self.counts
+        })
+    }
+
+    fn one_in(&mut self, count: u32) -> bool {
+        self.rng.u32(..count) == 0
+    }
+
+    fn go_down(&mut self) -> Result<(), Halt> {
+        let status = self.bench.loaded().map(|volume| volume.engine().status());
+        if let Some(status) = status {
+            self.counts.cleaning_cycles += status.counters.cleaning_cycles.0;
+            self.counts.checkpoints += status.counters.checkpoints.0;
+        }
+        if self.one_in(6) {
+            self.counts.host_crashes += 1;
+            self.bench.crash()?;
+        } else {
+            self.counts.cuts += 1;
+            self.counts.cuts_starting += u64::from(self.starting);
+            self.counts.cuts_cleaning += u64::from(status.is_some_and(|s| s.cleaning));
+            self.bench.power_cut()?;
+        }
+        self.bench.machine.drive().heal();
+        self.bench.machine.take_events();
+        Ok(())
+    }
+
+    fn boot(&mut self) -> Result<(), Halt> {
+        if self.trouble == Trouble::Damage && self.formatted && self.one_in(3) {
+            self.damage();
+        }
+        if self.one_in(8) {
+            self.fault();
+        }
+        let writable = !self.one_in(12);
+        if self.one_in(4) {
+            self.plan_cut_in_start();
+        }
+        self.starting = true;
+        self.bench.start(writable)?;
+        self.starting = false;
+        if writable {
+            (self.formatted, self.damaged) = (true, None);
+        }
+        if !self.one_in(8) {
+            self.bench.verify()?;
+        }
+        let longest = if !writable {
+            64
+        } else if self.setup.large || self.one_in(40) {
+            12_000
+        } else {
+            1 << self.rng.u32(6..=10)
+        };
+        self.bench.machine.crash_after(self.rng.u64(..longest));
+        while self.episode(writable)? {}
+        Ok(())
+    }
+
+    /// Most steps of a start only read, so half of the cuts wait for it to write.
+    fn plan_cut_in_start(&mut self) {
+        let machine = &self.bench.machine;
+        if self.rng.bool() {
+            machine.crash_after(skewed(&mut self.rng, 200));
+        } else {
+            machine.crash_after_write(self.rng.u64(..40));
+        }
+    }
+
+    /// Returns whether the volume is still running.
+    fn episode(&mut self, writable: bool) -> Result<bool, Halt> {
+        match self.rng.u8(..32) {
+            0..=1 => self.idle()?,
+            2..=3 => drop(self.bench.begin_drain()),
+            4 => self.bench.volume().engine().cancel_drain(),
+            5 if writable => self.drain()?,
+            6..=7 => {
+                self.bench.stop()?;
+                self.counts.stops += 1;
+                if self.rng.bool() {
+                    return Ok(false);
+                }
+                self.bench.resume()?;
+            }
+            8..=11 => self.fault(),
+            12..=15 => self.bench.wait()?,
+            _ => self.burst()?,
+        }
+        Ok(true)
+    }
+
+    fn burst(&mut self) -> Result<(), Halt> {
+        self.workload.remix();
+        let depth = skewed(&mut self.rng, 48) as usize;
+        let most = if self.setup.large { 600 } else { 100 };
+        for _ in 0..self.rng.u32(1..most) {
+            self.bench.wait_for_depth(depth)?;
+            self.bench.issue(self.workload.next());
+        }
+        Ok(())
+    }
+
+    fn idle(&mut self) -> Result<(), Halt> {
+        self.bench.idle()?;
+        let status = self.bench.status();
+        let spec = &self.setup.spec;
+        let pool = (spec.size / spec.zone_size) as u32 - spec.conventional;
+        let counted = status.zones_used + status.zones_free + status.zones_failed;
+        ensure(counted == pool, || format!("{pool} zones became: {status}"))?;
+        let well = status.health == Health::Ok || self.trouble != Trouble::None;
+        ensure(well, || format!("a sound drive gave: {status}"))
+    }
+
+    /// With no write beside it, a drain leaves nothing in the cache.
+    fn drain(&mut self) -> Result<(), Halt> {
+        self.bench.wait()?;
+        let result = self.bench.drain()?;
+        let status = self.bench.status();
+        let sound = match result {
+            Ok(()) => status.cache_used == 0,
+            Err(_) => self.bench.is_excused(Op::Write),
+        };
+        ensure(sound, || format!("a drain gave {result:?}: {status}"))
+    }
+
+    fn fault(&mut self) {
+        if !matches!(self.trouble, Trouble::Errors | Trouble::Wear) {
+            return;
+        }
+        let (rng, spec) = (&mut self.rng, &self.setup.spec);
+        let zone = rng.u32(spec.conventional..spec.zones());
+        let wears = self.trouble == Trouble::Wear && self.formatted;
+        let fault = match rng.u8(..32) {
+            0 => Fault::Dead,
+            1..=2 if wears => Fault::ReadOnly(zone),
+            3 if wears => Fault::Offline(zone),
+            4..=9 => {
+                let start = rng.u64(self.setup.plan.mirrors[0].0..spec.size);
+                Fault::Unreadable(start..start + skewed(rng, 256))
+            }
+            _ => {
+                use Kind::{Finish, Flush, Read, Report, Reset, Write};
+                let kinds = [
+                    Read, Read, Write, Write, Write, Flush, Reset, Finish, Report,
+                ];
+                let kind = pick(rng, &kinds);
+                let most = if matches!(kind, Read | Write) { 32 } else { 3 };
+                let (after, count) = (rng.u32(..most), skewed(rng, 4) as u32);
+                Fault::Fail { kind, after, count }
+            }
+        };
+        self.bench.inject(fault);
+    }
+
+    fn damage(&mut self) {
+        let (rng, plan) = (&mut self.rng, &self.setup.plan);
+        let copy = *self.damaged.get_or_insert(rng.usize(..2));
+        let (mirror, size) = (plan.mirrors[copy].0, plan.mirror_size().0);
+        let sectors = match rng.u8(..4) {
+            0 => {
+                let start = plan.shape.superblocks()[copy].0;
+                start..start + BLOCK.0
+            }
+            1 => mirror..mirror + size,
+            _ => {
+                let half = pick(rng, &[0, size / 2]);
+                let start = mirror + half + skewed(rng, size / 2) - 1;
+                start..(start + skewed(rng, 64)).min(mirror + size)
+            }
+        };
+        self.counts.damages += 1;
+        self.bench.inject(if rng.u8(..4) == 0 {
+            Fault::Unreadable(sectors)
+        } else {
+            Fault::Corrupt(sectors)
+        });
+    }
+}
