@@ -1,0 +1,156 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Drives a block device and checks everything that it reads back.
+//!
+//! Each sector written says where it belongs and which write put it there ([`stamp`]). A
+//! [`journal`] lists the writes and which of them were made durable, and from it a [`model`] knows
+//! what each sector may hold, even after the disk was cut away.
+
+mod device;
+mod journal;
+mod model;
+mod replay;
+mod stamp;
+mod stress;
+mod trace;
+
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+use std::sync::atomic::AtomicBool;
+use std::sync::Arc;
+
+use anyhow::Result;
+use clap::{Parser, Subcommand};
+use signal_hook::consts::{SIGINT, SIGTERM};
+
+use device::{Buffer, Device, DeviceError, Extent};
+use journal::Journal;
+use model::{Model, WrongData};
+
+/// Drives a block device and checks everything that it reads back.
+///
+/// The device must read as zeros wherever the journal records no write.
+#[derive(Parser)]
+#[command(
+    version,
+    after_help = "Exit status: 0 all is well, 1 wrong data, 2 bad usage or input, 3 an I/O error."
+)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Replay a block trace, one request at a time. Overwrites DEVICE.
+    Replay {
+        /// CSV with the columns op (a SCSI opcode in hex), size (bytes) and lbn (sectors); may be
+        /// gzipped
+        trace: PathBuf,
+        device: PathBuf,
+        /// Record the writes here, for `check`
+        #[arg(long)]
+        journal: Option<PathBuf>,
+    },
+    /// Write, zero, flush and read at random until done, signalled or refused. Overwrites DEVICE.
+    Stress {
+        device: PathBuf,
+        /// Record the writes here, after those of earlier runs
+        #[arg(long)]
+        journal: PathBuf,
+        #[command(flatten)]
+        options: stress::Options,
+    },
+    /// Check that each sector holds its last durable write, or a later one.
+    Check {
+        device: PathBuf,
+        /// What `replay` or `stress` recorded
+        #[arg(long)]
+        journal: PathBuf,
+        /// Read only around what was written, not the whole device
+        #[arg(long)]
+        written_only: bool,
+    },
+}
+
+fn run(command: Command) -> Result<()> {
+    match command {
+        Command::Replay {
+            trace,
+            device,
+            journal,
+        } => {
+            let requests = trace::load(&trace)?;
+            let (writes, totals) = replay::run(&requests, &Device::open_writable(&device)?)?;
+            println!("{totals}");
+            journal.map_or(Ok(()), |path| writes.save(&path))
+        }
+        Command::Stress {
+            device,
+            journal,
+            options,
+        } => stress(&device, &journal, &options),
+        Command::Check {
+            device,
+            journal,
+            written_only,
+        } => check(&device, &journal, written_only),
+    }
+}
+
+fn stress(device: &Path, journal_path: &Path, options: &stress::Options) -> Result<()> {
+    let stop = Arc::new(AtomicBool::new(false));
+    for signal in [SIGINT, SIGTERM] {
+        signal_hook::flag::register(signal, stop.clone())?;
+    }
+    let device = Device::open_writable(device)?;
+    let mut journal = if journal_path.exists() {
+        Journal::load(journal_path, device.sectors())?
+    } else {
+        Journal::default()
+    };
+    // Find out now, not after the writes, if the journal cannot be kept.
+    journal.save(journal_path)?;
+
+    let outcome = stress::run(&device, &mut journal, options, &stop);
+    journal.save(journal_path)?;
+    println!("{journal}");
+    outcome
+}
+
+fn check(device: &Path, journal: &Path, written_only: bool) -> Result<()> {
+    const PIECE_SECTORS: u64 = 2048;
+
+    let device = Device::open(device)?;
+    let journal = Journal::load(journal, device.sectors())?;
+    let model = Model::after(&journal);
+    let extents: Box<dyn Iterator<Item = Extent>> = if written_only {
+        Box::new(model.written())
+    } else {
+        let starts = (0..device.sectors()).step_by(PIECE_SECTORS as usize);
+        Box::new(starts.map(|start| Extent::new(start, PIECE_SECTORS)))
+    };
+
+    let mut buffer = Buffer::default();
+    let mut checked = 0;
+    for extent in extents.map(|extent| extent.clipped_to(device.sectors())) {
+        model.check(extent, device.read(extent, &mut buffer)?)?;
+        checked += extent.sectors;
+    }
+    println!("{journal} checked_sectors={checked}");
+    Ok(())
+}
+
+fn main() -> ExitCode {
+    let Err(error) = run(Cli::parse().command) else {
+        return ExitCode::SUCCESS;
+    };
+    eprintln!("stl-verify: {error:#}");
+    ExitCode::from(if error.is::<WrongData>() {
+        1
+    } else if error.is::<DeviceError>() {
+        3
+    } else {
+        2
+    })
+}
