@@ -289,12 +289,14 @@ impl<P: Platform> Zones<P> {
         self.release(zone);
         self.stale.remove(zone);
         self.zones.edit(zone, |z| z.keep_active = false);
+        // A zone that was not reset still counts as active, until it is finished.
+        if empty {
+            self.observe(zone, Condition::Empty);
+        }
         let usable = empty && self.zones.at(zone).strikes < MAX_STRIKES;
         if usable {
-            self.observe(zone, Condition::Empty);
             self.free.insert(zone);
         } else {
-            self.observe(zone, Condition::Offline);
             self.failed = self.failed.saturating_add(1);
         }
         usable

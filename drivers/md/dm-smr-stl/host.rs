@@ -1,0 +1,298 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The kernel as the engine's [`Platform`].
+
+use crate::stl::platform::{
+    self, Command, Condition, Data, Geometry, IoError, IoResult, NoMemory, Op, ZoneReport,
+};
+use crate::stl::units::{DiskSector, Extent, HostSector, Sectors, ZoneId};
+use crate::stl::{Event, Platform, Task, TaskSet};
+use crate::sys::bio::{Bio, BioList, Operation};
+use crate::sys::disk::{self, Disk, Waiter};
+use crate::sys::executor::Executor;
+use crate::sys::lock::IrqLock;
+use crate::sys::memory::{self, Pages};
+use crate::sys::table::{Level, Table};
+use core::ops::Range;
+use kernel::sync::atomic::{Atomic, Relaxed};
+use kernel::{page::PAGE_SIZE, prelude::*, sync::Arc};
+
+pub(crate) struct Host {
+    pub(crate) executor: Arc<Executor>,
+    pub(crate) disk: Disk,
+    pub(crate) table: Table,
+    geometry: Geometry,
+    allocated: Atomic<usize>,
+}
+
+impl Host {
+    pub(crate) fn new(table: Table, disk: Disk) -> Result<Self> {
+        let limits = disk.device().limits();
+        let block = Sectors::from_bytes(limits.logical_block_bytes.into());
+        Ok(Self {
+            executor: Executor::new(table.device_name())?,
+            disk,
+            table,
+            geometry: Geometry {
+                size: Sectors(limits.size),
+                zone_size: Sectors(limits.zone_size),
+                block,
+                write_granule: Sectors::from_bytes(limits.zone_write_bytes.into()).max(block),
+                max_open: limits.max_open_zones,
+                max_active: limits.max_active_zones,
+            },
+            allocated: Atomic::new(0),
+        })
+    }
+
+    /// The bytes of the tables and buffers made since [`Host::forget_allocations`].
+    pub(crate) fn allocated(&self) -> usize {
+        self.allocated.load(Relaxed)
+    }
+
+    pub(crate) fn forget_allocations(&self) {
+        self.allocated.store(0, Relaxed);
+    }
+
+    fn count(&self, bytes: usize) {
+        let pages = bytes.checked_next_multiple_of(PAGE_SIZE).unwrap_or(bytes);
+        self.allocated.add(pages, Relaxed);
+    }
+
+    fn waiter(&self, task: Task) -> Waiter<'_> {
+        Waiter {
+            executor: &self.executor,
+            tasks: TaskSet::of(task).0,
+        }
+    }
+}
+
+/// What a bio asks, if it is something that the volume does.
+pub(crate) fn command(bio: &Bio) -> Option<Command> {
+    let op = match bio.operation() {
+        Operation::Read => Op::Read,
+        Operation::Write => Op::Write,
+        Operation::Flush => Op::Flush,
+        Operation::Discard => Op::Discard,
+        Operation::WriteZeroes => Op::WriteZeroes,
+        Operation::Other => return None,
+    };
+    bio.is_whole().then(|| Command {
+        op,
+        extent: Extent {
+            start: HostSector(bio.sector()),
+            len: Sectors(bio.sectors()),
+        },
+        fua: bio.is_fua(),
+    })
+}
+
+impl platform::Request for Bio {
+    /// The engine is given only bios that have a [`command`].
+    fn command(&self) -> Command {
+        command(self).unwrap_or(Command {
+            op: Op::Read,
+            extent: Extent::default(),
+            fua: false,
+        })
+    }
+
+    fn complete(self, result: IoResult) {
+        if result.is_ok() {
+            Bio::complete(self);
+        }
+    }
+}
+
+impl platform::Queue<Bio> for BioList {
+    fn push(&mut self, bio: Bio) {
+        BioList::push(self, bio);
+    }
+
+    fn pop(&mut self) -> Option<Bio> {
+        BioList::pop(self)
+    }
+
+    fn is_empty(&self) -> bool {
+        BioList::is_empty(self)
+    }
+}
+
+pub(crate) struct Buffer {
+    pages: Pages,
+    head: Sectors,
+}
+
+fn bytes(at: Sectors, len: Sectors) -> Range<usize> {
+    at.size()..(at + len).size()
+}
+
+impl Buffer {
+    fn part(&mut self, at: Sectors, len: Sectors) -> &mut [u8] {
+        self.pages.get_mut(bytes(at, len)).unwrap_or_default()
+    }
+}
+
+impl platform::Buffer<Bio> for Buffer {
+    fn head(&mut self) -> &mut [u8] {
+        self.part(Sectors::ZERO, self.head)
+    }
+
+    fn zero(&mut self, at: Sectors, len: Sectors) {
+        self.part(at, len).fill(0);
+    }
+
+    fn copy(&mut self, at: Sectors, bio: &Bio, skip: Sectors, len: Sectors) {
+        bio.copy_to(skip.size(), self.part(at, len));
+    }
+
+    fn checksum(&self, at: Sectors, len: Sectors) -> u32 {
+        crate::crc32c(self.pages.get(bytes(at, len)).unwrap_or_default())
+    }
+}
+
+impl<T> platform::Lock<T> for Pin<KBox<IrqLock<T>>> {
+    fn with<R>(&self, f: impl FnOnce(&mut T) -> R) -> R {
+        IrqLock::with(self, f)
+    }
+}
+
+impl From<disk::Zone> for ZoneReport {
+    fn from(zone: disk::Zone) -> Self {
+        Self {
+            condition: match zone.condition {
+                disk::Condition::Conventional => Condition::Conventional,
+                disk::Condition::Empty => Condition::Empty,
+                disk::Condition::Active(written) => Condition::Partial(Sectors(written)),
+                disk::Condition::Full => Condition::Full,
+                disk::Condition::ReadOnly => Condition::ReadOnly,
+                disk::Condition::Offline => Condition::Offline,
+            },
+            capacity: Sectors(zone.capacity),
+        }
+    }
+}
+
+fn outcome<T>(result: Result<T>) -> IoResult<T> {
+    result.map_err(|_| IoError)
+}
+
+impl Platform for Host {
+    type Lock<T: Send> = Pin<KBox<IrqLock<T>>>;
+    type Array<T: Send> = VVec<T>;
+    type Buffer = Buffer;
+    type Request = Bio;
+    type Queue = BioList;
+
+    fn lock<T: Send>(&self, value: T) -> Result<Self::Lock<T>, NoMemory> {
+        self.count(size_of::<T>());
+        KBox::pin_init(IrqLock::new(value), GFP_KERNEL).map_err(|_| NoMemory)
+    }
+
+    fn array<T: Default + Send>(&self, len: usize) -> Result<VVec<T>, NoMemory> {
+        self.count(len.saturating_mul(size_of::<T>()));
+        memory::array(len).map_err(|_| NoMemory)
+    }
+
+    fn buffer(&self, head: Sectors, payload: Sectors) -> Result<Buffer, NoMemory> {
+        let len = (head + payload).size();
+        self.count(len);
+        let pages = Pages::new(len).map_err(|_| NoMemory)?;
+        Ok(Buffer { pages, head })
+    }
+
+    fn geometry(&self) -> &Geometry {
+        &self.geometry
+    }
+
+    async fn read(
+        &self,
+        task: Task,
+        from: DiskSector,
+        len: Sectors,
+        into: &mut Buffer,
+        at: Sectors,
+    ) -> IoResult {
+        let (waiter, range) = (self.waiter(task), bytes(at, len));
+        outcome(self.disk.read(waiter, from.0, &mut into.pages, range).await)
+    }
+
+    async fn write(
+        &self,
+        task: Task,
+        to: DiskSector,
+        len: Sectors,
+        data: Data<'_, Self>,
+    ) -> IoResult {
+        let (disk, waiter) = (&self.disk, self.waiter(task));
+        outcome(match data {
+            Data::Buffer(from, at) => disk.write(waiter, to.0, &from.pages, bytes(at, len)).await,
+            Data::Request(bio, at) => disk.write_bio(waiter, to.0, bio, at.0..(at + len).0).await,
+            Data::Zeros => disk.write_zeros(waiter, to.0, len.size()).await,
+        })
+    }
+
+    async fn flush(&self, task: Task) -> IoResult {
+        outcome(self.disk.flush(self.waiter(task)).await)
+    }
+
+    async fn reset(&self, task: Task, zone: ZoneId) -> IoResult {
+        let start = self.geometry.zone_start(zone);
+        outcome(self.disk.reset_zone(self.waiter(task), start.0).await)
+    }
+
+    async fn finish(&self, task: Task, zone: ZoneId) -> IoResult {
+        let start = self.geometry.zone_start(zone);
+        outcome(self.disk.finish_zone(self.waiter(task), start.0).await)
+    }
+
+    /// The block layer reports only synchronously, which holds up the other tasks. Once the volume
+    /// runs, that happens only after a failed write.
+    async fn report(&self, _task: Task, first: ZoneId, into: &mut [ZoneReport]) -> IoResult {
+        let mut places = into.iter_mut();
+        let mut zone = first;
+        while places.len() > 0 {
+            let (start, count) = (self.geometry.zone_start(zone), places.len() as u32);
+            let reported = self.disk.report_zones(start.0, count, &mut |found| {
+                if let Some(place) = places.next() {
+                    *place = found.into();
+                }
+            });
+            match outcome(reported)? {
+                0 => return Err(IoError),
+                reported => zone.0 = zone.0.saturating_add(reported),
+            }
+        }
+        Ok(())
+    }
+
+    fn wake(&self, tasks: TaskSet) {
+        self.executor.wake(tasks.0);
+    }
+
+    fn set_alarm(&self, delay_ms: u64) {
+        let delay_ms = u32::try_from(delay_ms).unwrap_or(u32::MAX);
+        self.executor
+            .set_alarm(TaskSet::of(Task::MONITOR).0, delay_ms);
+    }
+
+    fn now_ms(&self) -> u64 {
+        crate::sys::now_ms()
+    }
+
+    fn random(&self) -> u64 {
+        crate::sys::random()
+    }
+
+    fn notify(&self, event: Event) {
+        let level = match event {
+            Event::Failed(_) => Level::Error,
+            _ if event.is_trouble() => Level::Warning,
+            _ => Level::Info,
+        };
+        self.table.log(level, &event);
+        if event.is_trouble() {
+            self.table.raise_event();
+        }
+    }
+}

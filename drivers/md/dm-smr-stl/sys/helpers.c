@@ -1,0 +1,172 @@
+// SPDX-License-Identifier: GPL-2.0
+/*
+ * One-line wrappers of inline functions and macros.
+ */
+
+#include <linux/crc32.h>
+#include <linux/highmem.h>
+#include <linux/sched/mm.h>
+#include <linux/wait_bit.h>
+
+#include "helpers.h"
+
+#define DM_MSG_PREFIX "smr-stl"
+
+sector_t stl_bdev_nr_sectors(struct block_device *bdev)
+{
+	return bdev_nr_sectors(bdev);
+}
+
+sector_t stl_bdev_zone_sectors(struct block_device *bdev)
+{
+	return bdev_zone_sectors(bdev);
+}
+
+struct queue_limits *stl_bdev_limits(struct block_device *bdev)
+{
+	return bdev_limits(bdev);
+}
+
+bool stl_bdev_read_only(struct block_device *bdev)
+{
+	return bdev_read_only(bdev);
+}
+
+void stl_bio_set_dev(struct bio *bio, struct block_device *bdev)
+{
+	bio_set_dev(bio, bdev);
+}
+
+void stl_bio_advance_iter(const struct bio *bio, struct bvec_iter *iter,
+			  unsigned int bytes)
+{
+	bio_advance_iter(bio, iter, bytes);
+}
+
+struct bio_vec stl_bio_iter_iovec(const struct bio *bio,
+				  const struct bvec_iter *iter)
+{
+	return bio_iter_iovec(bio, *iter);
+}
+
+void stl_memcpy_from_bvec(void *to, struct bio_vec *bvec)
+{
+	memcpy_from_bvec(to, bvec);
+}
+
+void stl_zero_fill_bio(struct bio *bio)
+{
+	zero_fill_bio(bio);
+}
+
+void stl_bio_list_add(struct bio_list *list, struct bio *bio)
+{
+	bio_list_add(list, bio);
+}
+
+struct bio *stl_bio_list_pop(struct bio_list *list)
+{
+	return bio_list_pop(list);
+}
+
+struct page *stl_zero_page(void)
+{
+	return ZERO_PAGE(0);
+}
+
+void stl_invalidate_kernel_vmap_range(void *vaddr, int size)
+{
+	invalidate_kernel_vmap_range(vaddr, size);
+}
+
+unsigned int stl_memalloc_noio_save(void)
+{
+	return memalloc_noio_save();
+}
+
+void stl_memalloc_noio_restore(unsigned int flags)
+{
+	memalloc_noio_restore(flags);
+}
+
+u32 stl_crc32c(u32 crc, const void *data, size_t len)
+{
+	return crc32c(crc, data, len);
+}
+
+void stl_spin_lock_init(spinlock_t *lock)
+{
+	spin_lock_init(lock);
+}
+
+void stl_spin_lock_irqsave(spinlock_t *lock, unsigned long *flags)
+{
+	spin_lock_irqsave(lock, *flags);
+}
+
+void stl_spin_unlock_irqrestore(spinlock_t *lock, unsigned long flags)
+{
+	spin_unlock_irqrestore(lock, flags);
+}
+
+struct workqueue_struct *stl_alloc_workqueue(unsigned int flags,
+					     const char *name)
+{
+	return alloc_workqueue("smr-stl/%s", flags, 0, name);
+}
+
+void stl_init_work(struct work_struct *work, work_func_t func)
+{
+	INIT_WORK(work, func);
+}
+
+void stl_init_delayed_work(struct delayed_work *work, work_func_t func)
+{
+	INIT_DELAYED_WORK(work, func);
+}
+
+void stl_queue_work(struct workqueue_struct *queue, struct work_struct *work)
+{
+	queue_work(queue, work);
+}
+
+void stl_queue_delayed_work(struct workqueue_struct *queue,
+			    struct delayed_work *work, unsigned int ms)
+{
+	queue_delayed_work(queue, work, msecs_to_jiffies(ms));
+}
+
+void stl_cond_resched(void)
+{
+	cond_resched();
+}
+
+void stl_wait_change(u32 *value, u32 seen)
+{
+	wait_var_event(value, READ_ONCE(*value) != seen);
+}
+
+int stl_wait_change_interruptible(u32 *value, u32 seen)
+{
+	return wait_var_event_interruptible(value, READ_ONCE(*value) != seen);
+}
+
+void stl_store_and_wake(u32 *value, u32 next)
+{
+	store_release_wake_up(value, next);
+}
+
+void stl_error(const char *device, const char *text)
+{
+	DMERR("%s: %s", device, text);
+}
+
+void stl_warn(const char *device, const char *text)
+{
+	DMWARN_LIMIT("%s: %s", device, text);
+}
+
+void stl_info(const char *device, const char *text)
+{
+	DMINFO("%s: %s", device, text);
+}

@@ -1,0 +1,229 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The target `smr-stl`: table line, status and messages, and bios in and out of the engine.
+//!
+//! Loading a table only checks it and sets memory aside, since the table that it replaces may still
+//! be writing. The volume is read from the disk at each resume, and left there at each suspend.
+
+use crate::host::{self, Host};
+use crate::stl::layout::MuCache;
+use crate::stl::platform::IoError;
+use crate::stl::units::Sectors;
+use crate::stl::{self, Config, DrainError, Pinned, Route, Task};
+use crate::sys::bio::{Incoming, Mapped};
+use crate::sys::disk::{Device, Disk};
+use crate::sys::dm::{Refusal, Report, Target, Words};
+use crate::sys::executor::{self, Executor};
+use crate::sys::memory::NoIo;
+use crate::sys::table::{Level, Table};
+use crate::sys::text::Text;
+use core::fmt::{self, Display, Write};
+use kernel::sync::atomic::{Atomic, Relaxed};
+use kernel::{prelude::*, sync::Arc};
+
+type Engine = stl::Engine<Host, MuCache<Host>>;
+
+/// Where the disk stands among the words of a table line.
+const DISK_WORD: usize = 2;
+
+pub(crate) struct Volume {
+    engine: Arc<Engine>,
+    /// Whether the background tasks run.
+    running: Atomic<bool>,
+}
+
+fn text(word: &CStr) -> &str {
+    word.to_str().unwrap_or("(not UTF-8)")
+}
+
+fn errno(error: &stl::Error) -> Error {
+    match error {
+        stl::Error::NoMemory => ENOMEM,
+        stl::Error::Io(_) => EIO,
+        stl::Error::BlankReadOnly => EROFS,
+        _ => EINVAL,
+    }
+}
+
+/// Logs the whole cause, which the summary has no way to hold.
+fn refuse(table: Table, error: Error, summary: &'static CStr, cause: &dyn Display) -> Refusal {
+    table.log(Level::Error, cause);
+    Refusal { error, summary }
+}
+
+fn refuse_volume(table: Table, error: stl::Error) -> Refusal {
+    refuse(table, errno(&error), c"Cannot use the disk", &error)
+}
+
+fn open_disk(table: Table, path: &CStr) -> Result<Disk, Refusal> {
+    let refuse = |error, why| {
+        let (summary, path) = (c"Cannot open the disk", text(path));
+        refuse(table, error, summary, &format_args!("{path}: {why}"))
+    };
+    let device = Device::open(table, path).map_err(|error| match error {
+        _ if error == EBUSY => refuse(error, "device is in use"),
+        _ if error == ENOMEM => refuse(error, "not enough memory to open the device"),
+        _ => refuse(error, "device lookup failed: no such block device"),
+    })?;
+    if table.is_writable() && device.is_read_only() {
+        return Err(refuse(EROFS, "device is read-only: load a read-only table"));
+    }
+    Disk::new(device).map_err(|error| match error {
+        _ if error == EBUSY => refuse(error, "device is in use by another smr-stl volume"),
+        _ => refuse(error, "not enough memory for the device's bios"),
+    })
+}
+
+impl Volume {
+    fn host(&self) -> &Host {
+        self.engine.platform()
+    }
+
+    fn executor(&self) -> &Executor {
+        &self.host().executor
+    }
+
+    fn background_tasks(&self) -> Result<KVec<executor::Task>> {
+        let _scope = NoIo::enter();
+        let mut tasks = KVec::with_capacity(Task::COUNT, GFP_KERNEL)?;
+        for task in Task::background() {
+            let engine = self.engine.clone();
+            let future = executor::task(async move { engine.run(task).await })?;
+            tasks.push(future, GFP_KERNEL)?;
+        }
+        Ok(tasks)
+    }
+
+    fn drain(&self) -> Result {
+        let drained = self.executor().block_on_interruptible(self.engine.drain());
+        let drained = drained.unwrap_or_else(|| {
+            self.engine.cancel_drain();
+            Err(DrainError::Interrupted)
+        });
+        drained.map_err(|error| {
+            let table = self.host().table;
+            table.log(Level::Warning, &format_args!("cannot drain: {error}"));
+            match error {
+                DrainError::ReadOnly => EROFS,
+                DrainError::Interrupted => EINTR,
+                DrainError::Io => EIO,
+            }
+        })
+    }
+}
+
+impl Target for Volume {
+    const NAME: &'static CStr = c"smr-stl";
+    const VERSION: [u32; 3] = [1, 0, 0];
+    type Token = Pinned;
+
+    fn new(table: Table, words: Words<'_>) -> Result<Self, Refusal> {
+        let no_memory = || refuse_volume(table, stl::Error::NoMemory);
+        let (config, _) = Config::parse(words.iter().map(text))
+            .map_err(|error| refuse(table, EINVAL, c"Invalid table line", &error))?;
+        let disk = open_disk(table, words.iter().nth(DISK_WORD).unwrap_or_default())?;
+        let host = Host::new(table, disk).map_err(|_| no_memory())?;
+
+        let (length, writable) = (Sectors(table.sectors()), table.is_writable());
+        let probe = stl::probe(&host, &config, length, writable);
+        let plan = host.executor.block_on(probe);
+        host.forget_allocations();
+        let engine = plan
+            .and_then(|plan| Engine::new(host, config, plan, writable))
+            .map_err(|error| refuse_volume(table, error))?;
+        Ok(Self {
+            engine: Arc::new(engine, GFP_KERNEL).map_err(|_| no_memory())?,
+            running: Atomic::new(false),
+        })
+    }
+
+    fn device(&self) -> &Device {
+        self.host().disk.device()
+    }
+
+    fn map<'a>(&self, bio: Incoming<'a, Pinned>) -> Mapped<'a> {
+        let command = host::command(bio.bio());
+        match command.map_or(Route::Fail, |command| self.engine.map(command)) {
+            Route::Remap { to, len, pinned } => bio.remap(self.device(), to.0, len.0, pinned),
+            Route::Zeros(len) => bio.zero(len.0),
+            Route::Defer => bio.take(|bio| self.engine.submit(bio)),
+            Route::Fail => bio.take(drop),
+        }
+    }
+
+    fn end_io(&self, pinned: Pinned, succeeded: bool) {
+        let result = if succeeded { Ok(()) } else { Err(IoError) };
+        self.engine.end_io(pinned, result);
+    }
+
+    /// A suspend waits for every message in progress, so it ends a drain.
+    fn suspending(&self, suspending: bool) {
+        self.engine.bar_drains(suspending);
+    }
+
+    fn suspended(&self) {
+        if self.running.xchg(false, Relaxed) {
+            self.executor().block_on(self.engine.stop());
+        }
+        // The futures hold the engine, which holds the executor.
+        self.executor().load(KVec::new());
+    }
+
+    fn prepare_resume(&self) -> Result {
+        let tasks = self.background_tasks().map_err(|_| stl::Error::NoMemory);
+        let opened = tasks.and_then(|tasks| {
+            self.executor().load(tasks);
+            self.executor().block_on(self.engine.open())
+        });
+        opened.map_err(|error| {
+            self.host().table.log(Level::Error, &error);
+            errno(&error)
+        })
+    }
+
+    fn resume(&self) {
+        self.running.store(true, Relaxed);
+        self.executor().start();
+    }
+
+    fn report(&self, report: Report, out: &mut Text<'_>) -> fmt::Result {
+        let (config, disk) = (self.engine.config(), self.device().name());
+        match report {
+            Report::Status => {
+                let (status, memory) = (self.engine.status(), self.host().allocated());
+                write!(out, "{status} memory_bytes={memory}")
+            }
+            Report::Table => config.write_line(out, &disk),
+            Report::Measurement => {
+                let (name, [major, minor, patch]) = (text(Self::NAME), Self::VERSION);
+                let (layout, unit) = (config.layout.word(), config.unit.0);
+                write!(
+                    out,
+                    "target_name={name},target_version={major}.{minor}.{patch},\
+                     layout={layout},unit={unit},device_name={disk};"
+                )
+            }
+        }
+    }
+
+    fn message(&self, words: Words<'_>) -> Result {
+        let mut words = words.iter().map(text);
+        let complain = |message: &dyn Display| {
+            self.host().table.log(Level::Error, message);
+            Err(EINVAL)
+        };
+        match (words.next().unwrap_or_default(), words.len()) {
+            (word, _) if !word.eq_ignore_ascii_case("drain") => {
+                complain(&format_args!("unknown message '{word}': expected drain"))
+            }
+            (_, 0) => self.drain(),
+            _ => complain(&"message 'drain' takes no arguments"),
+        }
+    }
+}
+
+impl Drop for Volume {
+    fn drop(&mut self) {
+        self.suspended();
+    }
+}
