@@ -14,7 +14,7 @@ use crate::sys::bio::{Incoming, Mapped};
 use crate::sys::disk::{Device, Disk};
 use crate::sys::dm::{Refusal, Report, Target, Words};
 use crate::sys::executor::{self, Executor};
-use crate::sys::memory::NoIo;
+use crate::sys::memory::{self, NoIo};
 use crate::sys::table::{Level, Table};
 use crate::sys::text::Text;
 use core::fmt::{self, Display, Write};
@@ -83,13 +83,12 @@ impl Volume {
         &self.host().executor
     }
 
-    fn background_tasks(&self) -> Result<KVec<executor::Task>> {
+    fn background_tasks(&self) -> Result<VVec<executor::Task>> {
         let _scope = NoIo::enter();
-        let mut tasks = KVec::with_capacity(Task::COUNT, GFP_KERNEL)?;
-        for task in Task::background() {
+        let mut tasks = memory::array(Task::background().count())?;
+        for (place, task) in tasks.iter_mut().zip(Task::background()) {
             let engine = self.engine.clone();
-            let future = executor::task(async move { engine.run(task).await })?;
-            tasks.push(future, GFP_KERNEL)?;
+            *place = executor::task(async move { engine.run(task).await })?;
         }
         Ok(tasks)
     }
@@ -166,7 +165,7 @@ impl Target for Volume {
             self.executor().block_on(self.engine.stop());
         }
         // The futures hold the engine, which holds the executor.
-        self.executor().load(KVec::new());
+        self.executor().load(VVec::new());
     }
 
     fn prepare_resume(&self) -> Result {

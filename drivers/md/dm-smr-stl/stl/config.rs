@@ -201,7 +201,10 @@ fn sectors_in(suffix: &str) -> Option<u64> {
 }
 
 fn parse_number(word: &str) -> Option<u64> {
-    // `parse` alone would also take a sign.
-    let digits = word.bytes().all(|byte| byte.is_ascii_digit());
-    digits.then(|| word.parse().ok())?
+    let mut digits = word.chars().map(|digit| digit.to_digit(10));
+    digits.next()?.map(u64::from).and_then(|first| {
+        digits.try_fold(first, |sum, digit| {
+            sum.checked_mul(10)?.checked_add(digit?.into())
+        })
+    })
 }

@@ -57,11 +57,11 @@ impl<P: Platform> Discarded<P> {
             return;
         }
         self.clock = self.clock.wrapping_add(1);
-        let entries = self.runs.iter_mut().enumerate();
-        if let Some((index, run)) = entries.min_by_key(|(_, run)| run.age) {
+        let entries = (1..=RUNS).zip(self.runs.iter_mut());
+        if let Some((reach, run)) = entries.min_by_key(|(_, run)| run.age) {
             let age = self.clock;
             *run = Run { extent, age };
-            self.used = self.used.max(index.saturating_add(1));
+            self.used = self.used.max(reach);
         }
     }
 

@@ -39,7 +39,7 @@ impl<P: Platform> Scratch<P> {
     ) -> Result<(), Error> {
         let mut zones = 0..platform.geometry().zones();
         while !zones.is_empty() {
-            let count = zones.len().min(self.reports.len());
+            let count = (zones.end.abs_diff(zones.start) as usize).min(self.reports.len());
             let reports = self.reports.get_mut(..count).unwrap_or_default();
             platform
                 .report(Task::CONTROL, ZoneId(zones.start), reports)
@@ -97,8 +97,13 @@ pub(super) async fn examine<P: Platform>(
     config: &Config,
     writable: bool,
 ) -> Result<Found, Error> {
-    let survey = Survey::take(platform, scratch).await?;
+    let mut survey = Survey::take(platform, scratch).await?;
     if let Some((superblock, good)) = read_superblocks(platform, scratch, &survey.shape).await? {
+        if survey.has_offline {
+            // The zone that set the capacity may be one that no longer tells its own.
+            let capacity = &mut survey.shape.zone_capacity;
+            *capacity = superblock.plan.shape.zone_capacity.min(*capacity);
+        }
         survey.shape.check(&superblock.plan.shape)?;
         superblock.plan.check(survey.sequential)?;
         superblock.plan.check_table(config)?;
@@ -146,6 +151,7 @@ struct Survey {
     sequential: u32,
     /// Those of them that are empty.
     empty: u32,
+    has_offline: bool,
     first_written: Option<ZoneId>,
 }
 
@@ -162,6 +168,7 @@ impl Survey {
             },
             sequential: 0,
             empty: 0,
+            has_offline: false,
             first_written: None,
         };
         let visit = |zone, report| survey.add(geometry, zone, &report);
@@ -193,7 +200,9 @@ impl Survey {
             if report.condition == Condition::Empty {
                 self.empty = self.empty.saturating_add(1);
             }
-            if report.condition != Condition::Offline {
+            if report.condition == Condition::Offline {
+                self.has_offline = true;
+            } else {
                 shape.zone_capacity = shape.zone_capacity.min(report.capacity);
             }
         }

@@ -11,6 +11,7 @@ use super::exclusive::Exclusive;
 use super::executor::Executor;
 use super::memory::Pages;
 use super::table::Table;
+use super::text::c_str;
 use super::transfer::Last;
 use core::ops::Range;
 use core::ptr::{self, NonNull};
@@ -131,7 +132,7 @@ impl Device {
     /// Its `major:minor`.
     pub(crate) fn name(&self) -> &str {
         // SAFETY: `dev` is valid by the invariant, and its name is a C string that does not change.
-        let name = unsafe { CStr::from_char_ptr((&raw const (*self.as_ptr()).name).cast()) };
+        let name = unsafe { c_str((&raw const (*self.as_ptr()).name).cast()) };
         name.to_str().unwrap_or_default()
     }
 

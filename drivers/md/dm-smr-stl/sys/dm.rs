@@ -7,7 +7,7 @@ use super::c;
 use super::disk::Device;
 use super::exclusive;
 use super::table::Table;
-use super::text::Text;
+use super::text::{c_str, Text};
 use core::marker::PhantomData;
 use core::ptr::NonNull;
 use kernel::error::to_result;
@@ -35,7 +35,7 @@ impl<'a> Words<'a> {
 
     pub(crate) fn iter(self) -> impl ExactSizeIterator<Item = &'a CStr> {
         // SAFETY: by the promise made to `new`.
-        let word = |&word: &*mut c_char| unsafe { CStr::from_char_ptr(word) };
+        let word = |&word: &*mut c_char| unsafe { c_str(word) };
         self.0.iter().map(word)
     }
 }

@@ -17,9 +17,16 @@ struct User {
     table: usize,
 }
 
+type List = Option<KBox<Node>>;
+
+struct Node {
+    user: User,
+    next: List,
+}
+
 kernel::sync::global_lock! {
     // SAFETY: `dm::Registration` initialises it before any table can be loaded.
-    unsafe(uninit) static USERS: Mutex<KVec<User>> = KVec::new();
+    unsafe(uninit) static USERS: Mutex<List> = None;
 }
 
 /// # Safety
@@ -40,7 +47,8 @@ impl Exclusive {
         let rival = |other: &User| {
             other.disk == disk && (other.mapped_device != mapped_device || other.table == table)
         };
-        if users.iter().any(rival) {
+        let mut nodes = core::iter::successors(users.as_deref(), |node| node.next.as_deref());
+        if nodes.any(|node| rival(&node.user)) {
             return Err(EBUSY);
         }
         let user = User {
@@ -48,7 +56,9 @@ impl Exclusive {
             mapped_device,
             table,
         };
-        users.push(user, GFP_KERNEL)?;
+        let mut node = KBox::new(Node { user, next: None }, GFP_KERNEL)?;
+        node.next = users.take();
+        *users = Some(node);
         Ok(Self(user))
     }
 }
@@ -56,12 +66,13 @@ impl Exclusive {
 impl Drop for Exclusive {
     fn drop(&mut self) {
         let mut users = USERS.lock();
-        if let Some(index) = users.iter().position(|user| *user == self.0) {
-            let _ = users.remove(index);
-        }
-        // A static is never dropped, so this is what frees the list before the module goes.
-        if users.is_empty() {
-            *users = KVec::new();
+        let mut rest = users.take();
+        while let Some(mut node) = rest {
+            rest = node.next.take();
+            if node.user != self.0 {
+                node.next = users.take();
+                *users = Some(node);
+            }
         }
     }
 }

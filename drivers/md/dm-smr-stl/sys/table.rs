@@ -3,7 +3,7 @@
 //! A target's line of its table: its length and mode, its messages and its events.
 
 use super::c;
-use super::text::Text;
+use super::text::{c_str, Text};
 use core::fmt::{self, Write};
 use core::ptr::NonNull;
 use kernel::ffi::c_char;
@@ -75,7 +75,7 @@ impl Table {
     /// The mapped device's `major:minor`.
     pub(crate) fn device_name(&self) -> &CStr {
         // SAFETY: the name is a C string in the mapped device, which outlives its tables.
-        unsafe { CStr::from_char_ptr(c::dm_table_device_name(self.table())) }
+        unsafe { c_str(c::dm_table_device_name(self.table())) }
     }
 
     /// Wakes whoever waits for an event of the device. It may sleep.

@@ -1,9 +1,22 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Formatting into C strings.
+//! Reading C strings, and formatting into them.
 
 use core::fmt;
-use kernel::{ffi::c_char, str::CStrExt};
+use kernel::{ffi::c_char, prelude::*};
+
+/// As `CStr::from_char_ptr`, whose check for overflow would be a way to panic.
+///
+/// # Safety
+///
+/// `start` points to a C string that does not change for `'a`.
+pub(super) unsafe fn c_str<'a>(start: *const c_char) -> &'a CStr {
+    // SAFETY: by the caller's promise, these are the string's bytes and its only NUL.
+    unsafe {
+        let len = super::c::strlen(start).wrapping_add(1);
+        CStr::from_bytes_with_nul_unchecked(core::slice::from_raw_parts(start, len))
+    }
+}
 
 /// Writes into a buffer, as `scnprintf()` does: what does not fit is cut off. Device-mapper takes a
 /// full status buffer as the sign to try a larger one.

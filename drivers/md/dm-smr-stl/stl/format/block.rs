@@ -92,8 +92,7 @@ impl Label {
 
 /// How many blocks hold `count` records of `size` bytes.
 pub fn blocks_for(count: u32, size: usize) -> u32 {
-    match RECORD_BYTES.checked_div(size) {
-        Some(0) | None => u32::MAX,
-        Some(each) => count.div_ceil(each as u32),
-    }
+    let each = RECORD_BYTES.checked_div(size).unwrap_or(0) as u32;
+    let rounded = count.saturating_add(each.saturating_sub(1));
+    rounded.checked_div(each).unwrap_or(u32::MAX)
 }
