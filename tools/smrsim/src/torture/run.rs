@@ -111,7 +111,8 @@ impl<L: Layout<Host> + 'static> Run<L> {
             self.fault();
         }
         let writable = !self.one_in(12);
-        if self.one_in(4) {
+        // Cuts come in rows.
+        if self.one_in(if self.starting { 2 } else { 5 }) {
             self.plan_cut_in_start();
         }
         self.starting = true;

@@ -40,6 +40,8 @@ impl Setup {
             1 => (true, (512, 16, rng.u32(3..=4), rng.u64(2..=32))),
             // A checkpoint takes several blocks, and a chain can reach its limit.
             2..=3 => (true, (16, 64, rng.u32(10..=14), rng.u64(250..=500))),
+            // A block of the log has records in several sectors, so that it matters if it tears.
+            4..=15 => (false, (16, 16, rng.u32(6..=10), rng.u64(40..=100))),
             _ => {
                 let (unit, units) = (pick(rng, &[16, 16, 16, 32, 64]), 1 << rng.u32(..=3));
                 (false, (unit, units, rng.u32(3..=10), skewed(rng, 24)))

@@ -1,0 +1,140 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A drive that fails under a running volume.
+
+use crate::common::*;
+use smrsim::bench::{command, Bench};
+use smrsim::drive::{Fault, Kind, Spec};
+use stl::platform::{IoError, Op};
+use stl::units::{HomeId, ZoneId};
+use stl::{DrainError, Event, Failure, Health};
+
+fn fail_next(bench: &mut Bench, kind: Kind, count: u32) {
+    let after = 0;
+    bench.inject(Fault::Fail { kind, after, count });
+}
+
+#[test]
+fn an_append_that_fails_part_way_goes_to_the_cache() -> Test {
+    let mut bench = started("")?;
+    bench.write(0, 64)?;
+    fail_next(&mut bench, Kind::Write, 1);
+    bench.write(64, 64)?;
+    bench.write(128, 64)?;
+    assert_eq!(bench.stats().faults, 1);
+    assert!(bench.status().cache_used >= 1);
+    assert_eq!(bench.drain()?, Ok(()));
+    bench.idle()?;
+    assert_eq!(bench.status().health, Health::Degraded);
+    bench.survive_a_cut()
+}
+
+#[test]
+fn a_zone_that_turns_read_only_is_retired_and_its_data_moved() -> Test {
+    let mut bench = started("")?;
+    bench.write(0, 64)?;
+    bench.inject(Fault::ReadOnly(CONVENTIONAL));
+    bench.write(64, 64)?;
+    assert_eq!(bench.drain()?, Ok(()));
+    bench.idle()?;
+    let status = bench.status();
+    assert_eq!((status.zones_failed, status.health), (1, Health::Degraded));
+    let retired = Event::ZoneFailed(ZoneId(CONVENTIONAL));
+    assert!(bench.machine.take_events().contains(&retired));
+    bench.write(ZONE, 7 * ZONE)?;
+    bench.flush()?;
+    bench.survive_a_cut()?;
+    assert_eq!(bench.status().zones_failed, 1);
+    Ok(())
+}
+
+#[test]
+fn an_offline_home_reads_as_errors_until_it_is_discarded() -> Test {
+    let mut bench = started("")?;
+    bench.write(0, 2 * ZONE)?;
+    bench.stop()?;
+    bench.inject(Fault::Offline(CONVENTIONAL));
+    bench.start(true)?;
+    assert_eq!(bench.machine.take_events(), [Event::DataLost(1)]);
+    assert_eq!(bench.run(command(Op::Read, 0, 8))?, Err(IoError));
+    bench.must(Op::Read, ZONE, ZONE)?;
+    bench.must(Op::Discard, 0, ZONE)?;
+    bench.flush()?;
+    bench.survive_a_cut()
+}
+
+#[test]
+fn a_zone_that_cannot_be_reset_still_counts_as_active() -> Test {
+    let spec = Spec {
+        max_active: 1,
+        ..small_drive()
+    };
+    let mut left_active = 0;
+    // A failed reset may have happened all the same, so each try gives the drive new luck.
+    for tries in 0..16 {
+        let mut bench = started_on(spec, "")?;
+        bench.inject(Fault::Corrupt(1024..1024 + tries));
+        bench.write(0, 64)?;
+        fail_next(&mut bench, Kind::Reset, 2);
+        bench.must(Op::Discard, 0, ZONE)?;
+        bench.idle()?;
+        assert_eq!(bench.status().zones_failed, 1);
+        left_active += u32::from(bench.machine.drive().zone(CONVENTIONAL).written == Some(64));
+        bench.write(ZONE, 64)?;
+        assert_eq!(bench.status().counters.appends.0, 2);
+    }
+    assert!(left_active > 0);
+    Ok(())
+}
+
+#[test]
+fn a_home_that_cannot_be_read_stays_cached_while_others_are_cleaned() -> Test {
+    let mut bench = started("")?;
+    bench.write(0, 2 * ZONE)?;
+    bench.promote([0, 16])?;
+    let bad = small_drive().zone_start(CONVENTIONAL) + 100;
+    bench.inject(Fault::Unreadable(bad..bad + 1));
+    assert_eq!(bench.drain()?, Err(DrainError::Io));
+    assert_eq!(bench.status().cache_used, 1);
+    let events = bench.machine.take_events();
+    assert!(events.contains(&Event::Uncleanable(HomeId(0))));
+
+    bench.write(100 / BUCKET * BUCKET, BUCKET)?;
+    assert_eq!(bench.drain()?, Ok(()));
+    bench.survive_a_cut()
+}
+
+#[test]
+fn a_failed_flush_makes_the_volume_read_only() -> Test {
+    let mut bench = started("")?;
+    bench.write(0, ZONE)?;
+    fail_next(&mut bench, Kind::Flush, 1);
+    for op in [Op::Flush, Op::Flush, Op::Write, Op::Discard] {
+        let len = if op == Op::Flush { 0 } else { 8 };
+        assert_eq!(bench.run(command(op, 0, len))?, Err(IoError));
+    }
+    bench.must(Op::Read, 0, ZONE)?;
+    let events = bench.machine.take_events();
+    assert!(events.contains(&Event::Failed(Failure::Flush)));
+    bench.survive_a_cut()
+}
+
+#[test]
+fn a_dead_disk_gives_errors_and_the_volume_stops() -> Test {
+    let mut bench = started("cache_size 64k")?;
+    bench.write(0, 4 * ZONE)?;
+    bench.promote(0..4)?;
+    bench.flush()?;
+    bench.inject(Fault::Dead);
+    let died = bench.machine.now();
+    for bucket in 0..64 {
+        bench.issue(command(Op::Write, bucket * BUCKET + 1, 2));
+    }
+    bench.idle()?;
+    assert_eq!(bench.failed, 64);
+    assert_eq!(bench.status().health, Health::Failed);
+    bench.stop()?;
+    assert!((bench.machine.now() - died).as_secs() < 3);
+    bench.machine.drive().heal();
+    bench.survive_a_cut()
+}

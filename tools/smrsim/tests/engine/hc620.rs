@@ -1,0 +1,94 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Space, memory and modelled time on a 14 TB drive.
+
+use crate::common::*;
+use smrsim::bench::{command, Bench};
+use smrsim::drive::{Spec, Survival};
+use smrsim::host::{Halt, Schedule};
+use std::time::Duration;
+use stl::platform::Op;
+
+fn timed_start(bench: &mut Bench) -> Result<Duration, Halt> {
+    let before = bench.stats().busy;
+    bench.start(true)?;
+    Ok(bench.stats().busy - before)
+}
+
+fn blank_hc620(preset: &str, bucket: &str, promotion: &str) -> Bench {
+    let spec = Spec {
+        used: false,
+        ..Spec::preset(preset).expect("a preset")
+    };
+    Bench::new(spec, table(bucket, promotion), Schedule::Orderly, 1)
+}
+
+#[test]
+fn every_bucket_size_keeps_to_its_space_and_memory() -> Test {
+    for preset in ["hc620", "hc620-4kn"] {
+        for promotion in PROMOTIONS {
+            for sectors in (5..=13).map(|shift| 1 << shift) {
+                let mut bench = blank_hc620(preset, &sectors.to_string(), promotion);
+                let formatting = timed_start(&mut bench)?;
+                let (plan, memory) = (bench.plan(), bench.volume().memory());
+                let usable = plan.capacity().0 as f64 / plan.shape.size.0 as f64;
+                let case = format!("{preset} {sectors} {promotion}: {usable}, {memory} bytes");
+                println!("{case}");
+                assert!(usable >= 0.985 && memory <= 48 << 20, "{case}");
+                assert!(formatting < Duration::from_secs(1), "{case}");
+            }
+        }
+    }
+    Ok(())
+}
+
+/// Fills the cache to where cleaning would begin, leaving the longest chain there can be.
+fn fill_cache(bench: &mut Bench) -> Test {
+    let plan = bench.plan();
+    let (unit, total) = (plan.params.unit.0, u64::from(plan.cache_units()));
+    let count = total - total / 10;
+    let stride = plan.capacity().0 / unit / count * unit;
+    for bucket in 0..count {
+        if bucket == count - 256 {
+            bench.wait()?;
+            bench.flush()?;
+        }
+        bench.wait_for_depth(2)?;
+        bench.issue(command(Op::Write, bucket * stride + 8, 1));
+    }
+    bench.wait()?;
+    bench.flush()
+}
+
+fn recovery_is_bounded(bucket: &str, promotion: &str) -> Test {
+    let mut bench = blank_hc620("hc620", bucket, promotion);
+    bench.start(true)?;
+    fill_cache(&mut bench)?;
+    let cached = bench.status().cache_used;
+    bench.power_cut_with(Survival::Nothing)?;
+    let after_cut = timed_start(&mut bench)?;
+    assert_eq!(bench.status().cache_used, cached);
+    bench.must(Op::Read, 0, 64 * ZONE)?;
+    bench.stop()?;
+    let after_stop = timed_start(&mut bench)?;
+    assert_eq!(bench.status().cache_used, cached);
+    println!("{bucket} {promotion}, {cached} buckets: {after_cut:?}, clean {after_stop:?}");
+    assert!(after_cut <= Duration::from_secs(10), "{after_cut:?}");
+    assert!(after_stop <= Duration::from_secs(2), "{after_stop:?}");
+    Ok(())
+}
+
+#[test]
+fn recovery_of_a_full_cache_is_bounded() -> Test {
+    recovery_is_bounded("256k", "promotion copy")
+}
+
+#[test]
+fn recovery_is_bounded_with_the_largest_map() -> Test {
+    recovery_is_bounded("256k", "promotion map")
+}
+
+#[test]
+fn recovery_is_bounded_with_the_largest_buckets() -> Test {
+    recovery_is_bounded("4m", "promotion copy")
+}

@@ -1,0 +1,14 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The engine's behaviour on the drive model. The bench checks every read of every test.
+
+mod cleaning;
+mod common;
+mod crash_points;
+mod discards;
+mod faults;
+mod hc620;
+mod promotion;
+mod starting;
+mod table_line;
+mod torture;

@@ -1,0 +1,22 @@
+// SPDX-License-Identifier: GPL-2.0
+
+use smrsim::torture::{run, torture, Goal};
+use std::num::NonZeroUsize;
+use stl::config::LayoutKind::MuCache;
+
+#[test]
+fn a_quick_torture_breaks_no_promise() {
+    let counts = torture(MuCache, 1, Goal::Cuts(20_000), NonZeroUsize::MIN, |_| ());
+    let counts = counts.unwrap_or_else(|failure| panic!("{failure}"));
+    println!("{counts}");
+    assert!(counts.cuts_starting > 2_000 && counts.cuts_cleaning > 2_000);
+    assert!(counts.cleaning_cycles > 10_000 && counts.host_crashes > 2_000);
+    assert!(counts.disk_faults > 1_000 && counts.damages > 500);
+}
+
+#[test]
+fn a_seed_reproduces_its_run() {
+    let counts = |seed| run(MuCache, seed).unwrap_or_else(|failure| panic!("{failure}"));
+    assert_eq!(counts(7), counts(7));
+    assert_ne!(counts(7), counts(8));
+}
