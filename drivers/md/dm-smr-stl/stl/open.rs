@@ -115,6 +115,7 @@ impl<P: Platform, L: Layout<P>> Cx<'_, P, L> {
         superblock: &Superblock,
         good: [bool; 2],
     ) -> IoResult {
+        self.mend_checkpoint(buffer).await?;
         // If only the host crashed, the half just replayed may still be in the drive's cache, and
         // the checkpoint overwrites the other.
         self.flush().await?;

@@ -7,7 +7,7 @@ use crate::stl::format::block::{Epoch, Label, LABEL_BYTES};
 use crate::stl::format::codec;
 use crate::stl::format::{Uuid, BLOCK};
 use crate::stl::layout::Layout;
-use crate::stl::platform::{Buffer, IoResult, Platform};
+use crate::stl::platform::{Buffer, Data, IoError, IoResult, Platform};
 use crate::stl::probe::SCRATCH;
 use crate::stl::task::Cx;
 use crate::stl::units::Sectors;
@@ -95,6 +95,19 @@ impl<'a, P: Platform, L: Layout<P>> Reader<'a, P, L> {
             }
         }
         outcome
+    }
+
+    /// Gives a mirror the other's copy of an epoch's block, unless it has its own.
+    pub(super) async fn mend(&mut self, mirror: Mirror, epoch: Epoch, index: u32) -> IoResult {
+        let own = self.read(mirror, epoch.generation, index).await;
+        if own.is_ok_and(|block| block.is_some_and(|block| block.label.epoch == epoch)) {
+            return Ok(());
+        }
+        let block = self.find(epoch, index).await.ok().flatten();
+        let data = Data::Buffer(&*self.buffer, block.ok_or(IoError)?.at);
+        let plan = self.cx.plan();
+        let to = mirror.pick(plan.mirrors) + plan.log_offset(epoch.generation, index);
+        self.cx.write(to, BLOCK, data).await
     }
 
     pub(super) fn records(&mut self, block: &Block) -> codec::Reader<'_> {

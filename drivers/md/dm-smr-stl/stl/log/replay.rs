@@ -14,7 +14,7 @@ use crate::stl::format::record::Record;
 use crate::stl::format::Uuid;
 use crate::stl::homes::Home;
 use crate::stl::layout::Layout;
-use crate::stl::platform::Platform;
+use crate::stl::platform::{IoResult, Platform};
 use crate::stl::state::State;
 use crate::stl::status::Event;
 use crate::stl::task::Cx;
@@ -66,6 +66,25 @@ impl<P: Platform, L: Layout<P>> Cx<'_, P, L> {
             self.platform().notify(Event::BadCopy("log"));
         }
         Ok(scan.clean)
+    }
+
+    /// Sees to it that both mirrors have the checkpoint that was replayed, since the next one
+    /// overwrites the only other. They do if a transaction follows it.
+    pub(crate) async fn mend_checkpoint(self, buffer: &mut P::Buffer) -> IoResult {
+        let Position { uuid, epoch, index } = self.with(|s| s.core.ledger.position);
+        let Some(last) = index.checked_sub(1) else {
+            return Ok(());
+        };
+        let mut reader = Reader::new(self, buffer, uuid);
+        if matches!(reader.find(epoch, last).await, Ok(Some(block)) if block.label.first > 0) {
+            return Ok(());
+        }
+        for mirror in MIRRORS {
+            for index in 0..=last {
+                reader.mend(mirror, epoch, index).await?;
+            }
+        }
+        Ok(())
     }
 
     async fn newest_epoch(self, reader: &mut Reader<'_, P, L>) -> Result<(Epoch, Scan), Error> {
