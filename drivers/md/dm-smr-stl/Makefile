@@ -32,7 +32,7 @@ quiet_cmd_stl_bindgen = BINDGEN $@
 	--no-doc-comments --no-debug '.*' --no-recursive-allowlist \
 	$(foreach name,$(dm-smr-stl-types),--allowlist-type '$(name)') \
 	$(foreach name,$(dm-smr-stl-functions),--allowlist-function '$(name)') \
-	--allowlist-var 'STL_.*|DM_(MAPIO|ENDIO|TARGET)_.*' \
+	--allowlist-var 'STL_.*|stl_.*|DM_(MAPIO|ENDIO|TARGET)_.*' \
 	-o $@ -- $(dm-smr-stl-cflags)
 
 targets += bindings_generated.rs

@@ -77,7 +77,7 @@ pub(crate) fn command(bio: &Bio) -> Option<Command> {
         Operation::WriteZeroes => Op::WriteZeroes,
         Operation::Other => return None,
     };
-    bio.is_whole().then(|| Command {
+    Some(Command {
         op,
         extent: Extent {
             start: HostSector(bio.sector()),

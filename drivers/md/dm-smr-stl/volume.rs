@@ -7,6 +7,7 @@
 
 use crate::host::{self, Host};
 use crate::stl::layout::MuCache;
+use crate::stl::plan::Plan;
 use crate::stl::platform::IoError;
 use crate::stl::units::Sectors;
 use crate::stl::{self, Config, DrainError, Pinned, Route, Task};
@@ -74,6 +75,22 @@ fn open_disk(table: Table, path: &CStr) -> Result<Disk, Refusal> {
     })
 }
 
+// This and `allocate` have large frames, which must not be on the stack together.
+#[inline(never)]
+fn probe(host: &Host, config: &Config) -> Result<Plan, stl::Error> {
+    let (length, writable) = (Sectors(host.table.sectors()), host.table.is_writable());
+    let probe = stl::probe(host, config, length, writable);
+    host.executor.block_on(probe)
+}
+
+#[inline(never)]
+fn allocate(host: Host, config: Config, plan: Plan) -> Result<Arc<Engine>, stl::Error> {
+    host.forget_allocations();
+    let writable = host.table.is_writable();
+    let engine = Engine::new(host, config, plan, writable)?;
+    Arc::new(engine, GFP_KERNEL).map_err(|_| stl::Error::NoMemory)
+}
+
 impl Volume {
     fn host(&self) -> &Host {
         self.engine.platform()
@@ -94,8 +111,9 @@ impl Volume {
     }
 
     fn drain(&self) -> Result {
-        let drained = self.executor().block_on_interruptible(self.engine.drain());
-        let drained = drained.unwrap_or_else(|| {
+        let running = self.running.load(Relaxed);
+        let drained = running.then(|| self.executor().block_on_interruptible(self.engine.drain()));
+        let drained = drained.flatten().unwrap_or_else(|| {
             self.engine.cancel_drain();
             Err(DrainError::Interrupted)
         });
@@ -117,21 +135,14 @@ impl Target for Volume {
     type Token = Pinned;
 
     fn new(table: Table, words: Words<'_>) -> Result<Self, Refusal> {
-        let no_memory = || refuse_volume(table, stl::Error::NoMemory);
         let (config, _) = Config::parse(words.iter().map(text))
             .map_err(|error| refuse(table, EINVAL, c"Invalid table line", &error))?;
         let disk = open_disk(table, words.iter().nth(DISK_WORD).unwrap_or_default())?;
-        let host = Host::new(table, disk).map_err(|_| no_memory())?;
-
-        let (length, writable) = (Sectors(table.sectors()), table.is_writable());
-        let probe = stl::probe(&host, &config, length, writable);
-        let plan = host.executor.block_on(probe);
-        host.forget_allocations();
-        let engine = plan
-            .and_then(|plan| Engine::new(host, config, plan, writable))
-            .map_err(|error| refuse_volume(table, error))?;
+        let host =
+            Host::new(table, disk).map_err(|_| refuse_volume(table, stl::Error::NoMemory))?;
+        let engine = probe(&host, &config).and_then(|plan| allocate(host, config, plan));
         Ok(Self {
-            engine: Arc::new(engine, GFP_KERNEL).map_err(|_| no_memory())?,
+            engine: engine.map_err(|error| refuse_volume(table, error))?,
             running: Atomic::new(false),
         })
     }
@@ -150,8 +161,8 @@ impl Target for Volume {
         }
     }
 
-    fn end_io(&self, pinned: Pinned, succeeded: bool) {
-        let result = if succeeded { Ok(()) } else { Err(IoError) };
+    fn end_io(&self, pinned: Pinned, disk_failed: bool) {
+        let result = if disk_failed { Err(IoError) } else { Ok(()) };
         self.engine.end_io(pinned, result);
     }
 

@@ -80,11 +80,6 @@ impl Bio {
         (self.position().bi_size >> SECTOR_SHIFT).into()
     }
 
-    /// Whether its size is a whole number of sectors. No other can be split or mapped.
-    pub(crate) fn is_whole(&self) -> bool {
-        self.position().bi_size % (1 << SECTOR_SHIFT) == 0
-    }
-
     /// Copies its data from byte `skip` on, as far as both it and `to` go.
     pub(crate) fn copy_to(&self, skip: usize, mut to: &mut [u8]) {
         let mut position = self.position();
@@ -208,7 +203,7 @@ impl<'a, T: Copy> Incoming<'a, T> {
     fn keep_first(&mut self, sectors: u64) {
         if self.bio.has_data() && 0 < sectors && sectors < self.bio.sectors() {
             // SAFETY: `map` has not returned, and the bio is still aimed at the mapped device, which
-            // is not zoned. A read or a write is no duplicate, and the target takes no atomic ones.
+            // `preresume` saw is not zoned. A read or a write is no duplicate, and none is atomic.
             unsafe { c::dm_accept_partial_bio(self.bio.as_ptr(), sectors as u32) };
         }
     }

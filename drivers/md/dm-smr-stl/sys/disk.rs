@@ -3,7 +3,7 @@
 //! The disk under the target, and the I/O that the target itself sends to it.
 //!
 //! The futures here borrow the memory that the disk reads or writes. Dropping one waits for the
-//! disk; leaking one that has been polled is not allowed.
+//! disk.
 
 use super::bio::Bio;
 use super::c;
@@ -301,7 +301,7 @@ impl Disk {
         .await
     }
 
-    /// Writes a range of a host write's sectors, without copying them, and without its flags.
+    /// Writes a range of a host write's sectors, without copying them, and without its FUA.
     pub(crate) async fn write_bio(
         &self,
         waiter: Waiter<'_>,
@@ -328,7 +328,8 @@ impl Disk {
                 range.end.saturating_sub(range.start),
             );
             (*bio.as_ptr()).bi_iter.bi_sector = sector;
-            (*bio.as_ptr()).bi_opf = c::req_op_REQ_OP_WRITE | c::STL_REQ_SYNC;
+            (*bio.as_ptr()).bi_opf &= c::STL_REQ_URGENT;
+            (*bio.as_ptr()).bi_opf |= c::req_op_REQ_OP_WRITE | c::STL_REQ_SYNC;
             bio.finish(waiter.executor, waiter.tasks)
         }
         .await

@@ -6,16 +6,19 @@ use super::bio::{Incoming, Mapped};
 use super::c;
 use super::disk::Device;
 use super::exclusive;
-use super::table::Table;
+use super::table::{Level, Table};
 use super::text::{c_str, Text};
 use core::marker::PhantomData;
 use core::ptr::NonNull;
 use kernel::error::to_result;
 use kernel::ffi::{c_char, c_int, c_uint, c_void};
-use kernel::{prelude::*, types::Opaque};
+use kernel::sync::atomic::{Atomic, Relaxed};
+use kernel::{page::PAGE_SIZE, prelude::*, types::Opaque};
 
 /// The longest discard or write-zeroes: the largest power of two that a bio's size can hold.
 const MAX_RANGE_SECTORS: u32 = 1 << 22;
+
+static REGISTERED: Atomic<bool> = Atomic::new(false);
 
 /// The words of a table line or a message.
 #[derive(Clone, Copy)]
@@ -67,7 +70,7 @@ pub(crate) trait Target: Sized + Send + Sync {
     /// It must not wait for I/O.
     fn map<'a>(&self, bio: Incoming<'a, Self::Token>) -> Mapped<'a>;
     /// It may run in an interrupt.
-    fn end_io(&self, token: Self::Token, succeeded: bool);
+    fn end_io(&self, token: Self::Token, disk_failed: bool);
     /// A suspend has begun (`true`), or has been given up (`false`). Bios still come.
     fn suspending(&self, suspending: bool);
     /// No bio is in flight, and none comes before the next resume.
@@ -107,15 +110,22 @@ impl Registration {
             postsuspend: Some(Callbacks::<T>::postsuspend),
             preresume: Some(Callbacks::<T>::preresume),
             resume: Some(Callbacks::<T>::resume),
-            status: Some(Callbacks::<T>::status),
+            status: Some(c::stl_status),
+            report_zones: Some(report_zones),
             message: Some(Callbacks::<T>::message),
             iterate_devices: Some(Callbacks::<T>::iterate_devices),
             io_hints: Some(io_hints),
             ..Default::default()
         };
         let target_type = KBox::pin(Opaque::new(target_type), GFP_KERNEL)?;
-        // SAFETY: the module registers once, as it is loaded, and no table can exist before that.
-        unsafe { exclusive::init() };
+        if REGISTERED.xchg(true, Relaxed) {
+            return Err(EBUSY);
+        }
+        // SAFETY: this runs once, and no table can exist before the registration below.
+        unsafe {
+            exclusive::init();
+            c::stl_status_callback = Some(Callbacks::<T>::status);
+        }
         // SAFETY: the type is filled in, is pinned, and lives until `drop` unregisters it.
         to_result(unsafe { c::dm_register_target(target_type.get()) })?;
         Ok(Self(target_type))
@@ -212,7 +222,10 @@ impl<T: Target> Callbacks<T> {
         // SAFETY: by the contract; `map` wrote the per-bio data of every bio that gets here.
         unsafe {
             if let Some(token) = Incoming::token(bio).read_unaligned() {
-                Self::target(ti).end_io(token, *status == 0);
+                // Neither a readahead that was turned down nor a malformed bio is the disk's fault.
+                let excused =
+                    (*bio).bi_opf & c::STL_REQ_RAHEAD != 0 || *status == c::STL_BLK_STS_INVAL;
+                Self::target(ti).end_io(token, *status != 0 && !excused);
             }
         }
         c::DM_ENDIO_DONE as c_int
@@ -239,7 +252,13 @@ impl<T: Target> Callbacks<T> {
     /// The contract holds.
     unsafe extern "C" fn preresume(ti: *mut c::dm_target) -> c_int {
         // SAFETY: by the contract.
-        errno(unsafe { Self::target(ti) }.prepare_resume())
+        let (target, table) = unsafe { (Self::target(ti), Table::new(NonNull::new_unchecked(ti))) };
+        // `Incoming` splits writes, which is a bug on a zoned device.
+        if table.is_zoned() {
+            table.log(Level::Error, &"cannot share a table with a zoned target");
+            return EINVAL.to_errno();
+        }
+        errno(target.prepare_resume())
     }
 
     /// # Safety
@@ -256,7 +275,6 @@ impl<T: Target> Callbacks<T> {
     unsafe extern "C" fn status(
         ti: *mut c::dm_target,
         kind: c::status_type_t,
-        _flags: c_uint,
         result: *mut c_char,
         len: c_uint,
     ) {
@@ -333,11 +351,23 @@ unsafe extern "C" fn io_hints(_ti: *mut c::dm_target, limits: *mut c::queue_limi
     // A deferred bio ends by interrupt, and its data may be copied by the CPU.
     limits.features &= !(c::STL_BLK_FEAT_ZONED | c::STL_BLK_FEAT_POLL | c::STL_BLK_FEAT_PCI_P2PDMA);
     limits.chunk_sectors = 0;
+    // With smaller segments, the disk might be unable to split a bio at a block's boundary.
+    let segment = limits.logical_block_size.min(PAGE_SIZE as u32);
+    limits.dma_alignment = limits.dma_alignment.max(segment.saturating_sub(1));
     limits.discard_alignment = 0;
     limits.discard_granularity = limits.logical_block_size;
     limits.max_hw_discard_sectors = MAX_RANGE_SECTORS;
     limits.max_write_zeroes_sectors = MAX_RANGE_SECTORS;
     limits.max_hw_wzeroes_unmap_sectors = 0;
+}
+
+/// Device-mapper asks if another line of the table is zoned, and warns if there is nobody to ask.
+extern "C" fn report_zones(
+    _ti: *mut c::dm_target,
+    _args: *mut c::dm_report_zones_args,
+    _count: c_uint,
+) -> c_int {
+    EINVAL.to_errno()
 }
 
 fn errno(result: Result) -> c_int {

@@ -27,6 +27,11 @@ struct queue_limits *stl_bdev_limits(struct block_device *bdev)
 	return bdev_limits(bdev);
 }
 
+bool stl_table_is_zoned(struct dm_table *table)
+{
+	return bdev_is_zoned(dm_disk(dm_table_get_md(table))->part0);
+}
+
 bool stl_bdev_read_only(struct block_device *bdev)
 {
 	return bdev_read_only(bdev);
@@ -154,6 +159,15 @@ int stl_wait_change_interruptible(u32 *value, u32 seen)
 void stl_store_and_wake(u32 *value, u32 next)
 {
 	store_release_wake_up(value, next);
+}
+
+void (*stl_status_callback)(struct dm_target *ti, unsigned int type,
+			    char *result, unsigned int maxlen);
+
+void stl_status(struct dm_target *ti, status_type_t type, unsigned int flags,
+		char *result, unsigned int maxlen)
+{
+	stl_status_callback(ti, type, result, maxlen);
 }
 
 void stl_error(const char *device, const char *text)

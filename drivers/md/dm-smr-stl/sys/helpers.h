@@ -12,11 +12,14 @@
 #include <linux/workqueue.h>
 
 static const blk_status_t STL_BLK_STS_IOERR = BLK_STS_IOERR;
+static const blk_status_t STL_BLK_STS_INVAL = BLK_STS_INVAL;
 static const blk_mode_t STL_BLK_OPEN_WRITE = BLK_OPEN_WRITE;
 static const gfp_t STL_GFP_NOIO = GFP_NOIO;
 static const blk_opf_t STL_REQ_OP_MASK = REQ_OP_MASK;
 static const blk_opf_t STL_REQ_FUA = REQ_FUA;
 static const blk_opf_t STL_REQ_PREFLUSH = REQ_PREFLUSH;
+static const blk_opf_t STL_REQ_RAHEAD = REQ_RAHEAD;
+static const blk_opf_t STL_REQ_URGENT = REQ_META | REQ_PRIO | REQ_SWAP;
 static const blk_opf_t STL_REQ_SYNC = REQ_SYNC;
 static const blk_features_t STL_BLK_FEAT_PCI_P2PDMA = BLK_FEAT_PCI_P2PDMA;
 static const blk_features_t STL_BLK_FEAT_POLL = BLK_FEAT_POLL;
@@ -26,6 +29,7 @@ static const blk_features_t STL_BLK_FEAT_ZONED = BLK_FEAT_ZONED;
 sector_t stl_bdev_nr_sectors(struct block_device *bdev);
 sector_t stl_bdev_zone_sectors(struct block_device *bdev);
 struct queue_limits *stl_bdev_limits(struct block_device *bdev);
+bool stl_table_is_zoned(struct dm_table *table);
 bool stl_bdev_read_only(struct block_device *bdev);
 
 /* Bios */
@@ -63,6 +67,15 @@ void stl_cond_resched(void);
 void stl_wait_change(u32 *value, u32 seen);
 int stl_wait_change_interruptible(u32 *value, u32 seen);
 void stl_store_and_wake(u32 *value, u32 next);
+
+/*
+ * Control-flow integrity tells an enum from the integer that Rust has for it,
+ * so the one callback that takes an enum is called through C.
+ */
+extern void (*stl_status_callback)(struct dm_target *ti, unsigned int type,
+				   char *result, unsigned int maxlen);
+void stl_status(struct dm_target *ti, status_type_t type, unsigned int flags,
+		char *result, unsigned int maxlen);
 
 /* Messages */
 void stl_error(const char *device, const char *text);

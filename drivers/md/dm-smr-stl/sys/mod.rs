@@ -3,6 +3,12 @@
 //! Safe types over the parts of the kernel that its `kernel` crate does not cover.
 //!
 //! All `unsafe` code of the module is here, and so is all that differs between kernel releases.
+//!
+//! Two rules are beyond what the types can enforce, and the rest of the module keeps to them:
+//!
+//! - A future of [`disk::Disk`] that has been polled is never leaked, since its borrow is what
+//!   keeps the memory under the disk's DMA alive.
+//! - A [`table::Table`] is kept only inside the target that it was given to.
 
 #![allow(unsafe_code)]
 

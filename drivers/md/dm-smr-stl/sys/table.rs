@@ -66,6 +66,12 @@ impl Table {
         self.mode() & c::STL_BLK_OPEN_WRITE != 0
     }
 
+    /// Whether the mapped device is zoned, as another line of the table can make it.
+    pub(super) fn is_zoned(self) -> bool {
+        // SAFETY: a target's table is valid for as long as it is.
+        unsafe { c::stl_table_is_zoned(self.table()) }
+    }
+
     /// The line's length.
     pub(crate) fn sectors(self) -> u64 {
         // SAFETY: the target is valid by the invariant.
