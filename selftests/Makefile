@@ -1,0 +1,14 @@
+# SPDX-License-Identifier: GPL-2.0
+#
+# In the guest, `make run_tests` runs these under kselftest's own runner.
+
+TEST_PROGS := checks.sh table.sh refusal.sh io.sh lifecycle.sh geometry.sh mucache.sh \
+	fio.sh filesystems.sh cuts.sh damage.sh idle.sh large.sh
+TEST_FILES := lib.sh lib settings
+
+KSELFTEST ?= /opt/kernel/source/tools/testing/selftests
+-include $(KSELFTEST)/lib.mk
+
+.PHONY: list
+list:
+	@echo $(TEST_PROGS)

@@ -1,0 +1,197 @@
+#!/bin/bash
+# SPDX-License-Identifier: GPL-2.0
+#
+# The drive dies, loses zones, fails requests and loses power under a running volume.
+
+# shellcheck source=selftests/lib.sh
+. "$(dirname "$0")/lib.sh"
+# shellcheck source=selftests/lib/drive.sh
+. "$SELFTESTS/lib/drive.sh"
+
+# Sets WATCHER to a process that ends at the volume's next event.
+watch_for_event() {
+	dmsetup wait "$NAME" "$(event_count)" &
+	WATCHER=$!
+}
+
+# Leaves half of the first home written, in the zone numbered HOME_ZONE.
+half_written_home() {
+	served_disk
+	create_volume
+	put 0 $((ZONE / 2))
+	flush
+	HOME_ZONE=$(($(zones_in 'oi|cl') / ZONE))
+	allow_io_errors
+}
+
+test_a_drive_that_dies_under_load_gives_errors_an_event_and_a_clean_removal() {
+	served_disk
+	create_volume
+	start_stress
+	eventually expect_status 'cleaning_cycles>=2' health=ok
+	watch_for_event
+	allow_io_errors
+
+	drive die
+	stress_is_refused
+	wait "$WATCHER"
+	eventually expect_status health=failed mode=ro
+	fails put 1001 3
+	remove_volume
+
+	drive heal
+	start_volume
+	expect_status health=ok
+	check
+}
+
+test_a_disk_that_is_unplugged_under_load_gives_errors_and_a_clean_removal() {
+	served_disk
+	create_volume
+	start_stress
+	eventually expect_status 'cleaning_cycles>=2' health=ok
+	allow_io_errors
+
+	drive quit
+	stress_is_refused
+	eventually expect_status health=failed mode=ro
+	remove_volume
+}
+
+test_a_failed_flush_is_an_error_and_fails_the_volume() {
+	half_written_home
+	watch_for_event
+	put 1001 3
+	drive fail flush
+	fails flush
+	wait "$WATCHER"
+	expect_status health=failed mode=ro
+	restart_volume
+	expect_status health=ok
+	compare 0 1001
+}
+
+test_a_zone_that_turns_read_only_is_retired_and_keeps_its_data() {
+	half_written_home
+	watch_for_event
+	drive read-only "$HOME_ZONE"
+	put $((ZONE / 2)) 64
+	wait "$WATCHER"
+	drain
+	expect_status health=degraded mode=rw zones_failed=1
+	expect "the log" "$(new_log)" '~' "zone $HOME_ZONE has failed and is retired"
+
+	put 0 "$CAPACITY"
+	put 1001 3
+	drain
+	expect_drive faults -eq 1
+	restart_volume
+	expect_status zones_failed=1
+	compare
+}
+
+test_a_free_zone_that_goes_offline_is_retired_and_costs_nothing() {
+	half_written_home
+	watch_for_event
+	drive offline $((HOME_ZONE + 1))
+	put "$ZONE" $((CAPACITY - ZONE))
+	wait "$WATCHER"
+	drain
+	expect_status health=degraded mode=rw zones_failed=1
+	expect_drive faults -eq 1
+	compare
+}
+
+test_a_zone_that_cannot_be_reset_is_retired() {
+	half_written_home
+	watch_for_event
+	drive fail reset --count 2
+	put 101 3
+	drain
+	wait "$WATCHER"
+	eventually expect_status health=degraded mode=rw zones_failed=1
+	put $((2 * ZONE)) $((2 * ZONE))
+	compare
+}
+
+# Usage: written_in ZONE_NUMBER
+written_in() {
+	echo $(($(blkzone report --offset $(($1 * ZONE)) --count 1 "$DISK" | grep -oP 'wptr \K\w+')))
+}
+
+test_an_append_that_fails_part_way_loses_nothing_even_in_a_power_cut() {
+	half_written_home
+	drive fail write
+	put $((ZONE / 2)) 512
+	expect "the write pointer" "$(written_in "$HOME_ZONE")" -gt $((ZONE / 2))
+	expect "the write pointer" "$(written_in "$HOME_ZONE")" -lt $((ZONE / 2 + 512))
+	put $((ZONE / 2 + 512)) 64
+	flush
+	expect_status health=degraded mode=rw disk_errors=1
+	compare
+
+	drive cut --keep nothing
+	remove_volume
+	power_on
+	start_volume
+	compare
+	put $((ZONE / 2 + 576)) "$ZONE"
+	drain
+	expect_status health=ok disk_errors=0
+	compare
+}
+
+test_cleaning_whose_write_fails_part_way_loses_nothing() {
+	half_written_home
+	put 101 3 oflag=dsync
+	drive fail write
+	drain 2>/dev/null || drain
+	expect_drive faults -eq 1
+	expect_status health=degraded mode=rw disk_errors=1 cache_used=0
+	compare
+	restart_volume
+	compare
+}
+
+test_power_cuts_under_overlapping_requests_keep_every_promise() {
+	local keep
+	served_disk 4 18 --block-size 4096 --zone-capacity 768k --runt 512k
+	create_volume
+	for keep in nothing half everything; do
+		start_stress
+		eventually is_held_when cleaning=1 'cleaning_cycles>=3' health=ok
+		new_log >/dev/null
+		drive cut --keep $keep
+		stress_is_refused
+		remove_volume
+		forgive_the_cut
+		power_on
+		start_volume
+		check
+	done
+}
+
+# A start that is slow at boot makes md assemble without the disk.
+test_a_start_after_a_power_cut_asks_little_of_a_14_tb_drive() {
+	serve --preset hc620
+	create_volume
+	start_stress
+	await_writes 200
+	cut_power_when health=ok
+	stress_is_refused
+	remove_volume
+	forgive_the_cut
+	power_on
+
+	expect_drive
+	local requests=${DRIVE[requests]} bytes=$((DRIVE[read_bytes] + DRIVE[written_bytes]))
+	start_volume
+	expect_drive
+	requests=$((DRIVE[requests] - requests)) bytes=$((DRIVE[read_bytes] + DRIVE[written_bytes] - bytes))
+	echo "starting: $requests disk requests, $((bytes >> 20)) MiB"
+	expect "requests" $requests -le 1000
+	expect "MiB" $((bytes >> 20)) -le 128
+	check --written-only
+}
+
+run_tests "$@"

@@ -1,0 +1,89 @@
+#!/bin/bash
+# SPDX-License-Identifier: GPL-2.0
+#
+# Disks of every shape carry a volume.
+
+# shellcheck source=selftests/lib.sh
+. "$(dirname "$0")/lib.sh"
+
+test_scsi_with_512_byte_sectors() {
+	scsi_disk
+	create_volume
+	survives_stress
+}
+
+test_scsi_512e_whose_zones_take_only_whole_physical_blocks() {
+	scsi_disk physblk_exp=3
+	create_volume
+	expect "the block size" "$(blockdev --getss "$VOLUME")" -eq 512
+	survives_stress
+}
+
+test_scsi_512e_takes_a_stream_of_odd_writes() {
+	scsi_disk physblk_exp=3
+	create_volume
+	put 0 $((13 * 350)) bs=$((13 * 512))
+	expect_status health=ok disk_errors=0
+	restart_volume
+	compare
+}
+
+test_scsi_with_4_kib_sectors() {
+	scsi_disk sector_size=4096
+	create_volume
+	expect "the block size" "$(blockdev --getss "$VOLUME")" -eq 4096
+	survives_stress
+}
+
+test_a_runt_last_zone_is_left_alone() {
+	null_disk size=45 blocksize=4096
+	create_volume
+	expect "the capacity" "$CAPACITY" -eq $((16 * ZONE))
+	put 0 "$CAPACITY"
+	zero 0 "$CAPACITY"
+	survives_stress
+	expect "the last empty zone" "$(zones_in em | tail -n 1)" -eq $((22 * ZONE))
+}
+
+test_zones_with_less_capacity_than_size() {
+	null_disk size=56 zone_size=4 zone_capacity=3 zone_nr_conv=2
+	create_volume
+	expect "the capacity" "$CAPACITY" -eq $((10 * 3 * MiB))
+	survives_stress
+}
+
+test_a_limit_of_two_open_zones() {
+	null_disk zone_max_open=2
+	create_volume
+	survives_stress
+}
+
+test_a_limit_of_three_active_zones() {
+	null_disk zone_max_open=2 zone_max_active=3
+	create_volume
+	survives_stress 1000
+}
+
+test_more_streams_than_active_zones() {
+	null_disk zone_max_open=2 zone_max_active=3
+	create_volume
+	local offset zone
+	for offset in 0 64; do
+		for zone in {0..5}; do
+			put $((zone * ZONE + offset)) 64
+		done
+		expect_status health=ok disk_errors=0
+		restart_volume
+	done
+	drain
+	expect_status health=ok disk_errors=0
+	compare
+}
+
+test_a_disk_that_takes_only_short_requests() {
+	null_disk max_sectors=56 virt_boundary=1 cache_size=4
+	create_volume
+	survives_stress 300
+}
+
+run_tests "$@"

@@ -1,0 +1,21 @@
+# SPDX-License-Identifier: GPL-2.0
+# shellcheck shell=bash source-path=SCRIPTDIR
+#
+# What every selftest program starts with.
+
+# The layout under test and its unit, as a table line gives them.
+LAYOUT=${STL_LAYOUT:-mucache}
+UNIT=${STL_UNIT:-256k}
+
+# Sizes are in sectors.
+KiB=2
+MiB=$((1024 * KiB))
+GiB=$((1024 * MiB))
+
+SELFTESTS=$(realpath "$(dirname "${BASH_SOURCE[0]}")")
+. "$SELFTESTS/lib/expect.sh"
+. "$SELFTESTS/lib/kernel.sh"
+. "$SELFTESTS/lib/disk.sh"
+. "$SELFTESTS/lib/volume.sh"
+. "$SELFTESTS/lib/data.sh"
+. "$SELFTESTS/lib/ktap.sh"

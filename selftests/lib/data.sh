@@ -1,0 +1,116 @@
+# SPDX-License-Identifier: GPL-2.0
+# shellcheck shell=bash
+#
+# Two ways to put data on the volume and check it. A test uses one or the other.
+#
+# `stress` sends random requests and keeps a journal, which `check` reads.
+# `put` and `zero` change one range, and the same of an image, which `compare` reads.
+
+SEED=${STL_SEED:-1}
+
+# Usage: stress REQUESTS [STL_VERIFY_OPTION...]
+stress() {
+	start_stress --requests "$@"
+	wait "$STRESS"
+}
+
+# Usage: start_stress [STL_VERIFY_OPTION...]
+start_stress() {
+	SEED=$((SEED + 1))
+	stl-verify stress "$VOLUME" --journal journal --seed "$SEED" "$@" >/dev/null &
+	STRESS=$!
+}
+
+stop_stress() {
+	kill "$STRESS"
+	wait "$STRESS"
+}
+
+# Waits for the stress to end with an I/O error, having read nothing wrong.
+stress_is_refused() {
+	local status=0
+	wait "$STRESS" || status=$?
+	expect "stl-verify's exit status" $status -eq 3
+}
+
+# Usage: await_writes COUNT
+# Waits until the volume has taken so many more writes.
+await_writes() {
+	read_status
+	local before=${STATUS["writes"]}
+	eventually expect_status "writes>=$((before + $1))"
+}
+
+# Checks every sector of the volume against the journal.
+check() {
+	expect "the check" "$(stl-verify check "$VOLUME" --journal journal "$@")" '~' 'durable=[1-9]'
+}
+
+# Usage: survives_stress [REQUESTS]
+# The story that every kind of disk and table must get through.
+survives_stress() {
+	stress "${1:-500}"
+	expect_status health=ok disk_errors=0 'cleaning_cycles>=5'
+	restart_volume
+	check
+	stress 100
+	drain
+	expect_status health=ok disk_errors=0 cache_used=0
+	check
+}
+
+# Usage: copy_range FROM TO SECTOR LENGTH [DD_OPERAND...]
+# In one request, since dd gives up direct I/O for a last block that is short.
+copy_range() {
+	dd if="$1" of="$2" bs=$(($4 * 512)) skip=$(($3 * 512))B seek=$(($3 * 512))B count=$(($4 * 512))B \
+		conv=notrunc status=none "${@:5}"
+}
+
+# Usage: put SECTOR LENGTH [DD_OPERAND...]
+put() {
+	dd if=/dev/urandom of=image bs=1M seek=$(($1 * 512))B count=$(($2 * 512))B \
+		iflag=fullblock conv=notrunc status=none
+	copy_range image "$VOLUME" "$1" "$2" oflag=direct "${@:3}"
+}
+
+# Usage: zero SECTOR LENGTH
+zero() {
+	blkdiscard --force --zeroout --offset $(($1 * 512)) --length $(($2 * 512)) "$VOLUME" 2>/dev/null
+	forget "$1" "$2"
+}
+
+# Usage: discard SECTOR LENGTH [BLKDISCARD_OPTION...]
+discard() {
+	blkdiscard --force --offset $(($1 * 512)) --length $(($2 * 512)) "${@:3}" "$VOLUME" 2>/dev/null
+}
+
+# Usage: forget SECTOR LENGTH
+# Zeros a range of the image alone.
+forget() {
+	truncate --size ">$((CAPACITY * 512))" image
+	fallocate --punch-hole --offset $(($1 * 512)) --length $(($2 * 512)) image
+}
+
+# Usage: get SECTOR LENGTH
+get() {
+	dd if="$VOLUME" bs=1M skip=$(($1 * 512))B count=$(($2 * 512))B iflag=direct status=none
+}
+
+# Usage: compare [SECTOR LENGTH]
+compare() {
+	local start=${1:-0} length=${2:-$CAPACITY}
+	truncate --size ">$((CAPACITY * 512))" image
+	get "$start" "$length" | cmp --ignore-initial=0:$((start * 512)) --bytes=$((length * 512)) - image
+}
+
+flush() {
+	sync "$VOLUME"
+}
+
+# Usage: run_fio OPTION...
+# fio verifies what it has written, unless told otherwise.
+run_fio() {
+	fio --name=selftest --filename="$VOLUME" --direct=1 --ioengine=libaio --randseed="$SEED" \
+		--verify=crc32c --verify_fatal=1 --verify_state_save=0 --output=fio.log "$@" ||
+		fail "$(<fio.log)"
+}

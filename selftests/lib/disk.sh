@@ -1,0 +1,124 @@
+# SPDX-License-Identifier: GPL-2.0
+# shellcheck shell=bash
+#
+# Emulated zoned disks. Making one sets DISK, its path; ZONE, its zone size in
+# sectors; and FIRST_SEQUENTIAL, the sector after its conventional zones.
+
+NULL_DISK=/sys/kernel/config/nullb/stl-disk
+SWITCH=stl-switch
+
+# Usage: null_disk [ATTRIBUTE=VALUE]...
+# The attributes are null_blk's, with sizes in MiB. The default is tiny, so that
+# cleaning starts soon: 4 conventional and 18 sequential zones of 2 MiB.
+null_disk() {
+	local setting
+	mkdir $NULL_DISK
+	for setting in size=44 zoned=1 zone_size=2 zone_nr_conv=4 memory_backed=1 max_sectors=2048 "$@" power=1; do
+		set_disk "$setting"
+	done
+	use_disk stl-disk "$(<$NULL_DISK/zone_nr_conv)"
+}
+
+# A WD HC620 of 14 TB: a write cache, but no FUA.
+hc620_disk() {
+	null_disk size=$((52156 * 256)) zone_size=256 zone_nr_conv=524 zone_max_open=128 cache_size=64 fua=0
+}
+
+# Usage: set_disk ATTRIBUTE=VALUE
+set_disk() {
+	echo "${1#*=}" >"$NULL_DISK/${1%%=*}"
+}
+
+# Usage: scsi_disk [PARAMETER=VALUE]...
+scsi_disk() {
+	modprobe scsi_debug zbc=managed dev_size_mb=44 zone_size_mb=2 zone_nr_conv=4 delay=0 "$@"
+	eventually compgen -G '/sys/bus/pseudo/drivers/scsi_debug/adapter0/host*/target*/*/block/*' >"$WORK/scsi"
+	use_disk "$(basename "$(<"$WORK/scsi")")" 4
+}
+
+# Usage: use_disk NAME CONVENTIONAL_ZONES
+use_disk() {
+	DISK=/dev/$1
+	DISK_SYSFS=/sys/block/$1
+	ZONE=$(<"$DISK_SYSFS/queue/chunk_sectors")
+	FIRST_SEQUENTIAL=$(($2 * ZONE))
+	CAPACITY=
+	eventually test -b "$DISK"
+}
+
+remove_disks() {
+	local holders=(/sys/block/stl-disk/holders/*)
+	[[ ! -e ${holders[0]} ]] || fail "the disk is still held by ${holders[0]##*/}"
+	[[ ! -d $NULL_DISK ]] || rmdir $NULL_DISK
+	[[ ! -d /sys/module/scsi_debug ]] || eventually rmmod scsi_debug
+}
+
+# Usage: disk_count reads|writes|flushes|requests|sectors_read|sectors_written|sectors
+# The block layer's count. A zone reset is a write.
+disk_count() {
+	local stat
+	read -ra stat <"$DISK_SYSFS/stat"
+	case $1 in
+	reads) echo "${stat[0]}" ;;
+	writes) echo "${stat[4]}" ;;
+	flushes) echo "${stat[15]}" ;;
+	requests) echo $((stat[0] + stat[4] + stat[15])) ;;
+	sectors_read) echo "${stat[2]}" ;;
+	sectors_written) echo "${stat[6]}" ;;
+	sectors) echo $((stat[2] + stat[6])) ;;
+	esac
+}
+
+# Usage: disk_cost COUNTER COMMAND...
+# Runs COMMAND, and sets COST to what it added to the disk's counter.
+disk_cost() {
+	local before
+	before=$(disk_count "$1")
+	"${@:2}"
+	COST=$(($(disk_count "$1") - before))
+}
+
+# Usage: zones_in CONDITION_REGEX
+# Prints the first sector of each zone that is empty (em), open (oi, oe), closed (cl) or full (fu).
+zones_in() {
+	blkzone report "$DISK" | sed -nE "s/^ *start: (0x[0-9a-f]+),.*zcond: *[0-9]+\(($1)\).*/\1/p" |
+		while read -r start; do echo $((start)); done
+}
+
+# Usage: scribble SECTOR LENGTH [SOURCE]
+# Writes on the disk itself.
+scribble() {
+	dd if="${3:-/dev/urandom}" of="$DISK" bs=$(($2 * 512)) count=1 seek=$(($1 * 512))B \
+		iflag=fullblock oflag=direct conv=notrunc status=none
+}
+
+# Puts a device-mapper table between the volume and the disk, to cut the disk away with.
+add_switch() {
+	SWITCHED=$DISK
+	dmsetup create $SWITCH --table "$(switch_table linear)"
+	DISK=/dev/mapper/$SWITCH
+}
+
+switch_table() {
+	echo "0 $(<"$DISK_SYSFS/size") $1 $SWITCHED 0"
+}
+
+# Holds back every request until the disk is released, cut or restored.
+hold_disk() {
+	dmsetup suspend --noflush --nolockfs $SWITCH
+}
+
+release_disk() {
+	dmsetup resume --noflush --nolockfs $SWITCH
+}
+
+cut_disk() {
+	allow_io_errors
+	dmsetup load $SWITCH --table "$(switch_table error)"
+	release_disk
+}
+
+restore_disk() {
+	dmsetup load $SWITCH --table "$(switch_table linear)"
+	release_disk
+}

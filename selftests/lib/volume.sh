@@ -1,0 +1,107 @@
+# SPDX-License-Identifier: GPL-2.0
+# shellcheck shell=bash
+#
+# The volume under test, on DISK.
+
+NAME=stl-volume
+VOLUME=/dev/mapper/$NAME
+declare -A STATUS
+
+# Usage: table [OPTION...]
+# Prints a line of length CAPACITY.
+table() {
+	local options=
+	(($# == 0)) || options=" $# $*"
+	echo "0 $CAPACITY smr-stl $LAYOUT $UNIT $DISK$options"
+}
+
+# Usage: find_capacity [OPTION...]
+# Sets CAPACITY as a user would: from the refusal of a table that is too long.
+find_capacity() {
+	CAPACITY=$((1 << 50))
+	refused 'capacity of ([0-9]+) sectors' "$(table "$@")"
+	CAPACITY=${BASH_REMATCH[1]}
+}
+
+# Usage: create_volume [OPTION...]
+create_volume() {
+	[[ -n $CAPACITY ]] || find_capacity "$@"
+	TABLE=$(table "$@")
+	start_volume
+}
+
+# Usage: start_volume [DMSETUP_OPTION...]
+# Starts the volume again, with the table that it was created with.
+start_volume() {
+	dmsetup create "$NAME" --table "$TABLE" "$@"
+}
+
+remove_volume() {
+	dmsetup remove "$NAME"
+}
+
+restart_volume() {
+	remove_volume
+	start_volume
+}
+
+remove_volumes() {
+	local name
+	[[ ! -e /dev/mapper/$SWITCH ]] || release_disk
+	for name in "$NAME" stl-other $SWITCH; do
+		[[ ! -e /dev/mapper/$name ]] || eventually dmsetup remove "$name"
+	done
+	# A device that was refused has no node.
+	! dmsetup ls | grep ^stl-
+}
+
+drain() {
+	dmsetup message "$NAME" 0 drain
+}
+
+# Usage: refused REASON_REGEX TABLE [DMSETUP_OPTION...]
+refused() {
+	refused_with "$1" dmsetup create stl-other --table "${@:2}"
+}
+
+# Usage: refused_with REASON_REGEX COMMAND...
+# The command must fail, and the target must log the reason.
+refused_with() {
+	allow_log 'device-mapper: (smr-stl|table|ioctl):'
+	new_log >/dev/null
+	fails "${@:2}"
+	expect "the reason" "$(new_log)" '~' "device-mapper: smr-stl:[^"$'\n'"]*$1"
+}
+
+# Usage: refused_untouched REASON_REGEX TABLE [DMSETUP_OPTION...]
+refused_untouched() {
+	disk_cost writes refused "$@"
+	expect "writes to the disk" "$COST" -eq 0
+}
+
+# Fills STATUS, by key.
+read_status() {
+	local line field
+	line=$(dmsetup status --noflush "$NAME")
+	STATUS=()
+	for field in $line; do
+		[[ $field != *=* ]] || STATUS[${field%%=*}]=${field#*=}
+	done
+}
+
+# Usage: expect_status CONDITION...
+# A condition is KEY=WORD, KEY>=NUMBER or KEY<=NUMBER. Leaves STATUS filled.
+expect_status() {
+	local condition key
+	local -A operators=(['=']='=' ['>=']=-ge ['<=']=-le)
+	read_status
+	for condition; do
+		[[ $condition =~ ^([a-z_]+)([<>]?=)(.+)$ ]] || fail "not a condition: $condition" || return
+		key=${BASH_REMATCH[1]}
+		expect "status $key" "${STATUS[$key]-}" "${operators[${BASH_REMATCH[2]}]}" "${BASH_REMATCH[3]}" || return
+	done
+}
+
+event_count() {
+	dmsetup info --columns --noheadings -o events "$NAME" | tr -d ' '
+}

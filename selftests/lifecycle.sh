@@ -1,0 +1,148 @@
+#!/bin/bash
+# SPDX-License-Identifier: GPL-2.0
+#
+# Suspend, resume, reload, removal and read-only tables.
+
+# shellcheck source=selftests/lib.sh
+. "$(dirname "$0")/lib.sh"
+
+test_suspending_under_load_loses_nothing() {
+	null_disk
+	create_volume
+	start_stress
+	for _ in 1 2 3; do
+		await_writes 30
+		dmsetup suspend "$NAME"
+		disk_cost requests sleep 0.3
+		expect "requests while suspended" "$COST" -eq 0
+		dmsetup resume "$NAME"
+		await_writes 30
+		dmsetup suspend --noflush "$NAME"
+		dmsetup resume "$NAME"
+	done
+	stop_stress
+	restart_volume
+	check
+}
+
+test_writes_between_load_and_resume_are_kept() {
+	null_disk
+	create_volume
+	start_stress
+	local cleaning
+	for cleaning in lru benefit lru benefit; do
+		dmsetup load "$NAME" --table "$(table cleaning $cleaning)"
+		await_writes 60
+		dmsetup resume "$NAME"
+		expect "the table" "$(dmsetup table "$NAME")" '~' "cleaning $cleaning"
+	done
+	await_writes 30
+	stop_stress
+	check
+	restart_volume
+	check
+}
+
+test_a_refused_or_cleared_reload_leaves_the_volume_running() {
+	null_disk
+	create_volume
+	start_stress
+	await_writes 30
+	refused_with capacity dmsetup load "$NAME" --table "$(CAPACITY=$((CAPACITY + 1)) table)"
+	dmsetup load "$NAME" --table "$TABLE"
+	dmsetup clear "$NAME"
+	refused 'in use' "$TABLE"
+	await_writes 30
+	stop_stress
+	check
+}
+
+test_a_read_only_table_reads_all_and_writes_nothing() {
+	null_disk
+	create_volume
+	stress 200
+	remove_volume
+	local writes
+	writes=$(disk_count writes)
+
+	start_volume --readonly
+	expect_status mode=ro health=ok 'cache_used>=1'
+	check
+	fails put 0 8
+	fails discard 0 "$ZONE"
+	refused_with read-only drain
+	dmsetup suspend "$NAME"
+	dmsetup resume "$NAME"
+	remove_volume
+	expect "writes to the disk" "$(disk_count writes)" -eq "$writes"
+}
+
+test_a_reload_turns_a_volume_read_only_and_back() {
+	null_disk
+	create_volume
+	stress 100
+	dmsetup load "$NAME" --readonly --table "$TABLE"
+	dmsetup resume "$NAME"
+	expect_status mode=ro
+	check
+	dmsetup load "$NAME" --table "$TABLE"
+	dmsetup resume "$NAME"
+	expect_status mode=rw
+	stress 100
+	check
+}
+
+# Leaves a zone of 64 MiB being cleaned, on a disk that takes 100 ms for each request.
+start_long_cleaning() {
+	null_disk size=384 zone_size=64 zone_nr_conv=1 irqmode=2 completion_nsec=100000000 hw_queue_depth=2
+	create_volume cache_size 1m
+	put $((ZONE - 8)) 8
+	"$@" &
+	eventually expect_status cleaning=1
+}
+
+overflow_cache() {
+	put 1001 $((600 * KiB))
+}
+
+test_removal_does_not_wait_for_cleaning() {
+	start_long_cleaning overflow_cache
+	wait $!
+	disk_cost sectors_written remove_volume
+	expect "sectors written meanwhile" "$COST" -le $((ZONE / 4))
+	start_volume --readonly
+	expect_status 'cache_used>=4'
+	compare 0 "$MiB"
+	compare $((ZONE - 8)) 8
+}
+
+test_a_suspend_does_not_wait_for_a_drain() {
+	allow_log 'smr-stl:.*interrupted'
+	start_long_cleaning fails drain
+	dmsetup suspend "$NAME"
+	wait $!
+	expect "sectors written" "$(disk_count sectors_written)" -lt "$ZONE"
+	dmsetup resume "$NAME"
+	expect_status cache_used=1
+	compare $((ZONE - 8)) 8
+}
+
+test_starting_and_stopping_gives_all_memory_back() {
+	null_disk
+	create_volume
+	stress 50
+	restart_volume
+	local before
+	before=$(kernel_memory)
+	for _ in {1..12}; do
+		restart_volume
+	done
+	# Pages belong to no slab, so only their total can show that they leak.
+	eventually memory_is_below $((before + 2048))
+}
+
+memory_is_below() {
+	expect "the kernel's memory in KiB" "$(kernel_memory)" -lt "$1"
+}
+
+run_tests "$@"

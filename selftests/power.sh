@@ -1,0 +1,140 @@
+#!/bin/bash
+# SPDX-License-Identifier: GPL-2.0
+#
+# The drive loses power, and part of its cache, while a zone is being cleaned
+# under a busy file system. Each time, the file system checks clean and every
+# file that was synced is intact.
+
+# shellcheck source=selftests/lib.sh
+. "$(dirname "$0")/lib.sh"
+# shellcheck source=selftests/lib/drive.sh
+. "$SELFTESTS/lib/drive.sh"
+
+# In each test.
+CUTS=${STL_CUTS:-2}
+FSYNCS_BEFORE_A_CUT=20
+FSYNC_FILES=$SELFTESTS/lib/fsync-files
+# The cache is a third of what the files take, so cleaning hardly stops.
+UNIT=${STL_UNIT:-64k}
+CACHE=(cache_size 1m)
+
+make_ext4() {
+	mkfs.ext4 -q -b 4096 -E lazy_itable_init=0 "$VOLUME" 32m
+	CHECKER=(e2fsck -fn)
+}
+
+# No smaller one is allowed.
+make_xfs() {
+	mkfs.xfs -q -d size=300m,agcount=2 "$VOLUME"
+	CHECKER=(xfs_repair -n -P -o bhash=64)
+}
+
+# Usage: prepare FILE_SYSTEM PROMOTION [SERVE_OPTION...]
+prepare() {
+	served_disk 4 310 "${@:3}"
+	create_volume "${CACHE[@]}" promotion "$2"
+	"make_$1"
+	mkdir mnt shadow
+	mkfifo progress
+	FSYNCS=0 FILES=0 CLEANED=0
+}
+
+# Returns once files are being synced.
+start_writing() {
+	local line
+	mount "$VOLUME" mnt
+	SEED=$((SEED + 1))
+	"$FSYNC_FILES" write mnt shadow $SEED $FSYNCS_BEFORE_A_CUT >progress &
+	WRITER=$!
+	exec {PROGRESS}<progress
+	read -r -u "$PROGRESS" line
+	expect "the writer" "$line" = "under way"
+}
+
+# Takes everything down after a cut, and starts the volume on what the drive has kept.
+power_cycle() {
+	local fsyncs error
+	read -r -u "$PROGRESS" fsyncs error
+	exec {PROGRESS}<&-
+	wait "$WRITER"
+	expect "what stopped the writer" "$error" '~' 'Input/output error|Read-only file system'
+	FSYNCS=$((FSYNCS + fsyncs))
+	umount mnt
+	remove_volume
+	forgive_the_cut
+	power_on
+	start_volume
+}
+
+# Mounting replays the file system's own journal.
+check_files() {
+	local files
+	mount "$VOLUME" mnt
+	files=$("$FSYNC_FILES" check mnt shadow)
+	expect "files checked" "$files" -ge 1
+	FILES=$((FILES + files))
+	umount mnt
+}
+
+check_file_system() {
+	"${CHECKER[@]}" "$VOLUME" >checker.log 2>&1 || fail "$(<checker.log)"
+}
+
+# Usage: survives_cuts FILE_SYSTEM PROMOTION [SERVE_OPTION...]
+survives_cuts() {
+	local cut first_seed=$SEED
+	prepare "$@"
+	for ((cut = 0; cut < CUTS; cut++)); do
+		read_status
+		local cycles=${STATUS[cleaning_cycles]}
+		start_writing
+		cut_power_when cleaning=1 "cleaning_cycles>=$((cycles + 1))" health=ok disk_errors=0
+		CLEANED=$((CLEANED + STATUS[cleaning_cycles] - cycles))
+		power_cycle
+		check_files
+		check_file_system
+	done
+	drain
+	expect_status health=ok disk_errors=0 cache_used=0
+	check_file_system
+	expect_drive cuts -eq "$CUTS" reordered -ge 1 violations -eq 0
+	echo "seed=$first_seed cuts=${DRIVE[cuts]} fsyncs=$FSYNCS files_checked=$FILES zones_cleaned=$CLEANED"
+}
+
+test_ext4_with_promotion_by_copy() {
+	survives_cuts ext4 copy
+}
+
+test_ext4_with_promotion_by_mapping_fua_and_few_active_zones() {
+	survives_cuts ext4 map --fua true --max-open 2 --max-active 3
+}
+
+test_xfs_with_promotion_by_copy_fua_and_few_active_zones() {
+	survives_cuts xfs copy --fua true --max-open 2 --max-active 3
+}
+
+test_xfs_with_promotion_by_mapping() {
+	survives_cuts xfs map
+}
+
+test_a_drive_that_ignores_flushes_is_caught() {
+	prepare ext4 copy
+	drive ignore-flushes
+	start_writing
+	drive cut --keep nothing
+	power_cycle
+	mount "$VOLUME" mnt
+	fails "$FSYNC_FILES" check mnt shadow
+	expect "the check" "$(<failure)" '~' 'synced file .* is missing'
+}
+
+test_a_changed_or_shortened_file_is_caught() {
+	mkdir files shadow
+	head -c 5000 /dev/zero | tee shadow/{changed,short,whole} files/{changed,whole} >files/short
+	echo x | dd of=files/changed bs=1 seek=1030 conv=notrunc status=none
+	truncate --size 4999 files/short
+	fails "$FSYNC_FILES" check files shadow
+	expect "the check" "$(<failure)" '~' '^[^0-9]*changed has wrong data.* 1024.*short has 4999 [^w]*$'
+}
+
+run_tests "$@"
