@@ -1,0 +1,45 @@
+# SPDX-License-Identifier: GPL-2.0
+#
+#   make [KDIR=DIR]          build the module for a kernel with Rust support
+#   make modules_install     install it
+#   make clean               remove what `make` built
+#
+# These install what they need and run the module only in a guest:
+#
+#   make demo                a file system on an emulated zoned disk
+#   make test                lint, the engine's tests and the selftests
+#   make soak [CUTS=N]       torture the engine through a million power cuts
+#   make mutants             plant bugs in the engine, and see the torture catch them
+#   make lint                the linters alone
+#   make replay TRACE=FILE   replay a block trace and print what the cache did
+
+KDIR ?= /lib/modules/$(shell uname -r)/build
+CUTS ?= 1000000
+
+.PHONY: modules modules_install clean demo test lint replay soak mutants
+
+modules modules_install clean:
+	@test -f "$(KDIR)/Makefile" || \
+		{ echo "No kernel build tree in $(KDIR): set KDIR, or try 'make demo'." >&2; exit 1; }
+	@mkdir -p out/kbuild
+	$(MAKE) -C "$(KDIR)" M="$(CURDIR)/drivers/md/dm-smr-stl" MO="$(CURDIR)/out/kbuild" \
+		CONFIG_DM_SMR_STL=m $@
+
+demo:
+	@scripts/vm -- scripts/guest/demo </dev/null
+
+test lint:
+	@scripts/$@ </dev/null
+
+replay:
+	@test -f "$(TRACE)" || { echo "Usage: make replay TRACE=FILE, where FILE exists." >&2; exit 1; }
+	@selftests/run replay /dev/stdin <"$(TRACE)"
+
+soak:
+	@scripts/setup
+	@scripts/in-root cargo run --manifest-path tools/Cargo.toml --release --package smrsim -- \
+		torture --cuts $(CUTS)
+
+mutants:
+	@scripts/setup
+	@scripts/in-root tools/smrsim/mutants/run
