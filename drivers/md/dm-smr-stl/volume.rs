@@ -40,7 +40,7 @@ fn text(word: &CStr) -> &str {
 fn errno(error: &stl::Error) -> Error {
     match error {
         stl::Error::NoMemory => ENOMEM,
-        stl::Error::Io(_) => EIO,
+        stl::Error::Io(_) | stl::Error::UnreadableLink(_) => EIO,
         stl::Error::BlankReadOnly => EROFS,
         _ => EINVAL,
     }

@@ -141,6 +141,8 @@ pub enum Error {
         /// The volume's.
         capacity: Sectors,
     },
+    /// The slot at this sector, which may hold a flushed promotion, cannot be read.
+    UnreadableLink(DiskSector),
     /// The disk failed a request that was needed to do this.
     Io(&'static str),
 }
@@ -197,6 +199,12 @@ impl fmt::Display for Error {
                 f,
                 "table length {} exceeds the capacity of {} sectors",
                 wanted.0, capacity.0
+            ),
+            Self::UnreadableLink(at) => write!(
+                f,
+                "disk I/O error while reading the latest promotions at sector {}: if it persists, \
+                 zero 4 KiB there to start without the writes of the last seconds before the crash",
+                at.0
             ),
             Self::Io(doing) => write!(f, "disk I/O error while {doing}"),
         }

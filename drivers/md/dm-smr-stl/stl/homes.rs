@@ -9,6 +9,7 @@ use super::error::Error;
 use super::format::codec::Writer;
 use super::format::record::Record;
 use super::layout::Layout;
+use super::log::Stamp;
 use super::plan::Plan;
 use super::platform::{Buffer, IoError, IoResult, NoMemory, Platform};
 use super::state::Core;
@@ -21,6 +22,8 @@ pub(super) struct Home {
     pub(super) zone: Option<ZoneId>,
     /// What lies beyond reads as zeros.
     pub(super) valid: Sectors,
+    /// The transaction that holds its last change.
+    stamp: Stamp,
 }
 
 /// Where a run of a home's sectors comes from.
@@ -74,7 +77,7 @@ impl<P: Platform> Homes<P> {
     /// Writes changed entries from `cursor` on. Returns whether that was all of them.
     pub(super) fn encode(&mut self, cursor: &mut HomeId, out: &mut Writer<'_>) -> bool {
         while let Some(home) = self.changed.next(*cursor) {
-            let Home { zone, valid } = self.at(home);
+            let Home { zone, valid, .. } = self.at(home);
             if !(Record::Home { home, zone, valid }).encode(out) {
                 return false;
             }
@@ -84,7 +87,18 @@ impl<P: Platform> Homes<P> {
         true
     }
 
-    pub(super) fn replay(&mut self, plan: &Plan, home: HomeId, entry: Home) -> Result<(), Error> {
+    pub(super) fn replay(
+        &mut self,
+        plan: &Plan,
+        home: HomeId,
+        zone: Option<ZoneId>,
+        valid: Sectors,
+    ) -> Result<(), Error> {
+        let entry = Home {
+            zone,
+            valid,
+            stamp: Stamp::default(),
+        };
         let sound = entry.valid <= plan.home_size()
             && entry.valid.remainder(plan.shape.block).is_zero()
             && entry.valid.is_zero() == entry.zone.is_none();
@@ -107,7 +121,8 @@ impl<P: Platform> Core<P> {
                 self.zones.map(zone);
             }
         }
-        self.homes.homes.set(home, Home { zone, valid });
+        let stamp = self.ledger.stamp();
+        self.homes.homes.set(home, Home { zone, valid, stamp });
         self.homes.changed.insert(home);
         self.ledger.change();
     }
@@ -116,12 +131,12 @@ impl<P: Platform> Core<P> {
     pub(super) fn locate(&mut self, extent: Extent) -> (Sectors, Source) {
         let (home, offset) = self.plan.home_of(extent.start);
         let len = extent.within(self.plan.home_size()).len;
-        let Home { zone, valid } = self.homes.at(home);
+        let Home { zone, valid, stamp } = self.homes.at(home);
         let Some(zone) = zone.filter(|_| offset < valid) else {
             return (len, Source::Zeros);
         };
         let readable = valid.min(self.zones.written(zone));
-        if offset >= readable {
+        if offset >= readable || self.is_in_doubt(stamp) {
             return (len.min(valid - offset), Source::Lost);
         }
         self.zones.pin(zone);

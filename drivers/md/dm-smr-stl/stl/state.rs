@@ -7,7 +7,7 @@ use super::cleaner::Cleaner;
 use super::discarded::Discarded;
 use super::homes::Homes;
 use super::layout::Layout;
-use super::log::Ledger;
+use super::log::{Ledger, Stamp};
 use super::plan::Plan;
 use super::platform::{NoMemory, Platform};
 use super::probe::Scratch;
@@ -89,6 +89,17 @@ impl<P: Platform> Core<P> {
         self.stopping() || self.failure.is_some()
     }
 
+    /// Whether transactions can still be written.
+    pub(super) fn can_commit(&self) -> bool {
+        matches!(self.failure, None | Some(Failure::NoZones))
+    }
+
+    /// Whether a slot or zone that changed hands at `stamp` may hold its last owner's data again,
+    /// because the drive has dropped its cache.
+    pub(super) fn is_in_doubt(&self, stamp: Stamp) -> bool {
+        self.failure == Some(Failure::Flush) && !self.ledger.is_settled(stamp)
+    }
+
     pub(super) fn health(&self) -> Health {
         if self.failure.is_some() {
             Health::Failed
@@ -122,12 +133,14 @@ impl<P: Platform, L: Layout<P>> Cx<'_, P, L> {
         self.platform().notify(event);
     }
 
-    /// Refuses writes from now on. Nothing more is committed, so nothing is reused either, and the
-    /// disk keeps the last durable state.
+    /// Refuses writes from now on. Those already taken are committed, if the log still works.
     pub(super) fn fail(self, failure: Failure) {
         let first = self.update(|s| {
-            let first = s.core.failure.is_none();
-            s.core.failure.get_or_insert(failure);
+            let first = s.core.can_commit();
+            if first {
+                s.core.failure = Some(failure);
+                s.core.want_commit();
+            }
             first
         });
         if first {

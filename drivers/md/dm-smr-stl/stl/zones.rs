@@ -11,7 +11,7 @@ use super::platform::{Condition, NoMemory, Platform};
 use super::tables::{Set, Table};
 use super::units::{Id, Sectors, ZoneId};
 
-/// A zone that fails so many writes is not used again.
+/// A zone that fails so many writes in a row is not used again.
 const MAX_STRIKES: u8 = 2;
 
 #[derive(Clone, Copy, Default)]
@@ -151,8 +151,10 @@ impl<P: Platform> Zones<P> {
             Condition::ReadOnly => (self.capacity, false),
             Condition::Conventional | Condition::Offline => (Sectors::ZERO, false),
         };
-        self.zones
-            .edit(zone, |z| (z.written, z.writable) = (written, writable));
+        self.zones.edit(zone, |z| {
+            z.keep_active |= z.mapped && written < z.written;
+            (z.written, z.writable) = (written, writable);
+        });
         if matches!(condition, Condition::Partial(_)) && self.zones.at(zone).in_pool {
             self.active.insert(zone);
         } else {
@@ -253,7 +255,7 @@ impl<P: Platform> Zones<P> {
     }
 
     pub(super) fn map(&mut self, zone: ZoneId) {
-        self.zones.edit(zone, |z| z.mapped = true);
+        self.zones.edit(zone, |z| (z.mapped, z.strikes) = (true, 0));
         self.mapped = self.mapped.saturating_add(1);
     }
 

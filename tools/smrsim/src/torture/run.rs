@@ -62,7 +62,8 @@ impl<L: Layout<Host> + 'static> Run<L> {
             match self.boot() {
                 Ok(()) | Err(Halt::Crash) => {}
                 Err(Halt::Refused(Error::BlankReadOnly)) if !self.formatted => {}
-                Err(Halt::Refused(Error::Io(_))) if self.bench.is_excused(Op::Write) => {}
+                Err(Halt::Refused(Error::Io(_) | Error::UnreadableLink(_)))
+                    if self.bench.is_excused(Op::Write) => {}
                 Err(halt) => return Err(halt),
             }
             self.go_down()?;

@@ -5,6 +5,7 @@
 use crate::common::*;
 use smrsim::bench::{command, Bench};
 use smrsim::drive::{Fault, Kind, Spec};
+use smrsim::host::Schedule;
 use stl::platform::{IoError, Op};
 use stl::units::{HomeId, ZoneId};
 use stl::{DrainError, Event, Failure, Health};
@@ -108,14 +109,79 @@ fn a_home_that_cannot_be_read_stays_cached_while_others_are_cleaned() -> Test {
 fn a_failed_flush_makes_the_volume_read_only() -> Test {
     let mut bench = started("")?;
     bench.write(0, ZONE)?;
+    bench.flush()?;
+    bench.write(ZONE, ZONE)?;
     fail_next(&mut bench, Kind::Flush, 1);
     for op in [Op::Flush, Op::Flush, Op::Write, Op::Discard] {
         let len = if op == Op::Flush { 0 } else { 8 };
         assert_eq!(bench.run(command(op, 0, len))?, Err(IoError));
     }
     bench.must(Op::Read, 0, ZONE)?;
+    // The drive may have dropped the write, and the reset before it.
+    assert_eq!(bench.run(command(Op::Read, ZONE, 8))?, Err(IoError));
     let events = bench.machine.take_events();
     assert!(events.contains(&Event::Failed(Failure::Flush)));
+    bench.survive_a_cut()
+}
+
+#[test]
+fn a_promotion_that_failed_does_not_outlive_flushed_zeros() -> Test {
+    // A failed write lands whole only now and then.
+    for seed in 0..400 {
+        let mut bench = Bench::new(small_drive(), table("16k", ""), Schedule::Orderly, seed);
+        bench.start(true)?;
+        // The first error sends the monitor to sleep, so that it does not commit after the second.
+        for bucket in [1, 2] {
+            fail_next(&mut bench, Kind::Write, 1);
+            let write = command(Op::Write, bucket * BUCKET + 8, 8);
+            assert_eq!(bench.run(write)?, Err(IoError));
+            bench.must(Op::WriteZeroes, bucket * BUCKET, BUCKET)?;
+            let commits = bench.status().counters.commits;
+            bench.flush()?;
+            assert!(bucket == 1 || bench.status().counters.commits > commits);
+        }
+        bench.survive_a_cut()?;
+    }
+    Ok(())
+}
+
+#[test]
+fn a_write_over_a_bad_sector_of_home_heals_it() -> Test {
+    let mut bench = started("")?;
+    bench.write(0, ZONE)?;
+    let bad = small_drive().zone_start(CONVENTIONAL) + 10;
+    bench.inject(Fault::Unreadable(bad..bad + 1));
+    bench.write(8, 8)?;
+    assert_eq!(bench.drain()?, Ok(()));
+    bench.survive_a_cut()
+}
+
+#[test]
+fn running_out_of_zones_keeps_the_writes_already_taken() -> Test {
+    let mut bench = started("promotion map")?;
+    bench.write(0, 8 * ZONE)?;
+    bench.promote([3])?;
+    for spare in [8, 9] {
+        bench.inject(Fault::ReadOnly(CONVENTIONAL + spare));
+    }
+    assert_eq!(bench.drain()?, Err(DrainError::Io));
+    let events = bench.machine.take_events();
+    assert!(events.contains(&Event::Failed(Failure::NoZones)));
+    assert_eq!(bench.run(command(Op::Write, 0, 8))?, Err(IoError));
+    bench.flush()?;
+    bench.survive_a_cut()
+}
+
+#[test]
+fn an_unreadable_link_is_refused_with_its_sector() -> Test {
+    let mut bench = started("")?;
+    bench.write(0, ZONE)?;
+    bench.flush()?;
+    let link = bench.plan().cache_start;
+    bench.crash()?;
+    bench.inject(Fault::Unreadable(link.0..link.0 + 1));
+    assert_eq!(refusal(&mut bench), stl::Error::UnreadableLink(link));
+    bench.machine.drive().heal();
     bench.survive_a_cut()
 }
 

@@ -28,12 +28,12 @@ impl<P: Platform, L: Layout<P>> State<P, L> {
     fn next_commit_job(&mut self) -> Option<(Job, P::Queue)> {
         let core = &mut self.core;
         let ledger = &core.ledger;
-        let wanted = !ledger.is_durable(ledger.wanted) && core.failure.is_none();
+        let wanted = !ledger.is_durable(ledger.wanted) && core.can_commit();
         let job = if wanted {
             Job::Commit
         } else if core.flushes.is_empty() {
             (core.stopping() && core.tasks_left == 1).then_some(Job::Stop)?
-        } else if core.failure.is_some() {
+        } else if !core.can_commit() {
             Job::Nothing
         } else if !ledger.dirty || (!ledger.needs_commit && self.layout.promise(core)) {
             Job::Flush
@@ -91,7 +91,7 @@ impl<P: Platform, L: Layout<P>> Cx<'_, P, L> {
                 request.complete(result);
             }
         }
-        if writable && self.with(|s| s.core.failure.is_none()) {
+        if writable && self.with(|s| s.core.can_commit()) {
             // A failure has been reported, and the next start recovers as from a crash.
             let _ = self.commit(buffer, false, Mark::Stop).await;
         }

@@ -12,7 +12,6 @@ use crate::stl::error::Error;
 use crate::stl::format::block::{Epoch, Mark};
 use crate::stl::format::record::Record;
 use crate::stl::format::Uuid;
-use crate::stl::homes::Home;
 use crate::stl::layout::Layout;
 use crate::stl::platform::{IoResult, Platform};
 use crate::stl::state::State;
@@ -37,7 +36,7 @@ impl<P: Platform, L: Layout<P>> State<P, L> {
         match record {
             Record::Home { home, zone, valid } => {
                 let core = &mut self.core;
-                core.homes.replay(&core.plan, home, Home { zone, valid })
+                core.homes.replay(&core.plan, home, zone, valid)
             }
             other => self.layout.replay(other),
         }

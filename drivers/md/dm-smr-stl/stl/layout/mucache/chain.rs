@@ -101,9 +101,9 @@ pub(super) async fn follow<P: Platform>(
             s.layout.chain.id,
         )
     });
-    let unreadable = |_| Error::Io("reading the latest promotions");
     for sequence in 0..MAX_LINKS {
         let slot = cx.with(|s| s.layout.chain.next);
+        let unreadable = |_| Error::UnreadableLink(shape.slot_start(slot));
         cx.read(shape.slot_start(slot), shape.header, buffer, Sectors::ZERO)
             .await
             .map_err(unreadable)?;

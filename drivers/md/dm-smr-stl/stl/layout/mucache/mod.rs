@@ -24,7 +24,6 @@ use crate::stl::format::record::Record;
 use crate::stl::plan::Plan;
 use crate::stl::platform::{Data, IoResult, NoMemory, Platform};
 use crate::stl::state::Core;
-use crate::stl::status::Failure;
 use crate::stl::task::{Cx, Task};
 use crate::stl::units::{Extent, HomeId, Sectors, SlotId};
 use bitmaps::Bitmaps;
@@ -192,8 +191,7 @@ impl<P: Platform> Layout<P> for MuCache<P> {
         let Some(slot) = self.cache.find(piece.bucket) else {
             return Some(Lookup::Home(self.absent(extent)));
         };
-        // If the drive has dropped its cache, this slot may hold its last owner's data again.
-        if core.failure == Some(Failure::Flush) && !self.is_settled(core, slot) {
+        if core.is_in_doubt(self.cache.slots.at(slot).stamp) {
             return None;
         }
         Some(self.read_slot(slot, piece))

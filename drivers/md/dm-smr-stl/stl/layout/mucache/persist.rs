@@ -70,7 +70,7 @@ impl<P: Platform> MuCache<P> {
                 slot,
                 bucket: Some(bucket),
                 bitmap,
-            } if bucket.0 < self.shape.buckets && bitmap.len() == self.shape.bitmap_bytes => {
+            } if bucket.0 < self.shape.buckets && self.shape.is_bitmap(bitmap) => {
                 let entry = self.cache.slots.get_mut(slot)?;
                 (entry.role, entry.bucket) = (Role::Live, bucket);
                 for (byte, recorded) in self.bitmaps.get_mut(slot).iter_mut().zip(bitmap) {

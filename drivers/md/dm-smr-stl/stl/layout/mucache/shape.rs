@@ -67,6 +67,18 @@ impl Shape {
         }
     }
 
+    /// Whether a live slot can have this bitmap. One that held nothing could never be cleaned.
+    pub(super) fn is_bitmap(&self, bitmap: &[u8]) -> bool {
+        let blocks = self.bucket.count(self.block);
+        let in_bucket = if blocks < 8 {
+            !(u8::MAX << blocks)
+        } else {
+            u8::MAX
+        };
+        bitmap.len() == self.bitmap_bytes
+            && (bitmap.is_empty() || bitmap.iter().any(|byte| byte & in_bucket != 0))
+    }
+
     pub(super) fn piece(&self, extent: Extent) -> Piece {
         Piece {
             bucket: Bucket(extent.start.offset().count(self.bucket)),

@@ -137,13 +137,18 @@ impl<'a, P: Platform> Store<'a, P> {
         let place = |extent: Extent| self.shape.header + (extent.start - whole.start);
         let before = Extent::between(whole.start, written.start);
         let after = Extent::between(written.end(), whole.end());
-        let missing = match (before.is_empty(), after.is_empty()) {
-            (true, _) => after,
-            (false, true) => before,
-            // One read costs less than two with a gap between.
-            (false, false) => whole,
-        };
-        self.cx.read_home(missing, buffer, place(missing)).await?;
+        // One read costs less than two with a gap between, unless the gap holds a bad sector.
+        let around = !before.is_empty() && !after.is_empty();
+        if !around
+            || self
+                .cx
+                .read_home(whole, buffer, place(whole))
+                .await
+                .is_err()
+        {
+            self.cx.read_home(before, buffer, place(before)).await?;
+            self.cx.read_home(after, buffer, place(after)).await?;
+        }
         match self.data {
             Data::Request(request, skip) => buffer.copy(place(written), request, skip, written.len),
             Data::Zeros => buffer.zero(place(written), written.len),
@@ -174,6 +179,12 @@ impl<'a, P: Platform> Store<'a, P> {
             });
             result = published.await;
         }
-        result.inspect_err(|_| self.cx.update(|s| s.layout.cache.set_free(slot)))
+        result.inspect_err(|_| {
+            self.cx.update(|s| {
+                s.layout.cache.set_free(slot);
+                // A link that failed may be on the disk all the same. Only a new chain disowns it.
+                s.core.ledger.change();
+            });
+        })
     }
 }
