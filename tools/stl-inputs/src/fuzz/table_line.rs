@@ -1,0 +1,63 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The table line, from its words to the superblock that it would have written.
+
+use stl::config::is_bucket_size;
+use stl::format::superblock::{Decoded, Superblock};
+use stl::format::{Uuid, BLOCK};
+use stl::plan::{Plan, Shape};
+use stl::units::Sectors;
+use stl::{Config, TableError};
+
+/// Zone size, logical block size, conventional zones and sequential zones.
+const DISKS: [(Sectors, Sectors, u32, u32); 3] = [
+    (Sectors::mib(2), Sectors(1), 4, 18),
+    (Sectors::mib(256), Sectors(1), 524, 51_632),
+    (Sectors::mib(256), Sectors(8), 1_006, 99_578),
+];
+
+fn parse(line: &str) -> Result<(Config, &str), TableError<'_>> {
+    let words: Vec<_> = line.split_ascii_whitespace().collect();
+    Config::parse(words.into_iter())
+}
+
+/// A line is refused with a reason, or prints as one that means the same. A volume that it formats
+/// is one that it starts again.
+pub fn table_line(input: &[u8]) -> bool {
+    let line = String::from_utf8_lossy(input);
+    let (config, disk) = match parse(&line) {
+        Ok(parsed) => parsed,
+        Err(error) => {
+            assert!(!error.to_string().is_empty());
+            return false;
+        }
+    };
+    assert!(is_bucket_size(config.unit));
+    let mut printed = String::new();
+    config.write_line(&mut printed, &disk).expect("room");
+    assert_eq!(parse(&printed), Ok((config, disk)));
+
+    for (zone_size, block, conventional, sequential) in DISKS {
+        let shape = Shape {
+            size: zone_size.times((conventional + sequential).into()),
+            zone_size,
+            zone_capacity: zone_size,
+            block,
+            conventional,
+        };
+        match Plan::new(&config, shape, sequential) {
+            Ok(plan) => check_restart(&config, plan, sequential),
+            Err(error) => assert!(!error.to_string().is_empty()),
+        }
+    }
+    true
+}
+
+fn check_restart(config: &Config, plan: Plan, zones: u32) {
+    let superblock = Superblock::new(Uuid::default(), plan);
+    let mut block = [0; BLOCK.size()];
+    superblock.encode(&mut block);
+    assert_eq!(Superblock::decode(&block), Ok(Decoded::Found(superblock)));
+    assert_eq!(plan.check(zones), Ok(()));
+    assert_eq!(plan.check_table(config), Ok(()));
+}

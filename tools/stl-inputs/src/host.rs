@@ -1,0 +1,306 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A host that puts on the drive the very bytes that the kernel would, checksums included.
+//!
+//! The drive answers at once. The host panics if the engine breaks a rule of the drive, allocates
+//! more than the geometry needs, or works without end.
+
+use fastrand::Rng;
+use smrsim::drive::{self, Command, Drive, Reply, Sector, ZoneInfo};
+use std::cell::{Cell, RefCell, RefMut};
+use std::collections::VecDeque;
+use std::sync::mpsc::Sender;
+use stl::platform::{self, Condition, Data, Geometry, IoError, IoResult, NoMemory, ZoneReport};
+use stl::units::{DiskSector, Sectors, ZoneId};
+use stl::{Event, Platform, Task, TaskSet};
+
+/// How many holds of the lock and commands one operation may take.
+const PATIENCE: u32 = 1_000_000;
+
+/// See the [module](self).
+pub struct Host {
+    drive: RefCell<Drive>,
+    geometry: Geometry,
+    rng: RefCell<Rng>,
+    events: RefCell<Vec<Event>>,
+    woken: Cell<TaskSet>,
+    now_ms: Cell<u64>,
+    alarm_ms: Cell<Option<u64>>,
+    work: Cell<u32>,
+    table_bytes: Cell<u64>,
+}
+
+impl Host {
+    /// A host with this drive. The seed decides its random numbers.
+    pub fn new(drive: Drive, seed: u64) -> Self {
+        let spec = *drive.spec();
+        Self {
+            drive: RefCell::new(drive),
+            geometry: Geometry {
+                size: Sectors(spec.size),
+                zone_size: Sectors(spec.zone_size),
+                block: Sectors(spec.block),
+                write_granule: Sectors(spec.write_granule),
+                max_open: spec.max_open,
+                max_active: spec.max_active,
+            },
+            rng: RefCell::new(Rng::with_seed(seed)),
+            events: RefCell::default(),
+            woken: Cell::default(),
+            now_ms: Cell::default(),
+            alarm_ms: Cell::default(),
+            work: Cell::default(),
+            table_bytes: Cell::default(),
+        }
+    }
+
+    /// The drive.
+    pub fn drive(&self) -> RefMut<'_, Drive> {
+        self.drive.borrow_mut()
+    }
+
+    /// What the engine has told the operator since this was last called.
+    pub fn take_events(&self) -> Vec<Event> {
+        self.events.take()
+    }
+
+    /// Begins an operation, with fresh allowances of work and memory.
+    pub(crate) fn begin(&self) {
+        self.work.take();
+        self.table_bytes.take();
+    }
+
+    pub(crate) fn take_woken(&self) -> TaskSet {
+        self.woken.take()
+    }
+
+    /// Moves the clock on to the alarm. False if none is set.
+    pub(crate) fn sleep(&self) -> bool {
+        let Some(at) = self.alarm_ms.take() else {
+            return false;
+        };
+        self.now_ms.set(at);
+        Platform::wake(&self, TaskSet::of(Task::MONITOR));
+        true
+    }
+
+    pub(crate) fn run(&self, command: Command) -> IoResult<Reply> {
+        self.spend();
+        let mut drive = self.drive();
+        let outcome = drive.run(command);
+        if let Some(violation) = drive.take_violation() {
+            panic!("{violation}");
+        }
+        outcome.map_err(|_| IoError)
+    }
+
+    pub(crate) fn read_sectors(&self, from: DiskSector, len: Sectors) -> IoResult<Vec<Sector>> {
+        let (start, len) = (from.0, len.0);
+        match self.run(Command::Read { start, len })? {
+            Reply::Data(data) => Ok(data),
+            other => unreachable!("a read gave {other:?}"),
+        }
+    }
+
+    pub(crate) fn write_sectors(&self, to: DiskSector, data: Vec<Sector>) -> IoResult {
+        let (start, fua) = (to.0, false);
+        self.run(Command::Write { start, data, fua }).map(drop)
+    }
+
+    fn spend(&self) {
+        self.work.set(self.work.get() + 1);
+        assert!(self.work.get() < PATIENCE, "an endless loop");
+    }
+}
+
+/// The engine's lock.
+pub struct Lock<'a, T>(&'a Host, RefCell<T>);
+
+impl<T> platform::Lock<T> for Lock<'_, T> {
+    fn with<R>(&self, f: impl FnOnce(&mut T) -> R) -> R {
+        self.0.spend();
+        f(&mut self.1.borrow_mut())
+    }
+}
+
+/// A request that the engine has taken over.
+pub struct Request {
+    pub(crate) command: platform::Command,
+    pub(crate) data: Vec<Sector>,
+    pub(crate) done: Sender<IoResult>,
+}
+
+impl Request {
+    fn part(&self, skip: Sectors, len: Sectors) -> &[Sector] {
+        &self.data[skip.0 as usize..][..len.0 as usize]
+    }
+}
+
+impl platform::Request for Request {
+    fn command(&self) -> platform::Command {
+        self.command
+    }
+
+    fn complete(self, result: IoResult) {
+        self.done.send(result).expect("a caller that waits");
+    }
+}
+
+/// Requests in order.
+#[derive(Default)]
+pub struct Queue(VecDeque<Request>);
+
+impl platform::Queue<Request> for Queue {
+    fn push(&mut self, request: Request) {
+        self.0.push_back(request);
+    }
+
+    fn pop(&mut self) -> Option<Request> {
+        self.0.pop_front()
+    }
+
+    fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+}
+
+/// Plain bytes.
+pub struct Buffer {
+    head: Sectors,
+    bytes: Vec<u8>,
+}
+
+impl Buffer {
+    fn part(&self, at: Sectors, len: Sectors) -> &[u8] {
+        &self.bytes[at.size()..][..len.size()]
+    }
+
+    fn part_mut(&mut self, at: Sectors, len: Sectors) -> &mut [u8] {
+        &mut self.bytes[at.size()..][..len.size()]
+    }
+}
+
+impl platform::Buffer<Request> for Buffer {
+    fn head(&mut self) -> &mut [u8] {
+        self.part_mut(Sectors::ZERO, self.head)
+    }
+
+    fn zero(&mut self, at: Sectors, len: Sectors) {
+        self.part_mut(at, len).fill(0);
+    }
+
+    fn copy(&mut self, at: Sectors, request: &Request, skip: Sectors, len: Sectors) {
+        Sector::join(request.part(skip, len), self.part_mut(at, len));
+    }
+
+    fn checksum(&self, at: Sectors, len: Sectors) -> u32 {
+        stl::crc32c(self.part(at, len))
+    }
+}
+
+fn report(zone: ZoneInfo) -> ZoneReport {
+    ZoneReport {
+        condition: match (zone.condition, zone.written) {
+            (_, Some(0)) => Condition::Empty,
+            (_, Some(written)) => Condition::Partial(Sectors(written)),
+            (drive::Condition::Conventional, _) => Condition::Conventional,
+            (drive::Condition::Full, _) => Condition::Full,
+            (drive::Condition::ReadOnly, _) => Condition::ReadOnly,
+            _ => Condition::Offline,
+        },
+        capacity: Sectors(zone.capacity),
+    }
+}
+
+impl<'a> Platform for &'a Host {
+    type Lock<T: Send> = Lock<'a, T>;
+    type Array<T: Send> = Box<[T]>;
+    type Buffer = Buffer;
+    type Request = Request;
+    type Queue = Queue;
+
+    fn lock<T: Send>(&self, value: T) -> Result<Lock<'a, T>, NoMemory> {
+        Ok(Lock(self, RefCell::new(value)))
+    }
+
+    /// All tables together get 4 KiB, and two bytes for each sector of the disk.
+    fn array<T: Default + Send>(&self, len: usize) -> Result<Box<[T]>, NoMemory> {
+        let total = self.table_bytes.get() + (len * size_of::<T>()) as u64;
+        let limit = 4096 + 2 * self.geometry.size.0;
+        assert!(total <= limit, "tables of {total} bytes");
+        self.table_bytes.set(total);
+        Ok(std::iter::repeat_with(T::default).take(len).collect())
+    }
+
+    fn buffer(&self, head: Sectors, payload: Sectors) -> Result<Buffer, NoMemory> {
+        let modest = head <= Sectors::mib(1) && payload <= self.geometry.zone_size;
+        assert!(modest, "a buffer of {head} and {payload}");
+        let bytes = vec![0xa5; (head + payload).size()];
+        Ok(Buffer { head, bytes })
+    }
+
+    fn geometry(&self) -> &Geometry {
+        &self.geometry
+    }
+
+    async fn read(
+        &self,
+        _: Task,
+        from: DiskSector,
+        len: Sectors,
+        into: &mut Buffer,
+        at: Sectors,
+    ) -> IoResult {
+        Sector::join(&self.read_sectors(from, len)?, into.part_mut(at, len));
+        Ok(())
+    }
+
+    async fn write(&self, _: Task, to: DiskSector, len: Sectors, data: Data<'_, Self>) -> IoResult {
+        let data = match data {
+            Data::Buffer(buffer, at) => Sector::split(buffer.part(at, len)).collect(),
+            Data::Request(request, skip) => request.part(skip, len).to_vec(),
+            Data::Zeros => vec![Sector::ZERO; len.0 as usize],
+        };
+        self.write_sectors(to, data)
+    }
+
+    async fn flush(&self, _: Task) -> IoResult {
+        self.run(Command::Flush).map(drop)
+    }
+
+    async fn reset(&self, _: Task, zone: ZoneId) -> IoResult {
+        self.run(Command::Reset(zone.0)).map(drop)
+    }
+
+    async fn finish(&self, _: Task, zone: ZoneId) -> IoResult {
+        self.run(Command::Finish(zone.0)).map(drop)
+    }
+
+    async fn report(&self, _: Task, first: ZoneId, into: &mut [ZoneReport]) -> IoResult {
+        for (place, zone) in into.iter_mut().zip(first.0..) {
+            *place = report(self.drive().zone(zone));
+        }
+        Ok(())
+    }
+
+    fn wake(&self, tasks: TaskSet) {
+        self.woken.set(TaskSet(self.woken.get().0 | tasks.0));
+    }
+
+    fn set_alarm(&self, delay_ms: u64) {
+        let at = self.now_ms.get() + delay_ms;
+        self.alarm_ms.set(self.alarm_ms.get().or(Some(at)));
+    }
+
+    fn now_ms(&self) -> u64 {
+        self.now_ms.get()
+    }
+
+    fn random(&self) -> u64 {
+        self.rng.borrow_mut().u64(..)
+    }
+
+    fn notify(&self, event: Event) {
+        self.events.borrow_mut().push(event);
+    }
+}

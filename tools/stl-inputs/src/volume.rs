@@ -1,0 +1,179 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A volume that serves one request at a time.
+
+use crate::host::{Host, Request};
+use smrsim::bench::command;
+use smrsim::drive::Sector;
+use std::future::Future;
+use std::pin::{pin, Pin};
+use std::rc::Rc;
+use std::sync::mpsc::channel;
+use std::task::{Context, Poll, Waker};
+use stl::layout::MuCache;
+use stl::plan::Plan;
+use stl::platform::{IoError, IoResult, Op};
+use stl::units::Sectors;
+use stl::{Config, DrainError, Engine, Error, Platform, Route, Status, Task, TaskSet};
+
+type Job<'a> = Pin<Box<dyn Future<Output = ()> + 'a>>;
+
+/// A running volume. Dropping it is a crash of the host. Lengths are in sectors.
+pub struct Volume<'a> {
+    host: &'a Host,
+    engine: Rc<Engine<&'a Host, MuCache<&'a Host>>>,
+    tasks: Vec<(Task, Job<'a>)>,
+}
+
+fn poll<F: Future + ?Sized>(future: Pin<&mut F>) -> Option<F::Output> {
+    match future.poll(&mut Context::from_waker(Waker::noop())) {
+        Poll::Ready(output) => Some(output),
+        Poll::Pending => None,
+    }
+}
+
+/// The result of something that waits for nothing but the drive.
+fn at_once<T>(future: impl Future<Output = T>) -> T {
+    poll(pin!(future)).expect("a start that waits for no task")
+}
+
+/// Parses a sound table line, from the layout on.
+pub fn config(line: &str) -> Config {
+    let words: Vec<_> = line.split_whitespace().collect();
+    Config::parse(words.into_iter()).expect("a sound line").0
+}
+
+impl<'a> Volume<'a> {
+    /// Loads a table and resumes it. Panics if a refusal has changed the drive.
+    pub fn start(host: &'a Host, line: &str, writable: bool) -> Result<Self, Error> {
+        let changes = || host.drive().stats().changes;
+        let before = changes();
+        let started = Self::open(host, config(line), writable);
+        if let Err(error) = &started {
+            assert_eq!(changes(), before, "wrote to the drive, and then: {error}");
+        }
+        started
+    }
+
+    fn open(host: &'a Host, config: Config, writable: bool) -> Result<Self, Error> {
+        host.begin();
+        let plan = at_once(stl::probe(&host, &config, Sectors::ZERO, writable))?;
+        let engine = Rc::new(Engine::new(host, config, plan, writable)?);
+        at_once(engine.open())?;
+        let spawn = |task| {
+            let engine = Rc::clone(&engine);
+            (task, Box::pin(async move { engine.run(task).await }) as Job)
+        };
+        let tasks = Task::background().map(spawn).collect();
+        host.wake(TaskSet::BACKGROUND);
+        Ok(Self {
+            host,
+            engine,
+            tasks,
+        })
+    }
+
+    /// Where its parts lie.
+    pub fn plan(&self) -> Plan {
+        *self.engine.plan()
+    }
+
+    /// Its status.
+    pub fn status(&self) -> Status {
+        self.engine.status()
+    }
+
+    /// Reads.
+    pub fn read(&mut self, start: u64, len: u64) -> IoResult<Vec<Sector>> {
+        let mut data = Vec::with_capacity(len as usize);
+        self.host.begin();
+        while (data.len() as u64) < len {
+            let done = data.len() as u64;
+            match self.engine.map(command(Op::Read, start + done, len - done)) {
+                Route::Remap { to, len, pinned } => {
+                    let read = self.host.read_sectors(to, len);
+                    let result = read.map(|sectors| data.extend(sectors));
+                    self.engine.end_io(pinned, result);
+                    result?;
+                }
+                Route::Zeros(len) => data.resize((done + len.0) as usize, Sector::ZERO),
+                Route::Fail => return Err(IoError),
+                Route::Defer => panic!("a read was deferred"),
+            }
+        }
+        assert_eq!(data.len() as u64, len, "a read was routed beyond its end");
+        Ok(data)
+    }
+
+    /// Writes.
+    pub fn write(&mut self, mut start: u64, mut data: &[Sector]) -> IoResult {
+        self.host.begin();
+        while !data.is_empty() {
+            let len = data.len() as u64;
+            match self.engine.map(command(Op::Write, start, len)) {
+                Route::Remap { to, len, pinned } => {
+                    let (part, rest) = data.split_at(len.0 as usize);
+                    let result = self.host.write_sectors(to, part.to_vec());
+                    self.engine.end_io(pinned, result);
+                    result?;
+                    (start, data) = (start + len.0, rest);
+                }
+                Route::Defer => return self.submit(Op::Write, start, len, data),
+                Route::Fail => return Err(IoError),
+                Route::Zeros(_) => panic!("a write was taken for a read"),
+            }
+        }
+        Ok(())
+    }
+
+    /// Makes a range read as zeros.
+    pub fn zero(&mut self, start: u64, len: u64) -> IoResult {
+        match self.engine.map(command(Op::WriteZeroes, start, len)) {
+            Route::Defer => self.submit(Op::WriteZeroes, start, len, &[]),
+            _ => Err(IoError),
+        }
+    }
+
+    /// Makes every write durable.
+    pub fn flush(&mut self) -> IoResult {
+        self.submit(Op::Flush, 0, 0, &[])
+    }
+
+    /// Writes all that the cache holds to its homes.
+    pub fn drain(&mut self) -> Result<(), DrainError> {
+        let engine = Rc::clone(&self.engine);
+        let mut drain = pin!(engine.drain());
+        self.wait(|| poll(drain.as_mut()))
+    }
+
+    /// Stops cleanly.
+    pub fn stop(mut self) {
+        let engine = Rc::clone(&self.engine);
+        let mut stop = pin!(engine.stop());
+        self.wait(|| poll(stop.as_mut()));
+    }
+
+    fn submit(&mut self, op: Op, start: u64, len: u64, data: &[Sector]) -> IoResult {
+        let (done, result) = channel();
+        self.engine.submit(Request {
+            command: command(op, start, len),
+            data: data.to_vec(),
+            done,
+        });
+        self.wait(|| result.try_recv().ok())
+    }
+
+    fn wait<T>(&mut self, mut outcome: impl FnMut() -> Option<T>) -> T {
+        self.host.begin();
+        loop {
+            if let Some(outcome) = outcome() {
+                return outcome;
+            }
+            let woken = self.host.take_woken();
+            let alive = !woken.is_empty() || self.host.sleep();
+            assert!(alive, "a hang: {}", self.status());
+            self.tasks
+                .retain_mut(|(task, job)| !woken.contains(*task) || poll(job.as_mut()).is_none());
+        }
+    }
+}
