@@ -75,7 +75,11 @@ impl<P: Platform> Zones<P> {
             active: Set::new(platform, count)?,
             capacity: plan.shape.zone_capacity,
             max_open: limit(geometry.max_open),
-            max_active: limit(geometry.max_active),
+            // At both limits at once, a drive may refuse to close one zone to open another.
+            max_active: match geometry.max_active {
+                0 => u32::MAX,
+                active => active.min(limit(geometry.max_open)),
+            },
             busy: 0,
             mapped: 0,
             failed: 0,
