@@ -45,6 +45,8 @@ pub struct Bench<L: Layout<Host> = MuCache<Host>> {
     pub completed: u64,
     /// How many of them failed.
     pub failed: u64,
+    /// The last that failed.
+    pub last_failed: Option<Command>,
     oracle: Oracle,
     volume: Option<Rc<Volume<L>>>,
     writable: bool,
@@ -67,6 +69,7 @@ impl<L: Layout<Host> + 'static> Bench<L> {
             config,
             completed: 0,
             failed: 0,
+            last_failed: None,
             oracle: Oracle::default(),
             volume: None,
             writable: false,
@@ -300,7 +303,10 @@ impl<L: Layout<Host> + 'static> Bench<L> {
         while let Some(completion) = self.loaded().and_then(Volume::completion) {
             self.in_flight -= 1;
             self.completed += 1;
-            self.failed += u64::from(completion.result.is_err());
+            if completion.result.is_err() {
+                self.failed += 1;
+                self.last_failed = Some(completion.command);
+            }
             self.judge(&completion)?;
         }
         Ok(())

@@ -33,8 +33,12 @@ impl Survival {
         }
     }
 
-    fn tears(self, rng: &mut Rng) -> bool {
-        matches!(self, Self::Chance(_)) && rng.u8(..4) == 0
+    /// The chances in 256 that a write is torn, for one cut.
+    pub(super) fn tearing(self, rng: &mut Rng) -> u8 {
+        match self {
+            Self::Nothing | Self::Everything => 0,
+            Self::Chance(_) => [16, 64, 240][rng.usize(..3)],
+        }
     }
 }
 
@@ -120,12 +124,17 @@ pub(super) struct Cut<'a> {
     pub(super) zones: &'a mut Zones,
     pub(super) rng: &'a mut Rng,
     pub(super) survival: Survival,
+    pub(super) tearing: u8,
 }
 
 impl Cut<'_> {
+    fn tears(&mut self) -> bool {
+        self.rng.u8(..) < self.tearing
+    }
+
     /// Writes all of a change's data, none of it, or some of its blocks.
     fn land(&mut self, change: &Change) {
-        if change.durable || !self.survival.tears(self.rng) {
+        if change.durable || !self.tears() {
             if change.durable || self.survival.keeps(self.rng) {
                 self.media.write(change.start, &change.new);
             }
@@ -157,7 +166,7 @@ impl Cut<'_> {
         let latest = self.zones.written(zone);
         let mut pointer = history.get(kept).map_or(latest, |lost| lost.pointer);
         let mut torn: &[Sector] = &[];
-        if let Some(lost) = history.get(kept).filter(|_| self.survival.tears(self.rng)) {
+        if let Some(lost) = history.get(kept).filter(|_| self.tears()) {
             let granule = self.spec.write_granule as usize;
             torn = &lost.new[..self.rng.usize(..=lost.new.len() / granule) * granule];
             pointer += torn.len() as u64;
@@ -167,7 +176,7 @@ impl Cut<'_> {
             self.zones.set_pointer(zone, latest);
             kept = history.len();
         }
-        let pointer_alone = self.survival.tears(self.rng);
+        let pointer_alone = self.tears();
         for (index, change) in history[..kept].iter().enumerate() {
             if index >= safe && pointer_alone {
                 self.land(change);

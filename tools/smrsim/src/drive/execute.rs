@@ -101,7 +101,7 @@ impl Drive {
         let (zone, offset) = self.reach(start, len)?;
         require(self.zones.failed(zone).is_none(), Error::Fault)?;
         let granule = self.spec.granule_of(zone);
-        let landed = if fails {
+        let landed = if fails && self.rng.u8(..3) > 0 {
             self.rng.u64(..=len / granule) * granule
         } else {
             len

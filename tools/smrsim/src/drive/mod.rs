@@ -23,8 +23,9 @@
 //! **Garbage.** A reset erases nothing. Beyond a pointer, and in what a finish skips, lies what
 //! was there before. On a [`Spec::used`] drive, what was never written is garbage.
 //!
-//! **Errors** come on demand: see [`Fault`]. A failed write lands in part, and moves the pointer
-//! that far. A failed reset or finish may have happened. A failed flush makes nothing durable.
+//! **Errors** come on demand: see [`Fault`]. A failed write lands in part or whole, and moves the
+//! pointer that far. A failed reset or finish may have happened. A failed flush makes nothing
+//! durable.
 //!
 //! **Not modelled:** a drive that lies about a flush, drops its cache while it has power, or puts
 //! a write at the wrong address.
@@ -272,6 +273,7 @@ impl Drive {
             spec: &self.spec,
             media: &mut self.media,
             zones: &mut self.zones,
+            tearing: survival.tearing(&mut self.rng),
             rng: &mut self.rng,
             survival,
         });

@@ -37,6 +37,8 @@ pub(super) struct Run<L: Layout<Host>> {
     damaged: Option<usize>,
     /// The volume is being started.
     starting: bool,
+    /// So many more boots will crash as soon as they write.
+    flickers: u32,
     counts: Counts,
 }
 
@@ -50,6 +52,7 @@ impl<L: Layout<Host> + 'static> Run<L> {
             formatted: false,
             damaged: None,
             starting: false,
+            flickers: 0,
             counts: Counts::default(),
             setup,
             rng,
@@ -90,7 +93,7 @@ impl<L: Layout<Host> + 'static> Run<L> {
             self.counts.cleaning_cycles += status.counters.cleaning_cycles.0;
             self.counts.checkpoints += status.counters.checkpoints.0;
         }
-        if self.one_in(6) {
+        if self.one_in(if self.flickers > 0 { 2 } else { 6 }) {
             self.counts.host_crashes += 1;
             self.bench.crash()?;
         } else {
@@ -112,8 +115,10 @@ impl<L: Layout<Host> + 'static> Run<L> {
             self.fault();
         }
         let writable = !self.one_in(12);
-        // Cuts come in rows.
-        if self.one_in(if self.starting { 2 } else { 5 }) {
+        if self.flickers > 0 {
+            self.flickers -= 1;
+            self.bench.machine.crash_after_write(self.rng.u64(1..10));
+        } else if self.one_in(4) {
             self.plan_cut_in_start();
         }
         self.starting = true;
@@ -121,6 +126,10 @@ impl<L: Layout<Host> + 'static> Run<L> {
         self.starting = false;
         if writable {
             (self.formatted, self.damaged) = (true, None);
+        }
+        // Only a checkpoint with records in several sectors is harmed by tearing.
+        if self.bench.status().cache_used > 32 && self.one_in(3) {
+            self.flickers = 8;
         }
         if !self.one_in(8) {
             self.bench.verify()?;
@@ -173,8 +182,16 @@ impl<L: Layout<Host> + 'static> Run<L> {
         self.workload.remix();
         let depth = skewed(&mut self.rng, 48) as usize;
         let most = if self.setup.large { 600 } else { 100 };
+        let flaky = self.has_errors() && self.rng.bool();
         for _ in 0..self.rng.u32(1..most) {
+            if flaky && self.one_in(6) {
+                let (kind, after, count) = (Kind::Write, 0, self.rng.u32(1..=2));
+                self.bench.inject(Fault::Fail { kind, after, count });
+            }
             self.bench.wait_for_depth(depth)?;
+            if let Some(failed) = self.bench.last_failed.take() {
+                self.workload.retry(failed);
+            }
             self.bench.issue(self.workload.next());
         }
         Ok(())
@@ -203,8 +220,12 @@ impl<L: Layout<Host> + 'static> Run<L> {
         ensure(sound, || format!("a drain gave {result:?}: {status}"))
     }
 
+    fn has_errors(&self) -> bool {
+        matches!(self.trouble, Trouble::Errors | Trouble::Wear)
+    }
+
     fn fault(&mut self) {
-        if !matches!(self.trouble, Trouble::Errors | Trouble::Wear) {
+        if !self.has_errors() {
             return;
         }
         let (rng, spec) = (&mut self.rng, &self.setup.spec);

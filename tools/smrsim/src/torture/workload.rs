@@ -96,6 +96,17 @@ impl Workload {
         }
     }
 
+    /// Has a write that failed tried again, or its sectors zeroed, or neither.
+    pub(super) fn retry(&mut self, failed: Command) {
+        if failed.op == Op::Write && self.rng.u8(..4) > 0 {
+            let (op, fua) = pick(
+                &mut self.rng,
+                &[(Op::Write, false), (Op::WriteZeroes, true)],
+            );
+            self.planned.push_front(Command { op, fua, ..failed });
+        }
+    }
+
     fn plan(&mut self, op: Op, start: u64, len: u64) {
         let mut command = command(op, start, len.min(self.capacity - start));
         command.fua = matches!(op, Op::Write | Op::WriteZeroes) && self.rng.u8(..) < self.fua;

@@ -71,10 +71,10 @@ fn a_zone_that_cannot_be_reset_still_counts_as_active() -> Test {
         ..small_drive()
     };
     let mut left_active = 0;
-    // A failed reset may have happened all the same, so each try gives the drive new luck.
-    for tries in 0..16 {
-        let mut bench = started_on(spec, "")?;
-        bench.inject(Fault::Corrupt(1024..1024 + tries));
+    // A failed reset may have happened all the same.
+    for seed in 0..16 {
+        let mut bench = Bench::new(spec, table("16k", ""), Schedule::Orderly, seed);
+        bench.start(true)?;
         bench.write(0, 64)?;
         fail_next(&mut bench, Kind::Reset, 2);
         bench.must(Op::Discard, 0, ZONE)?;

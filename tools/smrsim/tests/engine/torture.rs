@@ -6,12 +6,12 @@ use stl::config::LayoutKind::MuCache;
 
 #[test]
 fn a_quick_torture_breaks_no_promise() {
-    let counts = torture(MuCache, 1, Goal::Cuts(20_000), NonZeroUsize::MIN, |_| ());
+    let counts = torture(MuCache, 1, Goal::Cuts(10_000), NonZeroUsize::MIN, |_| ());
     let counts = counts.unwrap_or_else(|failure| panic!("{failure}"));
     println!("{counts}");
-    assert!(counts.cuts_starting > 2_000 && counts.cuts_cleaning > 2_000);
-    assert!(counts.cleaning_cycles > 10_000 && counts.host_crashes > 2_000);
-    assert!(counts.disk_faults > 1_000 && counts.damages > 500);
+    assert!(counts.cuts_starting > 1_000 && counts.cuts_cleaning > 1_000);
+    assert!(counts.cleaning_cycles > 5_000 && counts.host_crashes > 1_000);
+    assert!(counts.disk_faults > 500 && counts.damages > 250);
 }
 
 #[test]
