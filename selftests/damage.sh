@@ -145,8 +145,13 @@ test_an_offline_zone_loses_only_its_own_data() {
 	used_disk
 	set_disk "zone_offline=$(zones_in 'oi|cl')"
 	start_volume
-	expect_status health=degraded zones_failed=1
+	expect_status health=degraded
 	only_the_fourth_zone_is_lost
+
+	put $((3 * ZONE)) "$ZONE"
+	drain
+	eventually expect_status zones_failed=1
+	compare 0 $((6 * ZONE))
 }
 
 test_a_read_only_zone_keeps_its_data_and_is_replaced() {
