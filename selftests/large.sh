@@ -53,11 +53,11 @@ costs_at_most() {
 
 test_formatting_starting_and_stopping_ask_little_of_the_disk() {
 	hc620_disk
-	costs_at_most formatting 200 32 create_volume
+	costs_at_most formatting 50 8 create_volume
 	put 1001 3
 	put $((CAPACITY - 1001)) 3
-	costs_at_most stopping 200 32 remove_volume
-	costs_at_most starting 200 32 start_volume
+	costs_at_most stopping 50 8 remove_volume
+	costs_at_most starting 50 8 start_volume
 	compare 0 "$MiB"
 	compare $((CAPACITY - MiB)) "$MiB"
 }
@@ -65,7 +65,7 @@ test_formatting_starting_and_stopping_ask_little_of_the_disk() {
 test_mkfs_ext4() {
 	hc620_disk
 	create_volume
-	costs_at_most mkfs.ext4 40000 4096 mkfs.ext4 -q "$VOLUME"
+	costs_at_most mkfs.ext4 60000 512 mkfs.ext4 -q "$VOLUME"
 	expect_status health=ok cleaning_cycles=0
 }
 
