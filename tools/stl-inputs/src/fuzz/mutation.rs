@@ -6,13 +6,20 @@ use crate::host::Host;
 use crate::image::Image;
 use crate::volume::Volume;
 use smrsim::drive::Fault;
+use std::ops::Range;
 use stl::format::block::{self, Label, Mark};
 use stl::format::codec::{seal, FRAME_BYTES};
 use stl::format::header::{self, Header};
-use stl::format::record::{Bucket, Record};
+use stl::format::record::{Bucket, Record, BASE_BYTES};
 use stl::format::{superblock, BLOCK};
 use stl::plan::Plan;
 use stl::units::{HomeId, Sectors, SlotId, ZoneId};
+
+/// A log that has come this far starts, and is refused a few checkpoints later. No disk gets there.
+const LAST_GENERATIONS: Range<u64> = u64::MAX / 2 - 100..u64::MAX / 2;
+
+/// The bytes of a superblock that say where things lie.
+const PLAN: Range<usize> = 120..208;
 
 /// The fuzzer's bytes, then zeros.
 pub(super) struct Input<'a>(pub(super) &'a [u8]);
@@ -47,10 +54,11 @@ impl Input<'_> {
         }
     }
 
-    /// Changes a field among the first `fields` bytes of a structure, and seals it again.
-    fn edit(&mut self, structure: &mut [u8], fields: usize, magic: &[u8; 8]) {
-        let at = FRAME_BYTES + 2 * self.below((fields - FRAME_BYTES) as u64 / 2) as usize;
-        let width = *self.pick(&[4, 8, 2]);
+    /// Changes a field that starts among these bytes of a structure, and seals it again.
+    fn edit(&mut self, structure: &mut [u8], fields: Range<usize>, magic: &[u8; 8]) {
+        let width = *self.pick(&[4, 4, 8, 2]);
+        let align = width.min(4);
+        let at = fields.start + align * self.below((fields.len() / align) as u64) as usize;
         let place = structure.len().min(at + width);
         let field = &mut structure[at..place];
         let mut word = [0; 8];
@@ -117,7 +125,8 @@ impl Subject {
     fn edit_superblock(&mut self, input: &mut Input<'_>) {
         let copies = self.plan.shape.superblocks().map(|at| at.0);
         let mut block = self.image.peek(copies[0], BLOCK.0);
-        input.edit(&mut block[..superblock::BYTES], 224, superblock::MAGIC);
+        let fields = input.pick(&[FRAME_BYTES..224, PLAN, PLAN]).clone();
+        input.edit(&mut block[..superblock::BYTES], fields, superblock::MAGIC);
         self.put(input, copies, &block);
     }
 
@@ -132,35 +141,45 @@ impl Subject {
         let at = self.pick_log_block(input);
         let mut block = self.image.peek(at, BLOCK.0);
         let used = block.iter().rposition(|&byte| byte != 0).unwrap_or(0);
-        input.edit(&mut block, used + block::LABEL_BYTES, block::MAGIC);
-        self.put(input, self.mirrored(at), &block);
+        let fields = FRAME_BYTES..used + block::LABEL_BYTES;
+        input.edit(&mut block, fields, block::MAGIC);
+        let label = Label::decode(&block);
+        if !label.is_some_and(|label| LAST_GENERATIONS.contains(&label.epoch.generation)) {
+            self.put(input, self.mirrored(at), &block);
+        }
     }
 
-    /// Adds blocks of well-formed records, with numbers up to just beyond their limits.
+    /// Adds blocks of well-formed records, with numbers up to just beyond their limits, to the
+    /// newest epoch or as the next.
     fn add_transaction(&mut self, input: &mut Input<'_>) {
         let mut block = vec![0; BLOCK.size()];
         let mut out = block::begin(&mut block);
         for _ in 0..=input.below(4) {
-            let bitmap = vec![input.byte(); self.plan.cost().record - 16];
+            let bitmap = vec![input.byte(); self.plan.cost().record - BASE_BYTES];
             self.record(input, &bitmap).encode(&mut out);
         }
         let mark = *input.pick(&[Mark::Commit, Mark::Commit, Mark::Stop, Mark::More]);
-        let room = self.plan.log_blocks - 1 - self.last().1.index;
-        for _ in 0..room.min(*input.pick(&[1, 1, 1, 2, room.saturating_sub(1), room])) {
-            let (at, last) = self.last();
-            let (at, index) = (at + BLOCK.0, last.index + 1);
-            let first = if last.mark == Mark::More {
-                last.first
-            } else {
-                index
-            };
+        let Label {
+            mut epoch, index, ..
+        } = self.last();
+        let mut start = index + 1;
+        if input.below(5) == 0 {
+            (epoch.generation, start) = (epoch.generation + 1, 0);
+        }
+        let room = self.plan.log_blocks - start;
+        let count = room.min(*input.pick(&[1, 1, 1, 2, room.saturating_sub(1), room]));
+        for index in start..start + count {
+            let last = self.last();
+            let goes_on = index > 0 && last.mark == Mark::More;
             let label = Label {
+                epoch,
                 index,
-                first,
+                first: if goes_on { last.first } else { index },
                 mark,
                 ..last
             };
             label.seal(&mut block);
+            let at = (self.plan.mirrors[0] + self.plan.log_offset(epoch.generation, index)).0;
             for at in self.mirrored(at) {
                 self.image.poke(at, &block);
             }
@@ -168,8 +187,8 @@ impl Subject {
         }
     }
 
-    fn last(&self) -> (u64, Label) {
-        *self.log.last().expect("a checkpoint")
+    fn last(&self) -> Label {
+        self.log.last().expect("a checkpoint").1
     }
 
     fn slot(&self, input: &mut Input<'_>) -> SlotId {
@@ -235,7 +254,10 @@ impl Subject {
                 };
                 link.encode(&mut block);
             }
-            _ => input.edit(&mut block[..header::BYTES], header::BYTES, header::MAGIC),
+            _ => {
+                let fields = FRAME_BYTES..header::BYTES;
+                input.edit(&mut block[..header::BYTES], fields, header::MAGIC);
+            }
         }
         self.image.poke(at, &block);
     }
