@@ -8,4 +8,6 @@ pub mod bench;
 pub mod drive;
 pub mod host;
 pub mod oracle;
+#[cfg(feature = "serve")]
+pub mod serve;
 pub mod torture;
