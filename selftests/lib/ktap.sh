@@ -73,7 +73,7 @@ supervise() {
 	local test watchdog finished result
 	strictly "$1" >>"$WORK/output" 2>&1 </dev/null &
 	test=$!
-	sleep $TEST_SECONDS &
+	sleep "$TEST_SECONDS" &
 	watchdog=$!
 	wait -n -p finished $test $watchdog
 	result=$?
