@@ -208,7 +208,7 @@ impl<P: Platform, L: Layout<P>> Cx<'_, P, L> {
                 firm,
             };
             match merge.run().await {
-                Err(MergeError::Write) => {}
+                Err(MergeError::Write) => self.check_disk().await?,
                 result => return result,
             }
         }
@@ -242,7 +242,7 @@ impl<P: Platform, L: Layout<P>> Cx<'_, P, L> {
         });
         let (drained, transaction) = ended.await.map_err(|_| DrainError::Io)?;
         drained?;
-        self.try_wait(|s| s.core.ledger.is_durable(transaction).then_some(()))
+        self.await_commit(transaction)
             .await
             .map_err(|_| DrainError::Io)
     }

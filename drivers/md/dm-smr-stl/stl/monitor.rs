@@ -55,12 +55,8 @@ impl<P: Platform, L: Layout<P>> Cx<'_, P, L> {
                 if !core::mem::replace(&mut told, true) {
                     self.degrade(Event::DiskErrors);
                 }
-                // A commit tells a bad sector from a dead disk, which fails the volume.
-                if writable {
-                    self.with(|s| {
-                        s.core.ledger.change();
-                        s.core.want_commit()
-                    });
+                if writable && self.check_disk().await.is_err() {
+                    return;
                 }
             }
             self.sleep(TICK_MS).await;

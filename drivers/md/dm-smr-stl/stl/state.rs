@@ -9,7 +9,7 @@ use super::homes::Homes;
 use super::layout::Layout;
 use super::log::{Ledger, Stamp};
 use super::plan::Plan;
-use super::platform::{NoMemory, Platform};
+use super::platform::{IoResult, NoMemory, Platform};
 use super::probe::Scratch;
 use super::status::{Counters, Event, Failure, Health};
 use super::task::{Cx, Sleepers, Task};
@@ -146,6 +146,21 @@ impl<P: Platform, L: Layout<P>> Cx<'_, P, L> {
         if first {
             self.platform().notify(Event::Failed(failure));
         }
+    }
+
+    /// After a disk error, writes a transaction to tell a local fault from a dead disk. If the disk
+    /// is dead, that fails the volume, and so this.
+    pub(super) async fn check_disk(self) -> IoResult {
+        let transaction = self.with(|s| {
+            s.core.ledger.change();
+            s.core.want_commit()
+        });
+        self.await_commit(transaction).await
+    }
+
+    pub(super) async fn await_commit(self, transaction: u64) -> IoResult {
+        self.try_wait(|s| s.core.ledger.is_durable(transaction).then_some(()))
+            .await
     }
 
     /// Calls `visit` for each number below `count`, dropping the lock now and then.

@@ -82,6 +82,9 @@ impl<P: Platform, L: Layout<P>> Cx<'_, P, L> {
         while let Ok(zone) = self.try_wait(|s| s.core.zones.take_stale()).await {
             let mut reset = self.noted(self.platform().reset(self.task, zone).await);
             if reset.is_err() {
+                if self.check_disk().await.is_err() {
+                    return;
+                }
                 reset = self.noted(self.platform().reset(self.task, zone).await);
             }
             if !self.update(|s| s.core.zones.reclaimed(zone, reset.is_ok())) {

@@ -186,6 +186,24 @@ fn an_unreadable_link_is_refused_with_its_sector() -> Test {
 }
 
 #[test]
+fn a_disk_that_dies_is_not_blamed_on_its_zones() -> Test {
+    let mut bench = started("")?;
+    bench.promote([1, 17])?;
+    // An earlier error has sent the monitor to sleep.
+    fail_next(&mut bench, Kind::Read, 1);
+    assert_eq!(bench.run(command(Op::Read, BUCKET, 8))?, Err(IoError));
+    bench.flush()?;
+    for kind in [Kind::Write, Kind::Reset, Kind::Flush] {
+        fail_next(&mut bench, kind, u32::MAX);
+    }
+    assert_eq!(bench.drain()?, Err(DrainError::Io));
+    bench.idle()?;
+    let status = bench.status();
+    assert_eq!((status.health, status.zones_failed), (Health::Failed, 0));
+    Ok(())
+}
+
+#[test]
 fn a_dead_disk_gives_errors_and_the_volume_stops() -> Test {
     let mut bench = started("cache_size 64k")?;
     bench.write(0, 4 * ZONE)?;

@@ -92,6 +92,32 @@ fn a_checkpoint_that_a_cut_left_in_one_mirror_is_copied_to_the_other() -> Test {
 }
 
 #[test]
+fn a_volatile_checkpoint_is_flushed_before_the_one_before_is_overwritten() -> Test {
+    // With bitmaps this large, a checkpoint begins to go out before its own flush.
+    const BUCKETS: u32 = 400;
+    const SIZE: u64 = 8192;
+    let (spec, config) = (
+        Spec::new(SIZE, 500, BUCKETS + 2),
+        table("4m", "promotion map"),
+    );
+    let mut bench: Bench = Bench::new(spec, config, Schedule::Orderly, 1);
+    bench.start(true)?;
+    (0..BUCKETS).try_for_each(|bucket| bench.write(u64::from(bucket) * SIZE + 8, 1))?;
+    for round in 0..128 {
+        bench.stop()?;
+        bench.machine.crash_after_write(round % 16);
+        let _ = bench.start(true);
+        bench.crash()?;
+        bench.machine.crash_after_write(3);
+        assert_eq!(bench.start(true), Err(Halt::Crash));
+        bench.power_cut_with(Survival::Chance(128))?;
+        bench.start(true)?;
+        assert_eq!(bench.status().cache_used, BUCKETS);
+    }
+    Ok(())
+}
+
+#[test]
 fn both_copies_damaged_is_refused_untouched() -> Test {
     for part in 0..2 {
         let mut bench = used()?;
