@@ -5,10 +5,10 @@
 use anyhow::{ensure, Context, Result};
 use clap::builder::PossibleValuesParser;
 use smrsim::drive::{Spec, SECTOR_BYTES};
+use smrsim::serve::MOST_ZONES;
 use stl::units::Sectors;
 
 const ZONE_SIZES: std::ops::RangeInclusive<u64> = Sectors::kib(64).0..=Sectors::mib(64 << 10).0;
-const MOST_ZONES: u64 = 1 << 22;
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "The drive (each flag overrides the preset)")]
@@ -72,9 +72,9 @@ impl Geometry {
         let sequential = self.sequential.unwrap_or(usual);
         let zones = u64::from(conventional) + u64::from(sequential);
         ensure!(
-            sequential > 0 && zones <= MOST_ZONES,
+            sequential > 0 && zones <= MOST_ZONES.into(),
             "--conventional is {conventional} and --sequential is {sequential}: \
-             expected at least one sequential zone, and at most {MOST_ZONES} in all"
+             expected at least one sequential zone, and no more than ublk's {MOST_ZONES} in all"
         );
 
         let (max_open, max_active) = self.limits(&preset)?;

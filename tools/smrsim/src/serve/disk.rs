@@ -3,7 +3,7 @@
 //! Adds and removes the ublk device.
 
 use super::bay::SharedBay;
-use super::queue;
+use super::{queue, report};
 use crate::drive::{Spec, SECTOR_BYTES};
 use anyhow::{anyhow, bail, ensure, Context, Result};
 use libublk::ctrl::{UblkCtrl, UblkCtrlBuilder};
@@ -20,7 +20,11 @@ use std::thread::JoinHandle;
 const CONTROL: &str = "/dev/ublk-control";
 /// As deep as SATA's queue.
 const QUEUE_DEPTH: u16 = 32;
-const LONGEST_REQUEST_BYTES: u32 = 1 << 20;
+/// The longest report of zones that the kernel can map.
+const LONGEST_REQUEST_BYTES: u32 = 4 << 20;
+/// The driver numbers the zones of each request from 0. With a report that takes several, the
+/// block layer would mistake conventional zones for sequential ones, and the reverse.
+pub const MOST_ZONES: u32 = LONGEST_REQUEST_BYTES / report::ENTRY_BYTES as u32;
 
 /// Says what is missing, if this process cannot add a ublk device.
 pub(super) fn check_driver() -> Result<()> {

@@ -17,6 +17,7 @@ mod report;
 mod socket;
 
 pub use bay::Manner;
+pub use disk::MOST_ZONES;
 pub use order::Order;
 pub use socket::send;
 
@@ -39,6 +40,8 @@ pub struct Server {
 
 impl Server {
     /// Adds the disk, and listens at `socket`, which must not exist.
+    ///
+    /// The drive must have no more than [`MOST_ZONES`].
     pub fn start(spec: Spec, seed: u64, manner: Manner, socket: &Path) -> Result<Self> {
         disk::check_driver()?;
         // Paging this process in or out might need the disk that it serves.

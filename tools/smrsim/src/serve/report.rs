@@ -4,7 +4,7 @@
 
 use crate::drive::{Condition, ZoneInfo};
 
-const ENTRY_BYTES: usize = 64;
+pub(super) const ENTRY_BYTES: usize = 64;
 const TYPE_CONVENTIONAL: u8 = 1;
 const TYPE_SEQUENTIAL: u8 = 2;
 /// What SCSI disks give where the standard defines no write pointer.
