@@ -3,7 +3,8 @@
 # In the guest, `make run_tests` runs these under kselftest's own runner.
 
 TEST_PROGS := checks.sh table.sh refusal.sh io.sh lifecycle.sh geometry.sh mucache.sh \
-	fio.sh filesystems.sh cuts.sh damage.sh idle.sh large.sh
+	fio.sh filesystems.sh cuts.sh damage.sh idle.sh large.sh \
+	serve.sh faults.sh power.sh memory.sh
 TEST_FILES := lib.sh lib settings
 
 KSELFTEST ?= /opt/kernel/source/tools/testing/selftests

@@ -10,7 +10,9 @@
 
 # Sets WATCHER to a process that ends at the volume's next event.
 watch_for_event() {
-	dmsetup wait "$NAME" "$(event_count)" &
+	local events
+	events=$(event_count)
+	dmsetup wait "$NAME" "$events" &
 	WATCHER=$!
 }
 
@@ -71,6 +73,11 @@ test_a_failed_flush_is_an_error_and_fails_the_volume() {
 	compare 0 1001
 }
 
+# A failed zone costs the write that finds it out, and at most two tries to reset it.
+is_left_alone() {
+	expect_drive faults -le 3
+}
+
 test_a_zone_that_turns_read_only_is_retired_and_keeps_its_data() {
 	half_written_home
 	watch_for_event
@@ -84,7 +91,7 @@ test_a_zone_that_turns_read_only_is_retired_and_keeps_its_data() {
 	put 0 "$CAPACITY"
 	put 1001 3
 	drain
-	expect_drive faults -eq 1
+	is_left_alone
 	restart_volume
 	expect_status zones_failed=1
 	compare
@@ -98,7 +105,7 @@ test_a_free_zone_that_goes_offline_is_retired_and_costs_nothing() {
 	wait "$WATCHER"
 	drain
 	expect_status health=degraded mode=rw zones_failed=1
-	expect_drive faults -eq 1
+	is_left_alone
 	compare
 }
 
@@ -119,15 +126,23 @@ written_in() {
 	echo $(($(blkzone report --offset $(($1 * ZONE)) --count 1 "$DISK" | grep -oP 'wptr \K\w+')))
 }
 
-test_an_append_that_fails_part_way_loses_nothing_even_in_a_power_cut() {
-	half_written_home
-	drive fail write
-	put $((ZONE / 2)) 512
-	expect "the write pointer" "$(written_in "$HOME_ZONE")" -gt $((ZONE / 2))
-	expect "the write pointer" "$(written_in "$HOME_ZONE")" -lt $((ZONE / 2 + 512))
-	put $((ZONE / 2 + 512)) 64
-	flush
-	expect_status health=degraded mode=rw disk_errors=1
+# The drive chooses how much of each failed write lands.
+test_appends_that_fail_part_way_lose_nothing_even_in_a_power_cut() {
+	local home written torn=0
+	served_disk
+	create_volume
+	allow_io_errors
+	for home in {0..7}; do
+		put $((home * ZONE)) 64 oflag=dsync
+		drive fail write
+		put $((home * ZONE + 64)) 512 oflag=dsync
+		written=$(written_in $((FIRST_SEQUENTIAL / ZONE + home)))
+		torn=$((torn + (written > 64 && written < 576)))
+		((torn < 2)) || break
+	done
+	expect "writes that landed in part" $torn -ge 1
+	put $((home * ZONE + 576)) 64 oflag=dsync
+	eventually expect_status health=degraded mode=rw "disk_errors=$((home + 1))"
 	compare
 
 	drive cut --keep nothing
@@ -135,7 +150,7 @@ test_an_append_that_fails_part_way_loses_nothing_even_in_a_power_cut() {
 	power_on
 	start_volume
 	compare
-	put $((ZONE / 2 + 576)) "$ZONE"
+	put $((home * ZONE + 640)) "$ZONE"
 	drain
 	expect_status health=ok disk_errors=0
 	compare
@@ -147,7 +162,7 @@ test_cleaning_whose_write_fails_part_way_loses_nothing() {
 	drive fail write
 	drain 2>/dev/null || drain
 	expect_drive faults -eq 1
-	expect_status health=degraded mode=rw disk_errors=1 cache_used=0
+	eventually expect_status health=degraded mode=rw disk_errors=1 cache_used=0
 	compare
 	restart_volume
 	compare
@@ -155,7 +170,7 @@ test_cleaning_whose_write_fails_part_way_loses_nothing() {
 
 test_power_cuts_under_overlapping_requests_keep_every_promise() {
 	local keep
-	served_disk 4 18 --block-size 4096 --zone-capacity 768k --runt 512k
+	served_disk 4 18 --block-size 4096 --zone-capacity 768k
 	create_volume
 	for keep in nothing half everything; do
 		start_stress

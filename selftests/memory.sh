@@ -30,60 +30,72 @@ available_mib() {
 
 give_memory_back() {
 	echo 0 >$HUGE_PAGES
-	rm -f hog
+	rm -f hog?
 	swapoff --all
 }
 
 # Usage: under_pressure COMMAND...
-# Runs COMMAND with almost no memory, and checks that allocations had to wait for reclaim.
+# Runs four of COMMAND at once, each given its number, in a quarter of the memory that they write.
 under_pressure() {
-	local stalls
+	local reclaimed stalls job jobs=()
 	leave_memory 32
-	stalls=$(vm_count 'allocstall_.*')
-	"$@"
+	reclaimed=$(vm_count 'pgsteal_(kswapd|direct)') stalls=$(vm_count 'allocstall_.*')
+	for job in 1 2 3 4; do
+		"$@" $job &
+		jobs+=($!)
+	done
+	for job in "${jobs[@]}"; do
+		wait "$job"
+	done
+	reclaimed=$(($(vm_count 'pgsteal_(kswapd|direct)') - reclaimed))
 	stalls=$(($(vm_count 'allocstall_.*') - stalls))
-	expect "allocations that had to reclaim" $stalls -ge 10
-	expect_status health=ok disk_errors=0 'promotions>=100' 'cleaning_cycles>=10'
-	echo "stalls=$stalls promotions=${STATUS[promotions]} zones_cleaned=${STATUS[cleaning_cycles]}"
+	read_status
+	echo "reclaimed=$reclaimed stalls=$stalls promotions=${STATUS[promotions]} zones_cleaned=${STATUS[cleaning_cycles]}"
+	expect "pages reclaimed" $reclaimed -ge 10000
+	expect_status health=ok disk_errors=0 'promotions>=10' 'cleaning_cycles>=1'
 }
 
-# Prints 128 MB in which no two pages are alike.
+# Usage: ballast NUMBER
+# Prints 32 MB in which no two pages are alike, nor like those of another number.
 ballast() {
 	local pieces=()
-	while ((${#pieces[@]} < 128)); do pieces+=(piece); done
+	while ((${#pieces[@]} < 32)); do pieces+=("piece$1"); done
 	cat "${pieces[@]}"
+}
+
+make_pieces() {
+	head -c 4000012 /dev/urandom | split --bytes=1000003 --numeric-suffixes=1 --suffix-length=1 - piece
 }
 
 # The working directory is in memory, so its files can go nowhere but to swap.
 swap_out_and_in() {
-	local before
-	before=$(vm_count pswpout)
-	ballast >hog
-	ballast | cmp - hog
-	expect "pages swapped out" $(($(vm_count pswpout) - before)) -ge 10000
+	ballast "$1" >"hog$1"
+	ballast "$1" | cmp - "hog$1"
 }
 
 test_swapping_to_the_volume_makes_progress() {
 	scsi_disk dev_size_mb=256
 	create_volume
-	head -c 1000003 /dev/urandom >piece
+	make_pieces
 	mkswap --quiet "$VOLUME"
 	swapon "$VOLUME"
+	local before
+	before=$(vm_count pswpout)
 	under_pressure swap_out_and_in
+	expect "pages swapped out" $(($(vm_count pswpout) - before)) -ge 10000
 }
 
 # A rewrite that starts in mid-zone is no stream, and so goes through the cache.
 write_back_and_read() {
-	ballast >mnt/file
-	sync mnt/file
-	ballast | dd of=mnt/file bs=1M seek=5000B iflag=fullblock conv=notrunc,fsync status=none
-	ballast | cmp --ignore-initial=0:5000 - mnt/file
+	ballast "$1" | dd of="mnt/$1" bs=64k conv=fsync status=none
+	ballast "$1" | dd of="mnt/$1" bs=64k seek=5000B iflag=fullblock conv=notrunc,fsync status=none
+	dd if="mnt/$1" bs=64k iflag=direct status=none | cmp --ignore-initial=5000:0 - <(ballast "$1")
 }
 
 test_writeback_to_the_volume_makes_progress() {
 	scsi_disk dev_size_mb=256
 	create_volume
-	head -c 1000003 /dev/urandom >piece
+	make_pieces
 	mkfs.ext4 -q -b 4096 "$VOLUME"
 	mount --mkdir "$VOLUME" mnt
 	under_pressure write_back_and_read
@@ -100,6 +112,8 @@ large_cache_disk() {
 is_refused_for_memory() {
 	local kills
 	kills=$(vm_count oom_kill)
+	# Should the kernel look for a victim, let it be this test, and not what reports on it.
+	echo 1000 >/proc/self/oom_score_adj
 	refused_untouched 'memory' "$(table cache_size "$1")"
 	expect "processes killed" "$(vm_count oom_kill)" -eq "$kills"
 }

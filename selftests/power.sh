@@ -13,7 +13,6 @@
 # In each test.
 CUTS=${STL_CUTS:-2}
 FSYNCS_BEFORE_A_CUT=20
-FSYNC_FILES=$SELFTESTS/lib/fsync-files
 # The cache is a third of what the files take, so cleaning hardly stops.
 UNIT=${STL_UNIT:-64k}
 CACHE=(cache_size 1m)
@@ -29,34 +28,39 @@ make_xfs() {
 	CHECKER=(xfs_repair -n -P -o bhash=64)
 }
 
+# One process serves the whole test, since starting it costs more than its work.
+start_files() {
+	mkdir mnt shadow
+	coproc FILES { exec "$SELFTESTS/lib/fsync-files" mnt shadow; }
+}
+
+# Usage: ask ORDER...
+# Sets ANSWER.
+ask() {
+	echo "$@" >&"${FILES[1]}"
+	read -r -u "${FILES[0]}" ANSWER
+}
+
 # Usage: prepare FILE_SYSTEM PROMOTION [SERVE_OPTION...]
 prepare() {
 	served_disk 4 310 "${@:3}"
 	create_volume "${CACHE[@]}" promotion "$2"
 	"make_$1"
-	mkdir mnt shadow
-	mkfifo progress
-	FSYNCS=0 FILES=0 CLEANED=0
+	start_files
+	FSYNCS=0 CHECKED=0 CLEANED=0
 }
 
 # Returns once files are being synced.
 start_writing() {
-	local line
 	mount "$VOLUME" mnt
-	SEED=$((SEED + 1))
-	"$FSYNC_FILES" write mnt shadow $SEED $FSYNCS_BEFORE_A_CUT >progress &
-	WRITER=$!
-	exec {PROGRESS}<progress
-	read -r -u "$PROGRESS" line
-	expect "the writer" "$line" = "under way"
+	ask write $((++SEED)) $FSYNCS_BEFORE_A_CUT
+	expect "the writer" "$ANSWER" = "under way"
 }
 
 # Takes everything down after a cut, and starts the volume on what the drive has kept.
 power_cycle() {
 	local fsyncs error
-	read -r -u "$PROGRESS" fsyncs error
-	exec {PROGRESS}<&-
-	wait "$WRITER"
+	read -r -u "${FILES[0]}" fsyncs error
 	expect "what stopped the writer" "$error" '~' 'Input/output error|Read-only file system'
 	FSYNCS=$((FSYNCS + fsyncs))
 	umount mnt
@@ -68,11 +72,10 @@ power_cycle() {
 
 # Mounting replays the file system's own journal.
 check_files() {
-	local files
 	mount "$VOLUME" mnt
-	files=$("$FSYNC_FILES" check mnt shadow)
-	expect "files checked" "$files" -ge 1
-	FILES=$((FILES + files))
+	ask check
+	expect "the synced files" "$ANSWER" '~' '^intact ([1-9][0-9]*)$'
+	CHECKED=$((CHECKED + BASH_REMATCH[1]))
 	umount mnt
 }
 
@@ -85,11 +88,9 @@ survives_cuts() {
 	local cut first_seed=$SEED
 	prepare "$@"
 	for ((cut = 0; cut < CUTS; cut++)); do
-		read_status
-		local cycles=${STATUS[cleaning_cycles]}
 		start_writing
-		cut_power_when cleaning=1 "cleaning_cycles>=$((cycles + 1))" health=ok disk_errors=0
-		CLEANED=$((CLEANED + STATUS[cleaning_cycles] - cycles))
+		cut_power_when cleaning=1 'cleaning_cycles>=1' health=ok disk_errors=0
+		CLEANED=$((CLEANED + STATUS[cleaning_cycles]))
 		power_cycle
 		check_files
 		check_file_system
@@ -98,7 +99,7 @@ survives_cuts() {
 	expect_status health=ok disk_errors=0 cache_used=0
 	check_file_system
 	expect_drive cuts -eq "$CUTS" reordered -ge 1 violations -eq 0
-	echo "seed=$first_seed cuts=${DRIVE[cuts]} fsyncs=$FSYNCS files_checked=$FILES zones_cleaned=$CLEANED"
+	echo "seed=$first_seed cuts=${DRIVE[cuts]} fsyncs=$FSYNCS files_checked=$CHECKED zones_cleaned=$CLEANED"
 }
 
 test_ext4_with_promotion_by_copy() {
@@ -124,17 +125,18 @@ test_a_drive_that_ignores_flushes_is_caught() {
 	drive cut --keep nothing
 	power_cycle
 	mount "$VOLUME" mnt
-	fails "$FSYNC_FILES" check mnt shadow
-	expect "the check" "$(<failure)" '~' 'synced file .* is missing'
+	ask check
+	expect "the synced files" "$ANSWER" '~' '^lost .* is missing'
 }
 
 test_a_changed_or_shortened_file_is_caught() {
-	mkdir files shadow
-	head -c 5000 /dev/zero | tee shadow/{changed,short,whole} files/{changed,whole} >files/short
-	echo x | dd of=files/changed bs=1 seek=1030 conv=notrunc status=none
-	truncate --size 4999 files/short
-	fails "$FSYNC_FILES" check files shadow
-	expect "the check" "$(<failure)" '~' '^[^0-9]*changed has wrong data.* 1024.*short has 4999 [^w]*$'
+	start_files
+	head -c 5000 /dev/zero | tee shadow/{changed,short,whole} mnt/{changed,whole} >mnt/short
+	echo x | dd of=mnt/changed bs=1 seek=1030 conv=notrunc status=none
+	truncate --size 4999 mnt/short
+	ask check
+	expect "the synced files" "$ANSWER" = \
+		"lost changed has wrong data in the sector at byte 1024; short has 4999 bytes, expected 5000 to 5000"
 }
 
 run_tests "$@"

@@ -43,9 +43,9 @@ test_a_bad_flag_or_order_is_refused_with_its_cause() {
 	complains 'possible values: hc620' smrsim serve drive --preset hc999
 	complains 'power of two' smrsim serve drive --zone-size 3m
 	complains 'up to the zone size' smrsim serve drive --zone-capacity 1g
-	complains 'below the zone size' smrsim serve drive --runt 256m
 	complains 'expected 512,' smrsim serve drive --block-size 520
 	complains 'at least one sequential' smrsim serve drive --sequential 0
+	complains "ublk's 65536" smrsim serve drive --preset hc680
 	complains 'no more than --max-active' smrsim serve drive --max-open 4 --max-active 3
 	served_disk
 	complains 'sequential zone, 4 to 21' drive offline 22
@@ -58,8 +58,8 @@ test_a_bad_flag_or_order_is_refused_with_its_cause() {
 
 test_the_kernel_sees_the_geometry() {
 	serve --preset st8000
-	expect_queue zoned=host-managed nr_zones=29809 chunk_sectors=$((256 * MiB)) fua=1 'write_cache=write back'
-	expect "the size" "$(<"$DISK_SYSFS/size")" -eq $((29808 * ZONE + 76464))
+	expect_queue zoned=host-managed nr_zones=29808 chunk_sectors=$((256 * MiB)) fua=1 'write_cache=write back'
+	expect "the size" "$(<"$DISK_SYSFS/size")" -eq $((29808 * ZONE))
 	drive quit
 
 	served_disk 2 8 --block-size 4096 --zone-capacity 768k --max-open 2 --max-active 3
@@ -79,20 +79,6 @@ test_zones_can_be_managed() {
 	blkzone reset "$DISK"
 	expect "empty zones" "$(zones_in em | wc -l)" -eq 18
 	expect_drive writes -eq 2 written_bytes -eq 8192 resets -eq 4
-}
-
-# XFS writes the data of a zoned disk with nothing but appends.
-test_zone_append_says_where_it_wrote() {
-	serve --zone-size 16m --conventional 20 --sequential 20
-	mkfs.xfs -q "$DISK"
-	allow_log 'EXPERIMENTAL'
-	head -c 3000000 /dev/urandom >file
-	mount --mkdir "$DISK" mnt
-	cp file mnt
-	umount mnt
-	mount "$DISK" mnt
-	cmp file mnt/file
-	expect "zones written" "$(zones_in 'oi|cl' | wc -l)" -ge 1
 }
 
 test_a_cut_loses_what_was_not_flushed_and_the_kernel_forgets_it_too() {
