@@ -9,6 +9,7 @@
 #   make demo                a file system on an emulated zoned disk
 #   make test                lint, the engine's tests and the selftests
 #   make soak [CUTS=N]       torture the engine through a million power cuts
+#   make soak-guest          200 power cuts under ext4 and XFS, on the real module
 #   make mutants             plant bugs in the engine, and see the torture catch them
 #   make lint                the linters alone
 #   make replay TRACE=FILE   replay a block trace and print what the cache did
@@ -16,7 +17,7 @@
 KDIR ?= /lib/modules/$(shell uname -r)/build
 CUTS ?= 1000000
 
-.PHONY: modules modules_install clean demo test lint replay soak mutants
+.PHONY: modules modules_install clean demo test lint replay soak soak-guest mutants
 
 modules modules_install clean:
 	@test -f "$(KDIR)/Makefile" || \
@@ -39,6 +40,9 @@ soak:
 	@scripts/setup
 	@scripts/in-root cargo run --manifest-path tools/Cargo.toml --release --package smrsim -- \
 		torture --cuts $(CUTS)
+
+soak-guest:
+	@selftests/soak </dev/null
 
 mutants:
 	@scripts/setup
