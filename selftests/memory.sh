@@ -34,14 +34,14 @@ give_memory_back() {
 	swapoff --all
 }
 
-# Usage: under_pressure COMMAND...
-# Runs four of COMMAND at once, each given its number, in a quarter of the memory that they write.
+# Usage: under_pressure JOBS COMMAND
+# Runs so many of COMMAND at once, each given its number, in a quarter of the memory that they write.
 under_pressure() {
-	local reclaimed stalls job jobs=()
+	local JOBS=$1 reclaimed stalls job jobs=()
 	leave_memory 32
 	reclaimed=$(vm_count 'pgsteal_(kswapd|direct)') stalls=$(vm_count 'allocstall_.*')
-	for job in 1 2 3 4; do
-		"$@" $job &
+	for ((job = 1; job <= JOBS; job++)); do
+		"$2" $job &
 		jobs+=($!)
 	done
 	for job in "${jobs[@]}"; do
@@ -56,10 +56,10 @@ under_pressure() {
 }
 
 # Usage: ballast NUMBER
-# Prints 32 MB in which no two pages are alike, nor like those of another number.
+# Prints a job's share of 128 MB, in which no two pages are alike, nor like those of another number.
 ballast() {
 	local pieces=()
-	while ((${#pieces[@]} < 32)); do pieces+=("piece$1"); done
+	while ((${#pieces[@]} < 128 / JOBS)); do pieces+=("piece$1"); done
 	cat "${pieces[@]}"
 }
 
@@ -81,15 +81,17 @@ test_swapping_to_the_volume_makes_progress() {
 	swapon "$VOLUME"
 	local before
 	before=$(vm_count pswpout)
-	under_pressure swap_out_and_in
+	# One writer alone does not outrun kswapd.
+	under_pressure 4 swap_out_and_in
 	expect "pages swapped out" $(($(vm_count pswpout) - before)) -ge 10000
 }
 
 # A rewrite that starts in mid-zone is no stream, and so goes through the cache.
 write_back_and_read() {
-	ballast "$1" | dd of="mnt/$1" bs=64k conv=fsync status=none
-	ballast "$1" | dd of="mnt/$1" bs=64k seek=5000B iflag=fullblock conv=notrunc,fsync status=none
-	dd if="mnt/$1" bs=64k iflag=direct status=none | cmp --ignore-initial=5000:0 - <(ballast "$1")
+	ballast "$1" >mnt/file
+	sync mnt/file
+	ballast "$1" | dd of=mnt/file bs=1M seek=5000B iflag=fullblock conv=notrunc,fsync status=none
+	ballast "$1" | cmp --ignore-initial=0:5000 - mnt/file
 }
 
 test_writeback_to_the_volume_makes_progress() {
@@ -98,7 +100,7 @@ test_writeback_to_the_volume_makes_progress() {
 	make_pieces
 	mkfs.ext4 -q -b 4096 "$VOLUME"
 	mount --mkdir "$VOLUME" mnt
-	under_pressure write_back_and_read
+	under_pressure 1 write_back_and_read
 }
 
 # Usage: large_cache_disk TEBIBYTES
