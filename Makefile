@@ -8,6 +8,8 @@
 #
 #   make demo                a file system on an emulated zoned disk
 #   make test                lint, the engine's tests and the selftests
+#   make test-debug [TESTS=] the selftests under KASAN, lockdep and kmemleak
+#   make fuzz [TARGETS=]     fuzz the table line and the metadata
 #   make soak [CUTS=N]       torture the engine through a million power cuts
 #   make soak-guest          200 power cuts under ext4 and XFS, on the real module
 #   make mutants             plant bugs in the engine, and see the torture catch them
@@ -17,7 +19,7 @@
 KDIR ?= /lib/modules/$(shell uname -r)/build
 CUTS ?= 1000000
 
-.PHONY: modules modules_install clean demo test lint replay soak soak-guest mutants
+.PHONY: modules modules_install clean demo test lint replay soak soak-guest mutants test-debug fuzz
 
 modules modules_install clean:
 	@test -f "$(KDIR)/Makefile" || \
@@ -27,10 +29,16 @@ modules modules_install clean:
 		CONFIG_DM_SMR_STL=m $@
 
 demo:
-	@scripts/vm -- scripts/guest/demo </dev/null
+	@SMR_NO_TOOLS=1 scripts/vm -- scripts/guest/demo </dev/null
 
 test lint:
 	@scripts/$@ </dev/null
+
+test-debug:
+	@scripts/debug/test $(TESTS) </dev/null
+
+fuzz:
+	@scripts/fuzz $(TARGETS) </dev/null
 
 replay:
 	@test -f "$(TRACE)" || { echo "Usage: make replay TRACE=FILE, where FILE exists." >&2; exit 1; }
