@@ -14,7 +14,7 @@ export DM_SMR_STL_BINDINGS := $(abspath $(obj))/bindings_generated.rs
 dm-smr-stl-types := dm_target dm_dev dm_table mapped_device target_type \
 	status_type_t map_info dm_report_zones_args dm_.*_fn \
 	iterate_devices_callout_fn dax_access_mode dax_device
-dm-smr-stl-functions := stl_.* dm_register_target dm_unregister_target \
+dm-smr-stl-functions := stl_.* vfree dm_register_target dm_unregister_target \
 	dm_get_device dm_put_device dm_table_get_mode dm_table_get_md \
 	dm_table_device_name dm_table_event dm_per_bio_data \
 	dm_accept_partial_bio

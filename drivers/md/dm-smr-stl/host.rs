@@ -11,7 +11,7 @@ use crate::sys::bio::{Bio, BioList, Operation};
 use crate::sys::disk::{self, Disk, Waiter};
 use crate::sys::executor::Executor;
 use crate::sys::lock::IrqLock;
-use crate::sys::memory::{self, Pages};
+use crate::sys::memory::{Array, Pages};
 use crate::sys::table::{Level, Table};
 use core::ops::Range;
 use kernel::sync::atomic::{Atomic, Relaxed};
@@ -179,7 +179,7 @@ fn outcome<T>(result: Result<T>) -> IoResult<T> {
 
 impl Platform for Host {
     type Lock<T: Send> = Pin<KBox<IrqLock<T>>>;
-    type Array<T: Send> = VVec<T>;
+    type Array<T: Send> = Array<T>;
     type Buffer = Buffer;
     type Request = Bio;
     type Queue = BioList;
@@ -189,15 +189,15 @@ impl Platform for Host {
         KBox::pin_init(IrqLock::new(value), GFP_KERNEL).map_err(|_| NoMemory)
     }
 
-    fn array<T: Default + Send>(&self, len: usize) -> Result<VVec<T>, NoMemory> {
+    fn array<T: Default + Send>(&self, len: usize) -> Result<Array<T>, NoMemory> {
         self.count(len.saturating_mul(size_of::<T>()));
-        memory::array(len).map_err(|_| NoMemory)
+        Array::new(len).map_err(|_| NoMemory)
     }
 
     fn buffer(&self, head: Sectors, payload: Sectors) -> Result<Buffer, NoMemory> {
         let len = (head + payload).size();
         self.count(len);
-        let pages = Pages::new(len).map_err(|_| NoMemory)?;
+        let pages = Pages::zeroed(len).map_err(|_| NoMemory)?;
         Ok(Buffer { pages, head })
     }
 

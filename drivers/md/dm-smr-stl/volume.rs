@@ -15,7 +15,7 @@ use crate::sys::bio::{Incoming, Mapped};
 use crate::sys::disk::{Device, Disk};
 use crate::sys::dm::{Refusal, Report, Target, Words};
 use crate::sys::executor::{self, Executor};
-use crate::sys::memory::{self, NoIo};
+use crate::sys::memory::{Array, NoIo};
 use crate::sys::table::{Level, Table};
 use crate::sys::text::Text;
 use core::fmt::{self, Display, Write};
@@ -100,9 +100,9 @@ impl Volume {
         &self.host().executor
     }
 
-    fn background_tasks(&self) -> Result<VVec<executor::Task>> {
+    fn background_tasks(&self) -> Result<Array<executor::Task>> {
         let _scope = NoIo::enter();
-        let mut tasks = memory::array(Task::background().count())?;
+        let mut tasks = Array::new(Task::background().count())?;
         for (place, task) in tasks.iter_mut().zip(Task::background()) {
             let engine = self.engine.clone();
             *place = executor::task(async move { engine.run(task).await })?;
@@ -176,7 +176,7 @@ impl Target for Volume {
             self.executor().block_on(self.engine.stop());
         }
         // The futures hold the engine, which holds the executor.
-        self.executor().load(VVec::new());
+        self.executor().load(Array::empty());
     }
 
     fn prepare_resume(&self) -> Result {

@@ -8,7 +8,7 @@
 
 use super::c;
 use super::lock::IrqLock;
-use super::memory::NoIo;
+use super::memory::{Array, NoIo};
 use core::future::Future;
 use core::pin::pin;
 use core::ptr::NonNull;
@@ -77,7 +77,7 @@ pub(crate) struct Executor {
     #[pin]
     signal: Opaque<u32>,
     #[pin]
-    tasks: Mutex<VVec<Task>>,
+    tasks: Mutex<Array<Task>>,
 }
 
 // SAFETY: workqueues and work items are not tied to a thread, and the futures are `Send`.
@@ -98,13 +98,13 @@ impl Executor {
             }),
             wakeups <- IrqLock::new(Wakeups::default()),
             signal: Opaque::new(0),
-            tasks <- new_mutex!(VVec::new()),
+            tasks <- new_mutex!(Array::empty()),
         });
         Arc::pin_init(executor, GFP_KERNEL)
     }
 
     /// Replaces the futures, once none is being polled. The new ones wait for [`Executor::start`].
-    pub(crate) fn load(&self, tasks: VVec<Task>) {
+    pub(crate) fn load(&self, tasks: Array<Task>) {
         self.wakeups.with(|wakeups| wakeups.started = false);
         *self.tasks.lock() = tasks;
     }
@@ -231,7 +231,7 @@ impl Executor {
 impl PinnedDrop for Executor {
     fn drop(self: Pin<&mut Self>) {
         // This also waits for a completion that is still inside `wake_after`.
-        self.load(VVec::new());
+        self.load(Array::empty());
         // SAFETY: both are initialised. With no futures and `started` clear, neither is requeued.
         unsafe {
             c::cancel_delayed_work_sync(self.alarm.get());

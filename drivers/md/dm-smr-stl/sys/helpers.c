@@ -74,6 +74,11 @@ struct bio *stl_bio_list_pop(struct bio_list *list)
 	return bio_list_pop(list);
 }
 
+void *stl_vzalloc(size_t size)
+{
+	return __vmalloc(size, GFP_KERNEL | __GFP_ZERO | __GFP_NOWARN | __GFP_RETRY_MAYFAIL);
+}
+
 struct page *stl_zero_page(void)
 {
 	return ZERO_PAGE(0);

@@ -9,6 +9,7 @@
 #include <linux/bio.h>
 #include <linux/blkdev.h>
 #include <linux/device-mapper.h>
+#include <linux/vmalloc.h>
 #include <linux/workqueue.h>
 
 static const blk_status_t STL_BLK_STS_IOERR = BLK_STS_IOERR;
@@ -44,6 +45,7 @@ void stl_bio_list_add(struct bio_list *list, struct bio *bio);
 struct bio *stl_bio_list_pop(struct bio_list *list);
 
 /* Memory */
+void *stl_vzalloc(size_t size);
 struct page *stl_zero_page(void);
 void stl_invalidate_kernel_vmap_range(void *vaddr, int size);
 unsigned int stl_memalloc_noio_save(void);

@@ -1,44 +1,94 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Memory that bios can carry, and the scope in which allocating starts no I/O.
+//! Memory for tables and buffers, and the scope in which allocating starts no I/O.
 
 use super::c;
 use core::ops::{Deref, DerefMut};
-use kernel::alloc::{flags::__GFP_NOWARN, AllocError};
-use kernel::{prelude::*, types::NotThreadSafe};
+use core::ptr::{self, NonNull};
+use kernel::alloc::AllocError;
+use kernel::{page::PAGE_SIZE, types::NotThreadSafe};
 
-/// Zeroed bytes from `vmalloc()`, which start on a page.
-pub(crate) struct Pages(VVec<u8>);
+/// Values in memory from `vmalloc()`, which starts on a page, so that bios can carry it.
+///
+/// A `VVec` cannot be asked to fail rather than call the OOM killer, and a table line that wants
+/// too much must only be refused.
+///
+/// # Invariants
+///
+/// The slice is initialised and owned. It is from `vmalloc()` unless its size is zero.
+pub(crate) struct Array<T>(NonNull<[T]>);
+
+// SAFETY: it owns its values, as a box does.
+unsafe impl<T: Send> Send for Array<T> {}
+// SAFETY: a shared reference gives only shared references to the values.
+unsafe impl<T: Sync> Sync for Array<T> {}
+
+/// Zeroed room for `len` values.
+fn allocate<T>(len: usize) -> Result<NonNull<[T]>, AllocError> {
+    const { assert!(align_of::<T>() <= PAGE_SIZE) };
+    let start = match len.checked_mul(size_of::<T>()).ok_or(AllocError)? {
+        0 => NonNull::dangling(),
+        // SAFETY: it has no preconditions, but that the caller may sleep.
+        size => NonNull::new(unsafe { c::stl_vzalloc(size) }.cast()).ok_or(AllocError)?,
+    };
+    Ok(NonNull::slice_from_raw_parts(start, len))
+}
+
+impl<T> Array<T> {
+    pub(crate) fn empty() -> Self {
+        Self(NonNull::slice_from_raw_parts(NonNull::dangling(), 0))
+    }
+
+    /// So many default values.
+    pub(crate) fn new(len: usize) -> Result<Self, AllocError>
+    where
+        T: Default,
+    {
+        let values = allocate::<T>(len)?;
+        for index in 0..len {
+            // SAFETY: there is room for `len` values.
+            unsafe { values.cast::<T>().add(index).write(T::default()) };
+        }
+        Ok(Self(values))
+    }
+}
+
+/// The memory of a buffer.
+pub(crate) type Pages = Array<u8>;
 
 impl Pages {
-    pub(crate) fn new(len: usize) -> Result<Self, AllocError> {
-        array(len).map(Self)
+    pub(crate) fn zeroed(len: usize) -> Result<Self, AllocError> {
+        allocate(len).map(Self)
     }
 }
 
-impl Deref for Pages {
-    type Target = [u8];
+impl<T> Deref for Array<T> {
+    type Target = [T];
 
-    fn deref(&self) -> &[u8] {
-        &self.0
+    fn deref(&self) -> &[T] {
+        // SAFETY: by the invariant.
+        unsafe { self.0.as_ref() }
     }
 }
 
-impl DerefMut for Pages {
-    fn deref_mut(&mut self) -> &mut [u8] {
-        &mut self.0
+impl<T> DerefMut for Array<T> {
+    fn deref_mut(&mut self) -> &mut [T] {
+        // SAFETY: by the invariant.
+        unsafe { self.0.as_mut() }
     }
 }
 
-/// So many default values. A failure is the caller's to report.
-pub(crate) fn array<T: Default>(len: usize) -> Result<VVec<T>, AllocError> {
-    let mut values = VVec::with_capacity(len, GFP_KERNEL | __GFP_NOWARN)?;
-    for _ in 0..len {
-        values
-            .push_within_capacity(T::default())
-            .map_err(|_| AllocError)?;
+impl<T> Drop for Array<T> {
+    fn drop(&mut self) {
+        let allocated = size_of_val::<[T]>(self) > 0;
+        // SAFETY: the values and their memory are owned, and are not used again.
+        unsafe {
+            ptr::drop_in_place(self.0.as_ptr());
+            if allocated {
+                c::vfree(self.0.as_ptr().cast());
+            }
+        }
     }
-    Ok(values)
 }
 
 /// While this lives, no allocation by this thread waits for I/O, which might be I/O to the volume.
