@@ -49,7 +49,9 @@ impl<P: Platform, L: Layout<P>> Cx<'_, P, L> {
         let mut reader = Reader::new(self, buffer, uuid);
         let (epoch, scan) = self.newest_epoch(&mut reader).await?;
         for index in 0..scan.end {
-            let block = reader.find(epoch, index).await?.ok_or(LOST)?;
+            // The scan found it, perhaps in just the mirror that now fails to be read.
+            let found = reader.find(epoch, index).await?;
+            let block = found.ok_or(Error::Io("reading the log"))?;
             let mut records = reader.records(&block);
             self.with(|s| {
                 while let Some(record) = Record::decode(&mut records)? {
