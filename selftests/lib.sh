@@ -7,6 +7,9 @@
 LAYOUT=${STL_LAYOUT:-mucache}
 UNIT=${STL_UNIT:-256k}
 
+# Under emulation, loading a locale is much of what a short program costs.
+export LC_ALL=C
+
 # Sizes are in sectors.
 KiB=2
 MiB=$((1024 * KiB))

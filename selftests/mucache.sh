@@ -208,14 +208,14 @@ test_stress_with_a_cache_of_one_bucket() {
 
 # Prints a trace of 512-byte alignment with a hot spot in each zone.
 generate_trace() {
-	awk -v seed="$SEED" -v zone="$ZONE" 'BEGIN {
+	awk -v OFS=, -v seed="$SEED" -v zone="$ZONE" 'BEGIN {
 		srand(seed)
 		print "version,time,op,size,lbn"
 		for (time = 0; time < 3000; time++) {
 			lbn = int(rand() * 16) * zone + 1 + int(rand() ^ 4 * (zone - 200))
 			print 1, time, rand() < 0.6 ? "2a" : "28", 512 * (1 + int(rand() ^ 3 * 136)), lbn
 		}
-	}' OFS=,
+	}'
 }
 
 # Prints how many buckets a trace writes to.
