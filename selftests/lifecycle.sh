@@ -102,7 +102,7 @@ start_long_cleaning() {
 }
 
 overflow_cache() {
-	put 1001 $((600 * KiB))
+	put 1001 $((500 * KiB))
 }
 
 test_removal_does_not_wait_for_cleaning() {

@@ -54,7 +54,7 @@ fn every_image_recovers_with_every_sector_intact() {
         for writable in [false, true] {
             let mut volume = Volume::start(&host, &image.table, writable).expect("a start");
             assert_eq!(host.take_events(), [Event::Recovered]);
-            assert_eq!(differences(&mut volume, &image.content), []);
+            assert_eq!(differences(&mut volume, &image.content), [0; 0]);
         }
     }
 }
@@ -72,7 +72,7 @@ fn every_image_takes_writes_and_cleaning_and_starts_again() {
         assert_eq!(volume.status().health, Health::Ok);
         volume.stop();
         let mut volume = Volume::start(&host, &image.table, true).expect("a restart");
-        assert_eq!(differences(&mut volume, &image.content), []);
+        assert_eq!(differences(&mut volume, &image.content), [0; 0]);
     }
 }
 
