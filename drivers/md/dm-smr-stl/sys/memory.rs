@@ -23,11 +23,23 @@ unsafe impl<T: Send> Send for Array<T> {}
 // SAFETY: a shared reference gives only shared references to the values.
 unsafe impl<T: Sync> Sync for Array<T> {}
 
+/// A larger allocation is tried only if it seems to fit. One that fails has first taken every free
+/// page, and whoever else needs one just then calls the OOM killer.
+const ALWAYS_TRIED: usize = 16 << 20;
+
+fn available_pages() -> usize {
+    // SAFETY: it has no preconditions.
+    usize::try_from(unsafe { c::si_mem_available() }).unwrap_or(0)
+}
+
 /// Zeroed room for `len` values.
 fn allocate<T>(len: usize) -> Result<NonNull<[T]>, AllocError> {
     const { assert!(align_of::<T>() <= PAGE_SIZE) };
     let start = match len.checked_mul(size_of::<T>()).ok_or(AllocError)? {
         0 => NonNull::dangling(),
+        size if size > ALWAYS_TRIED && size / PAGE_SIZE > available_pages() => {
+            return Err(AllocError)
+        }
         // SAFETY: it has no preconditions, but that the caller may sleep.
         size => NonNull::new(unsafe { c::stl_vzalloc(size) }.cast()).ok_or(AllocError)?,
     };
