@@ -2,9 +2,9 @@
 #
 # In the guest, `make run_tests` runs these under kselftest's own runner.
 
-TEST_PROGS := geometry.sh table.sh idle.sh memory.sh faults.sh serve.sh power.sh \
-	cuts.sh damage.sh large.sh lifecycle.sh mucache.sh checks.sh refusal.sh io.sh \
-	fio.sh filesystems.sh
+TEST_PROGS := checks.sh table.sh refusal.sh io.sh lifecycle.sh geometry.sh mucache.sh \
+	fio.sh filesystems.sh cuts.sh damage.sh idle.sh large.sh \
+	serve.sh faults.sh power.sh memory.sh
 TEST_FILES := lib.sh lib settings
 
 KSELFTEST ?= /opt/kernel/source/tools/testing/selftests
