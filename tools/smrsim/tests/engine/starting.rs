@@ -103,12 +103,12 @@ fn a_volatile_checkpoint_is_flushed_before_the_one_before_is_overwritten() -> Te
     let mut bench: Bench = Bench::new(spec, config, Schedule::Orderly, 1);
     bench.start(true)?;
     (0..BUCKETS).try_for_each(|bucket| bench.write(u64::from(bucket) * SIZE + 8, 1))?;
-    for round in 0..128 {
+    for round in 0..1280 {
         bench.stop()?;
-        bench.machine.crash_after_write(round % 16);
+        bench.machine.crash_after_write(round % 20);
         let _ = bench.start(true);
         bench.crash()?;
-        bench.machine.crash_after_write(3);
+        bench.machine.crash_after_write(1 + round / 20 % 8);
         assert_eq!(bench.start(true), Err(Halt::Crash));
         bench.power_cut_with(Survival::Chance(128))?;
         bench.start(true)?;
