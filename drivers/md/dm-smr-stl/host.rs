@@ -3,9 +3,10 @@
 //! The kernel as the engine's [`Platform`].
 
 use crate::stl::platform::{
-    self, Command, Condition, Data, Geometry, IoError, IoResult, NoMemory, Op, ZoneReport,
+    self, CacheGeometry, Command, Condition, Data, Geometry, IoError, IoResult, NoMemory, Op,
+    ZoneReport,
 };
-use crate::stl::units::{DiskSector, Extent, HostSector, Sectors, ZoneId};
+use crate::stl::units::{Device, DiskSector, Extent, HostSector, Sectors, ZoneId};
 use crate::stl::{Event, Platform, Task, TaskSet};
 use crate::sys::bio::{Bio, BioList, Operation};
 use crate::sys::disk::{self, Disk, Waiter};
@@ -20,18 +21,21 @@ use kernel::{page::PAGE_SIZE, prelude::*, sync::Arc};
 pub(crate) struct Host {
     pub(crate) executor: Arc<Executor>,
     pub(crate) disk: Disk,
+    pub(crate) cache_dev: Option<Disk>,
     pub(crate) table: Table,
     geometry: Geometry,
     allocated: Atomic<usize>,
 }
 
 impl Host {
-    pub(crate) fn new(table: Table, disk: Disk) -> Result<Self> {
+    pub(crate) fn new(table: Table, disk: Disk, cache_dev: Option<Disk>) -> Result<Self> {
         let limits = disk.device().limits();
         let block = Sectors::from_bytes(limits.logical_block_bytes.into());
+        let cache_limits = cache_dev.as_ref().map(|cache| cache.device().limits());
         Ok(Self {
             executor: Executor::new(table.device_name())?,
             disk,
+            cache_dev,
             table,
             geometry: Geometry {
                 size: Sectors(limits.size),
@@ -40,6 +44,11 @@ impl Host {
                 write_granule: Sectors::from_bytes(limits.zone_write_bytes.into()).max(block),
                 max_open: limits.max_open_zones,
                 max_active: limits.max_active_zones,
+                cache_dev: cache_limits.map(|limits| CacheGeometry {
+                    size: Sectors(limits.size),
+                    block: Sectors::from_bytes(limits.logical_block_bytes.into()),
+                    zoned: limits.zone_size != 0,
+                }),
             },
             allocated: Atomic::new(0),
         })
@@ -57,6 +66,19 @@ impl Host {
     fn count(&self, bytes: usize) {
         let pages = bytes.checked_next_multiple_of(PAGE_SIZE).unwrap_or(bytes);
         self.allocated.add(pages, Relaxed);
+    }
+
+    fn device(&self, device: Device) -> IoResult<&Disk> {
+        match device {
+            Device::Disk => Ok(&self.disk),
+            Device::Cache => self.cache_dev.as_ref().ok_or(IoError),
+        }
+    }
+
+    /// The device and the sector of it that an address names.
+    pub(crate) fn locate(&self, at: DiskSector) -> IoResult<(&Disk, u64)> {
+        let (device, sector) = at.locate();
+        Ok((self.device(device)?, sector))
     }
 
     fn waiter(&self, task: Task) -> Waiter<'_> {
@@ -214,7 +236,8 @@ impl Platform for Host {
         at: Sectors,
     ) -> IoResult {
         let (waiter, range) = (self.waiter(task), bytes(at, len));
-        outcome(self.disk.read(waiter, from.0, &mut into.pages, range).await)
+        let (disk, from) = self.locate(from)?;
+        outcome(disk.read(waiter, from, &mut into.pages, range).await)
     }
 
     async fn write(
@@ -224,16 +247,16 @@ impl Platform for Host {
         len: Sectors,
         data: Data<'_, Self>,
     ) -> IoResult {
-        let (disk, waiter) = (&self.disk, self.waiter(task));
+        let ((disk, to), waiter) = (self.locate(to)?, self.waiter(task));
         outcome(match data {
-            Data::Buffer(from, at) => disk.write(waiter, to.0, &from.pages, bytes(at, len)).await,
-            Data::Request(bio, at) => disk.write_bio(waiter, to.0, bio, at.0..(at + len).0).await,
-            Data::Zeros => disk.write_zeros(waiter, to.0, len.size()).await,
+            Data::Buffer(from, at) => disk.write(waiter, to, &from.pages, bytes(at, len)).await,
+            Data::Request(bio, at) => disk.write_bio(waiter, to, bio, at.0..(at + len).0).await,
+            Data::Zeros => disk.write_zeros(waiter, to, len.size()).await,
         })
     }
 
-    async fn flush(&self, task: Task) -> IoResult {
-        outcome(self.disk.flush(self.waiter(task)).await)
+    async fn flush(&self, task: Task, device: Device) -> IoResult {
+        outcome(self.device(device)?.flush(self.waiter(task)).await)
     }
 
     async fn reset(&self, task: Task, zone: ZoneId) -> IoResult {

@@ -6,6 +6,7 @@
 //! be writing. The volume is read from the disk at each resume, and left there at each suspend.
 
 use crate::host::{self, Host};
+use crate::stl::config::DISK_WORD;
 use crate::stl::layout::MuCache;
 use crate::stl::plan::Plan;
 use crate::stl::platform::IoError;
@@ -23,9 +24,6 @@ use kernel::sync::atomic::{Atomic, Relaxed};
 use kernel::{prelude::*, sync::Arc};
 
 type Engine = stl::Engine<Host, MuCache<Host>>;
-
-/// Where the disk stands among the words of a table line.
-const DISK_WORD: usize = 2;
 
 pub(crate) struct Volume {
     engine: Arc<Engine>,
@@ -70,7 +68,10 @@ fn open_disk(table: Table, path: &CStr) -> Result<Disk, Refusal> {
         return Err(refuse(EROFS, "device is read-only: load a read-only table"));
     }
     Disk::new(device).map_err(|error| match error {
-        _ if error == EBUSY => refuse(error, "device is in use by another smr-stl volume"),
+        _ if error == EBUSY => refuse(
+            error,
+            "device is in use by another smr-stl volume, or is named twice",
+        ),
         _ => refuse(error, "not enough memory for the device's bios"),
     })
 }
@@ -137,9 +138,11 @@ impl Target for Volume {
     fn new(table: Table, words: Words<'_>) -> Result<Self, Refusal> {
         let (config, _) = Config::parse(words.iter().map(text))
             .map_err(|error| refuse(table, EINVAL, c"Invalid table line", &error))?;
-        let disk = open_disk(table, words.iter().nth(DISK_WORD).unwrap_or_default())?;
-        let host =
-            Host::new(table, disk).map_err(|_| refuse_volume(table, stl::Error::NoMemory))?;
+        let open = |word| open_disk(table, words.iter().nth(word).unwrap_or_default());
+        let disk = open(DISK_WORD)?;
+        let cache_dev = Config::cache_dev_word(words.iter().map(text)).map(open);
+        let host = Host::new(table, disk, cache_dev.transpose()?)
+            .map_err(|_| refuse_volume(table, stl::Error::NoMemory))?;
         let engine = probe(&host, &config).and_then(|plan| allocate(host, config, plan));
         Ok(Self {
             engine: engine.map_err(|error| refuse_volume(table, error))?,
@@ -147,14 +150,26 @@ impl Target for Volume {
         })
     }
 
-    fn device(&self) -> &Device {
-        self.host().disk.device()
+    fn devices(&self) -> impl Iterator<Item = &Device> {
+        let Host {
+            disk, cache_dev, ..
+        } = self.host();
+        [Some(disk), cache_dev.as_ref()]
+            .into_iter()
+            .flatten()
+            .map(Disk::device)
     }
 
     fn map<'a>(&self, bio: Incoming<'a, Pinned>) -> Mapped<'a> {
         let command = host::command(bio.bio());
         match command.map_or(Route::Fail, |command| self.engine.map(command)) {
-            Route::Remap { to, len, pinned } => bio.remap(self.device(), to.0, len.0, pinned),
+            Route::Remap { to, len, pinned } => match self.host().locate(to) {
+                Ok((disk, sector)) => bio.remap(disk.device(), sector, len.0, pinned),
+                Err(error) => {
+                    self.engine.end_io(pinned, Err(error));
+                    bio.take(drop)
+                }
+            },
             Route::Zeros(len) => bio.zero(len.0),
             Route::Defer => bio.take(|bio| self.engine.submit(bio)),
             Route::Fail => bio.take(drop),
@@ -197,21 +212,26 @@ impl Target for Volume {
     }
 
     fn report(&self, report: Report, out: &mut Text<'_>) -> fmt::Result {
-        let (config, disk) = (self.engine.config(), self.device().name());
+        let (config, disk) = (self.engine.config(), self.host().disk.device().name());
+        let cache_dev = self.devices().nth(1).map_or("", Device::name);
         match report {
             Report::Status => {
                 let (status, memory) = (self.engine.status(), self.host().allocated());
                 write!(out, "{status} memory_bytes={memory}")
             }
-            Report::Table => config.write_line(out, &disk),
+            Report::Table => config.write_line(out, &disk, &cache_dev),
             Report::Measurement => {
                 let (name, [major, minor, patch]) = (text(Self::NAME), Self::VERSION);
                 let (layout, unit) = (config.layout.word(), config.unit.0);
                 write!(
                     out,
                     "target_name={name},target_version={major}.{minor}.{patch},\
-                     layout={layout},unit={unit},device_name={disk};"
-                )
+                     layout={layout},unit={unit},device_name={disk}"
+                )?;
+                if config.cache_dev {
+                    write!(out, ",cache_device_name={cache_dev}")?;
+                }
+                out.write_str(";")
             }
         }
     }

@@ -11,10 +11,11 @@ use crate::host::{Completion, Halt, Host, Machine, Schedule, Volume};
 use crate::oracle::{Oracle, PAGE};
 use std::cell::Cell;
 use std::rc::Rc;
+use stl::format::superblock::Name;
 use stl::layout::{Layout, MuCache};
 use stl::plan::Plan;
 use stl::platform::{Command, IoResult, Op};
-use stl::units::{Extent, HostSector, Sectors};
+use stl::units::{Device, Extent, HostSector, Sectors};
 use stl::{Config, DrainError, Error, Health, Status};
 
 /// What has not happened after so many steps never will.
@@ -41,6 +42,8 @@ pub struct Bench<L: Layout<Host> = MuCache<Host>> {
     pub machine: Rc<Machine>,
     /// The table line of the next start.
     pub config: Config,
+    /// What the next start calls the volume.
+    pub new_name: Option<Name>,
     /// How many requests have ended.
     pub completed: u64,
     /// How many of them failed.
@@ -64,9 +67,22 @@ pub struct Bench<L: Layout<Host> = MuCache<Host>> {
 impl<L: Layout<Host> + 'static> Bench<L> {
     /// A blank drive, with no volume started.
     pub fn new(spec: Spec, config: Config, schedule: Schedule, seed: u64) -> Self {
+        Self::with_cache(spec, None, config, schedule, seed)
+    }
+
+    /// The same, perhaps with a blank cache device.
+    pub fn with_cache(
+        spec: Spec,
+        cache: Option<Spec>,
+        config: Config,
+        schedule: Schedule,
+        seed: u64,
+    ) -> Self {
+        let cache = cache.map(|cache| Drive::new(cache, seed.rotate_left(32)));
         Self {
-            machine: Machine::new(Drive::new(spec, !seed), schedule, seed),
+            machine: Machine::new(Drive::new(spec, !seed), cache, schedule, seed),
             config,
+            new_name: None,
             completed: 0,
             failed: 0,
             last_failed: None,
@@ -101,14 +117,19 @@ impl<L: Layout<Host> + 'static> Bench<L> {
         *self.volume().engine().plan()
     }
 
-    /// What the drive has done.
+    /// What the drives have done.
     pub fn stats(&self) -> Stats {
-        *self.machine.drive().stats()
+        self.machine.drives().map(|drive| *drive.stats()).sum()
     }
 
     /// Gives the drive a fault, and allows for the errors that it may cause.
     pub fn inject(&mut self, fault: Fault) {
-        let mut drive = self.machine.drive();
+        self.inject_into(Device::Disk, fault);
+    }
+
+    /// The same, for either device.
+    pub fn inject_into(&mut self, device: Device, fault: Fault) {
+        let mut drive = self.machine.device(device);
         match fault {
             Fault::ReadOnly(_) => self.worn += 1,
             Fault::Offline(_) => self.lossy = true,
@@ -136,6 +157,9 @@ impl<L: Layout<Host> + 'static> Bench<L> {
         let loaded = Volume::load(&self.machine, self.config, writable);
         self.check_untouched("loading a table")?;
         self.volume = Some(loaded?);
+        if let Some(name) = self.new_name.take() {
+            self.volume().engine().rename(name);
+        }
         self.resume()
     }
 
@@ -176,7 +200,7 @@ impl<L: Layout<Host> + 'static> Bench<L> {
         self.go_down(Drive::abort)
     }
 
-    /// Cuts the power.
+    /// Cuts the power, to every drive.
     pub fn power_cut(&mut self) -> Result<(), Halt> {
         self.go_down(Drive::power_cut)
     }
@@ -186,13 +210,13 @@ impl<L: Layout<Host> + 'static> Bench<L> {
         self.go_down(|drive| drive.power_cut_with(survival))
     }
 
-    fn go_down(&mut self, fate: impl FnOnce(&mut Drive)) -> Result<(), Halt> {
+    fn go_down(&mut self, fate: impl Fn(&mut Drive)) -> Result<(), Halt> {
         self.collect()?;
         self.volume = None;
         self.in_flight = 0;
         self.oracle.crash();
         self.machine.reboot();
-        fate(&mut self.machine.drive());
+        self.machine.drives().for_each(|mut drive| fate(&mut drive));
         self.machine.check_rules()?;
         self.check_read_only()
     }

@@ -11,7 +11,7 @@ use std::cell::{Cell, RefCell, RefMut};
 use std::collections::VecDeque;
 use std::sync::mpsc::Sender;
 use stl::platform::{self, Condition, Data, Geometry, IoError, IoResult, NoMemory, ZoneReport};
-use stl::units::{DiskSector, Sectors, ZoneId};
+use stl::units::{Device, DiskSector, Sectors, ZoneId};
 use stl::{Event, Platform, Task, TaskSet};
 
 /// How many holds of the lock and commands one operation may take.
@@ -43,6 +43,7 @@ impl Host {
                 write_granule: Sectors(spec.write_granule),
                 max_open: spec.max_open,
                 max_active: spec.max_active,
+                cache_dev: None,
             },
             rng: RefCell::new(Rng::with_seed(seed)),
             events: RefCell::default(),
@@ -264,7 +265,7 @@ impl<'a> Platform for &'a Host {
         self.write_sectors(to, data)
     }
 
-    async fn flush(&self, _: Task) -> IoResult {
+    async fn flush(&self, _: Task, _: Device) -> IoResult {
         self.run(Command::Flush).map(drop)
     }
 

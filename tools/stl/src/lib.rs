@@ -10,3 +10,18 @@ mod stl;
 
 pub use crc32c::crc32c;
 pub use stl::*;
+
+/// Evaluates an expression with `$layout` as the type of the layout of some kind, on a platform.
+///
+/// `with_layout!(config.layout, Host, L => run::<L>())`
+#[macro_export]
+macro_rules! with_layout {
+    ($kind:expr, $platform:ty, $layout:ident => $body:expr) => {
+        match $kind {
+            $crate::config::LayoutKind::MuCache => {
+                type $layout = $crate::layout::MuCache<$platform>;
+                $body
+            }
+        }
+    };
+}

@@ -6,7 +6,7 @@ use super::layout::Layout;
 use super::platform::{Data, IoResult, Platform};
 use super::status::Failure;
 use super::task::{Cx, Task};
-use super::units::{DiskSector, Sectors};
+use super::units::{Device, DiskSector, Sectors, ZoneId};
 
 /// Reads a range that may span conventional zones.
 pub(super) async fn read<P: Platform>(
@@ -30,7 +30,10 @@ pub(super) async fn read<P: Platform>(
 
 /// How much of a range lies in the zone where it starts.
 pub(super) fn part_in_zone<P: Platform>(platform: &P, start: DiskSector, len: Sectors) -> Sectors {
-    len.min(start.left_in(platform.geometry().zone_size))
+    match start.locate() {
+        (Device::Disk, _) => len.min(start.left_in(platform.geometry().zone_size)),
+        (Device::Cache, _) => len,
+    }
 }
 
 impl<P: Platform, L: Layout<P>> Cx<'_, P, L> {
@@ -52,16 +55,41 @@ impl<P: Platform, L: Layout<P>> Cx<'_, P, L> {
         while done < len {
             let part = part_in_zone(platform, to + done, len - done);
             let written = platform.write(self.task, to + done, part, data.skip(done));
-            self.noted(written.await)?;
+            self.changed(to.locate().0, written.await)?;
             done += part;
         }
         Ok(())
     }
 
-    /// Flushes the disk's cache. If that fails, nothing can be promised again.
+    pub(super) async fn reset(self, zone: ZoneId) -> IoResult {
+        self.changed(Device::Disk, self.platform().reset(self.task, zone).await)
+    }
+
+    pub(super) async fn finish(self, zone: ZoneId) -> IoResult {
+        self.changed(Device::Disk, self.platform().finish(self.task, zone).await)
+    }
+
+    /// Flushes the devices' caches. If that fails, nothing can be promised again.
+    ///
+    /// Beside a cache device, only tasks write to the disk, so it is known when it can be spared.
     pub(super) async fn flush(self) -> IoResult {
-        self.noted(self.platform().flush(self.task).await)
-            .inspect_err(|_| self.fail(Failure::Flush))
+        let has_cache = self.plan().shape.cache_dev.is_some();
+        let disk = self.with(|s| core::mem::take(&mut s.core.disk_unflushed)) || !has_cache;
+        for (device, wanted) in [(Device::Disk, disk), (Device::Cache, has_cache)] {
+            if wanted {
+                self.noted(self.platform().flush(self.task, device).await)
+                    .inspect_err(|_| self.fail(Failure::Flush))?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Ends a command that may have changed a device, even if it failed.
+    fn changed(self, device: Device, result: IoResult) -> IoResult {
+        if device == Device::Disk && self.plan().shape.cache_dev.is_some() {
+            self.with(|s| s.core.disk_unflushed = true);
+        }
+        self.noted(result)
     }
 
     /// Counts the result if it is an error.

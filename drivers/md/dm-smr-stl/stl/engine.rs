@@ -108,7 +108,7 @@ impl<P: Platform, L: Layout<P>> Engine<P, L> {
         result
     }
 
-    fn cx(&self, task: Task) -> Cx<'_, P, L> {
+    pub(super) fn cx(&self, task: Task) -> Cx<'_, P, L> {
         Cx { engine: self, task }
     }
 

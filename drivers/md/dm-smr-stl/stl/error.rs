@@ -2,8 +2,10 @@
 
 //! Why a table line, a disk or a message is refused.
 
+use super::config::LayoutKind;
+use super::format::Uuid;
 use super::platform::NoMemory;
-use super::units::{DiskSector, Sectors, ZoneId};
+use super::units::{Device, DiskSector, Sectors, ZoneId};
 use core::fmt;
 
 /// A fault in the words of a table line.
@@ -27,8 +29,8 @@ pub enum TableError<'a> {
         /// How many words follow it.
         found: usize,
     },
-    /// There is no such option.
-    UnknownOption(&'a str),
+    /// This layout has no such option.
+    UnknownOption(&'a str, LayoutKind),
     /// This option ends the line, without its value.
     MissingValue(&'a str),
     /// This option is given twice.
@@ -50,10 +52,10 @@ impl fmt::Display for TableError<'_> {
                 f,
                 "invalid count of option words '{stated}': {found} follow it"
             ),
-            Self::UnknownOption(word) => write!(
-                f,
-                "unknown option '{word}': expected promotion, cleaning or cache_size"
-            ),
+            Self::UnknownOption(word, layout) => {
+                write!(f, "unknown option '{word}' for {layout}: expected one of")?;
+                layout.options().try_for_each(|o| write!(f, " {}", o.name))
+            }
             Self::MissingValue(option) => write!(f, "option '{option}' needs a value"),
             Self::Repeated(option) => write!(f, "option '{option}' is given twice"),
         }
@@ -132,6 +134,8 @@ pub enum Error {
         /// What the superblock says.
         recorded: Value,
     },
+    /// The cache device is not the disk's partner, or cannot become it.
+    CacheDev(PartnerError),
     /// The disk was formatted otherwise between the table's load and its resume.
     Replaced,
     /// The table is longer than the volume.
@@ -192,6 +196,7 @@ impl fmt::Display for Error {
                 f,
                 "disk's {what} is {found}, but was {recorded} when it was formatted"
             ),
+            Self::CacheDev(error) => error.fmt(f),
             Self::Replaced => {
                 f.write_str("disk was formatted anew after this table was loaded: load it again")
             }
@@ -203,10 +208,81 @@ impl fmt::Display for Error {
             Self::UnreadableLink(at) => write!(
                 f,
                 "disk I/O error while reading the latest promotions at sector {}: if it persists, \
-                 zero 4 KiB there to start without the writes of the last seconds before the crash",
-                at.0
+                 zero 4 KiB there{} to start without the writes of the last seconds before the crash",
+                at.locate().1,
+                match at.locate().0 {
+                    Device::Disk => "",
+                    Device::Cache => ", on the cache device,",
+                }
             ),
             Self::Io(doing) => write!(f, "disk I/O error while {doing}"),
+        }
+    }
+}
+
+/// Why a disk and a cache device do not go together.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum PartnerError {
+    /// This volume has a cache device, and the table names none.
+    Missing(Uuid),
+    /// The volume has none, and the table names one.
+    Unexpected,
+    /// The device is another volume's.
+    Wrong {
+        /// Whose it is.
+        found: Uuid,
+        /// The disk's volume, unless the disk is blank.
+        expected: Option<Uuid>,
+    },
+    /// The device has no good superblock of this volume.
+    Unmarked(Uuid),
+    /// The device holds this instead.
+    Foreign(&'static str),
+    /// A new cache device has data at this sector of its first MiB.
+    HasData(u64),
+    /// The device is of the wrong kind.
+    Unsuitable(&'static str),
+}
+
+impl From<PartnerError> for Error {
+    fn from(error: PartnerError) -> Self {
+        Self::CacheDev(error)
+    }
+}
+
+impl fmt::Display for PartnerError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        const WIPE: &str = "if its data is not wanted, zero its first MiB";
+        match self {
+            Self::Missing(uuid) => write!(
+                f,
+                "the cache device of volume {uuid} is missing: name it with the option cache_dev"
+            ),
+            Self::Unexpected => f.write_str(
+                "table gives cache_dev, but the disk was formatted without a cache device",
+            ),
+            Self::Wrong { found, expected } => {
+                write!(
+                    f,
+                    "wrong cache device: it belongs to volume {found}, and the disk "
+                )?;
+                match expected {
+                    Some(uuid) => write!(f, "to {uuid}"),
+                    None => write!(f, "is blank; {WIPE}"),
+                }
+            }
+            Self::Unmarked(uuid) => write!(
+                f,
+                "wrong cache device: it has no superblock of volume {uuid}, or both are damaged"
+            ),
+            Self::Foreign(what) => write!(f, "wrong cache device: it holds {what}"),
+            Self::HasData(at) => {
+                write!(
+                    f,
+                    "cache device is not blank: sector {at} holds data; {WIPE}"
+                )
+            }
+            Self::Unsuitable(why) => write!(f, "unsuitable cache device: {why}"),
         }
     }
 }

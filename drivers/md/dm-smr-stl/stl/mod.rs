@@ -19,6 +19,7 @@
 // Each host names its platform's concrete type, so it sees whether the futures are `Send`.
 #![allow(async_fn_in_trait)]
 
+mod admin;
 mod append;
 mod claims;
 mod cleaner;
@@ -28,6 +29,7 @@ mod discarded;
 mod disk;
 mod engine;
 mod error;
+mod fixed_zones;
 pub mod format;
 mod homes;
 pub mod layout;
@@ -41,6 +43,7 @@ pub mod platform;
 mod probe;
 mod state;
 mod status;
+mod superblocks;
 mod tables;
 mod task;
 pub mod units;
@@ -48,10 +51,11 @@ mod worker;
 mod zone_io;
 mod zones;
 
+pub use admin::{Findings, ZoneRole};
 pub use config::Config;
 pub use engine::{Engine, Pinned, Route};
-pub use error::{DrainError, Error, TableError};
+pub use error::{DrainError, Error, PartnerError, TableError};
 pub use platform::Platform;
-pub use probe::probe;
+pub use probe::{identify, identify_cache_dev, probe};
 pub use status::{Counters, Event, Failure, Health, Status};
 pub use task::{Task, TaskSet};

@@ -6,18 +6,19 @@
 //! checkpoint, so that what it recovered is durable in both mirrors, and nothing that it left
 //! behind can be recovered by a later one.
 
+use super::admin::Findings;
 use super::config::Config;
 use super::error::Error;
 use super::format::block::Mark;
 use super::format::superblock::Superblock;
-use super::format::{Uuid, BLOCK};
+use super::format::Uuid;
 use super::layout::Layout;
 use super::log::Ledger;
-use super::platform::{Buffer, Data, IoResult, Platform};
-use super::probe::{examine, is_pool_zone, Found, Scratch};
+use super::platform::{IoResult, Platform};
+use super::probe::{examine, is_pool_zone, Copies, Found, Scratch};
 use super::status::Event;
 use super::task::Cx;
-use super::units::{HomeId, Id, Sectors, ZoneId};
+use super::units::{HomeId, Id, ZoneId};
 
 impl<P: Platform, L: Layout<P>> Cx<'_, P, L> {
     pub(super) async fn open(
@@ -28,11 +29,11 @@ impl<P: Platform, L: Layout<P>> Cx<'_, P, L> {
     ) -> Result<(), Error> {
         let platform = self.platform();
         let found = examine(platform, scratch, config, writable).await?;
-        let (superblock, good) = match found {
+        let (mut superblock, good) = match found {
             Found::Volume(superblock, good) => (superblock, good),
             Found::Blank(plan) => {
                 let uuid = Uuid::from_random(platform.random(), platform.random());
-                (Superblock::new(uuid, plan), [false; 2])
+                (Superblock::new(uuid, plan, config), Copies::default())
             }
         };
         if superblock.plan != *self.plan() {
@@ -41,10 +42,10 @@ impl<P: Platform, L: Layout<P>> Cx<'_, P, L> {
         let blank = matches!(found, Found::Blank(_));
 
         self.clear(superblock.uuid);
-        let geometry = platform.geometry();
+        let (geometry, first) = (platform.geometry(), self.plan().first_pool_zone());
         scratch
             .each_zone(platform, |zone, report| {
-                let in_pool = is_pool_zone(geometry, zone, &report);
+                let in_pool = zone >= first && is_pool_zone(geometry, zone, &report);
                 self.with(|s| s.core.zones.learn(zone, in_pool, report.condition));
             })
             .await?;
@@ -52,14 +53,28 @@ impl<P: Platform, L: Layout<P>> Cx<'_, P, L> {
         let clean = blank || self.replay(buffer, superblock.uuid).await?;
         let short = self.share_out_zones()?;
         L::recover(self, clean).await?;
+        self.with(|s| s.core.findings = Findings::new(good, clean, short));
 
         if writable {
-            let written = self.settle(buffer, &superblock, good).await;
+            let name = self.with(|s| s.core.new_name.take());
+            let renamed = name.filter(|name| *name != superblock.name);
+            if let Some(name) = renamed {
+                superblock.name = name;
+                superblock.revision = superblock.revision.saturating_add(1);
+            }
+            let written = self.settle(buffer, &superblock, blank).await;
+            let written = match written {
+                Ok(()) => {
+                    self.write_superblocks(buffer, &superblock, good, renamed.is_some())
+                        .await
+                }
+                failed => failed,
+            };
             written.map_err(|_| Error::Io("writing the metadata"))?;
         }
         if blank {
             platform.notify(Event::Formatted);
-        } else if good != [true; 2] {
+        } else if good.contains(&false) {
             platform.notify(Event::BadCopy("superblock"));
         }
         if !clean {
@@ -80,6 +95,7 @@ impl<P: Platform, L: Layout<P>> Cx<'_, P, L> {
             core.ledger = Ledger::default();
             core.ledger.position.uuid = uuid;
             (core.failure, core.degraded, core.troubled) = (None, false, false);
+            core.disk_unflushed = true;
         });
         self.for_each(self.plan().homes as usize, |s, home| {
             s.core.homes.clear(HomeId::from_index(home));
@@ -108,26 +124,21 @@ impl<P: Platform, L: Layout<P>> Cx<'_, P, L> {
         Ok(short)
     }
 
-    /// Writes a checkpoint, then each superblock that is not `good`.
+    /// Writes a checkpoint.
     async fn settle(
         self,
         buffer: &mut P::Buffer,
         superblock: &Superblock,
-        good: [bool; 2],
+        blank: bool,
     ) -> IoResult {
+        self.close_fixed_zones().await?;
+        if blank {
+            self.mark_unfinished(buffer, superblock).await?;
+        }
         self.mend_checkpoint(buffer).await?;
         // If only the host crashed, the half just replayed may still be in the drive's cache, and
         // the checkpoint overwrites the other.
         self.flush().await?;
-        self.commit(buffer, true, Mark::Commit).await?;
-        superblock.encode(buffer.head().get_mut(..BLOCK.size()).unwrap_or_default());
-        for (at, good) in self.plan().shape.superblocks().into_iter().zip(good) {
-            if !good {
-                let data = Data::Buffer(&*buffer, Sectors::ZERO);
-                self.write(at, BLOCK, data).await?;
-                self.flush().await?;
-            }
-        }
-        Ok(())
+        self.commit(buffer, true, Mark::Commit).await
     }
 }

@@ -2,16 +2,16 @@
 
 //! Where a volume's parts lie on its disk.
 //!
-//! The leading conventional zones hold, in order: a superblock alone in the first MiB, a mirror of
-//! the log, the cache, the log's other mirror, and the other superblock. The sequential zones hold
-//! the homes and a few spares.
+//! The *area* is the cache device or, without one, the leading conventional zones. It holds, in
+//! order: a superblock alone in the first MiB, a mirror of the log, the cache, the log's other
+//! mirror, and the other superblock. The sequential zones hold the homes and a few spares.
 
-use super::config::{is_bucket_size, Config, LayoutKind, Promotion};
+use super::config::{is_unit, Config, LayoutKind, Promotion};
 use super::error::{Error, Value};
 use super::format::block::blocks_for;
 use super::format::{record, BLOCK};
 use super::layout::{slot_cost, SlotCost};
-use super::units::{DiskSector, Extent, HomeId, HostSector, Sectors};
+use super::units::{Device, DiskSector, Extent, HomeId, HostSector, Sectors, ZoneId};
 
 /// What must be zeros on a blank disk. Only the superblock is ever written here, and it is written
 /// last, so a disk whose formatting was cut short is still blank.
@@ -40,7 +40,7 @@ pub struct Params {
 }
 
 /// What must not change about a disk once it is formatted.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Shape {
     /// The whole disk's size.
     pub size: Sectors,
@@ -48,10 +48,12 @@ pub struct Shape {
     pub zone_size: Sectors,
     /// How much of a sequential zone can be written.
     pub zone_capacity: Sectors,
-    /// The logical block size.
+    /// The volume's logical block size: the larger of its devices'.
     pub block: Sectors,
     /// How many conventional zones the disk begins with.
     pub conventional: u32,
+    /// How much of the cache device is the volume's, if it has one.
+    pub cache_dev: Option<Sectors>,
 }
 
 impl Shape {
@@ -60,10 +62,38 @@ impl Shape {
         self.zone_size.times(self.conventional.into())
     }
 
-    /// Where the two superblocks lie.
+    /// Where the disk's two superblocks lie. Without conventional zones, each has a zone to itself.
     pub fn superblocks(&self) -> [DiskSector; 2] {
-        let last = self.conventional_size() - BLOCK;
-        [DiskSector(0), DiskSector(last.0)]
+        let second = match self.conventional {
+            0 => self.zone_size,
+            _ => self.conventional_size() - BLOCK,
+        };
+        [DiskSector(0), DiskSector(second.0)]
+    }
+
+    /// Where the cache device's lie.
+    pub fn cache_superblocks(&self) -> Option<[DiskSector; 2]> {
+        self.cache_dev.map(|_| self.area())
+    }
+
+    /// The area's first block and its last.
+    fn area(&self) -> [DiskSector; 2] {
+        let start = self
+            .cache_dev
+            .map_or(DiskSector(0), |_| DiskSector::CACHE_DEV);
+        [start, start + (self.area_size() - BLOCK)]
+    }
+
+    fn area_size(&self) -> Sectors {
+        self.cache_dev.unwrap_or(self.conventional_size())
+    }
+
+    /// The first zone that is neither conventional nor a superblock's.
+    pub fn first_plain_zone(&self) -> ZoneId {
+        ZoneId(match self.conventional {
+            0 => 2,
+            count => count,
+        })
     }
 
     /// Fails unless this is still the `recorded` shape.
@@ -89,7 +119,14 @@ impl Shape {
                 });
             }
         }
-        Ok(())
+        match (self.cache_dev, recorded.cache_dev) {
+            (Some(found), Some(recorded)) if found < recorded => Err(Error::Reshaped {
+                what: "cache device's size",
+                found: Value::Size(found),
+                recorded: Value::Size(recorded),
+            }),
+            _ => Ok(()),
+        }
     }
 }
 
@@ -120,6 +157,12 @@ impl Plan {
             found,
             needed,
         };
+        if shape.conventional == 0 && shape.cache_dev.is_none() {
+            return Err(Error::Unsuitable(
+                "it does not begin with conventional zones, which mucache needs for its cache \
+                 unless the option cache_dev gives it a device",
+            ));
+        }
         let spare = MIN_SPARE_ZONES + zones / ZONES_PER_SPARE;
         if zones <= spare {
             let (found, needed) = (u64::from(zones), u64::from(spare) + 1);
@@ -143,8 +186,8 @@ impl Plan {
             cache_start: DiskSector(0),
             slots: 0,
         };
-        let space = shape.conventional_size();
-        let slots = match config.cache_size {
+        let space = shape.area_size();
+        let slots = match config.cache_size.map(|amount| amount.of(shape.size)) {
             None => empty.default_slots(),
             Some(size) if size.count(config.unit) == 0 => {
                 let (found, needed) = (Value::Size(size), Value::Size(config.unit));
@@ -153,9 +196,12 @@ impl Plan {
             Some(size) => empty.slots_for(size),
         };
         let plan = empty.with_slots(slots);
-        if plan.conventional_need() > space {
-            let needed = Value::Size(plan.conventional_need());
-            let what = "conventional zones for the cache and the metadata";
+        if plan.area_need() > space {
+            let needed = Value::Size(plan.area_need());
+            let what = match shape.cache_dev {
+                None => "conventional zones for the cache and the metadata",
+                Some(_) => "cache device for the cache and the metadata",
+            };
             return Err(too_small(what, Value::Size(space), needed));
         }
         Ok(plan)
@@ -169,15 +215,18 @@ impl Plan {
         u32::try_from(slots).unwrap_or(u32::MAX).max(MIN_SLOTS)
     }
 
-    /// As many slots as the conventional zones and the memory budget allow.
+    /// As many slots as the area and the memory budget allow.
     fn default_slots(&self) -> u32 {
-        let space = self.shape.conventional_size();
+        let space = self.shape.area_size();
         let budget = MAP_MEMORY.max(space.bytes() / 4096);
         let most = budget.checked_div(self.cost().memory as u64).unwrap_or(0);
         let (mut fits, mut limit) = (MIN_SLOTS, most.min(u32::MAX.into()) as u32);
+        if self.shape.cache_dev.is_some() {
+            limit = limit.min(self.slots_for(self.capacity()));
+        }
         while fits < limit {
             let middle = limit.saturating_sub(limit.abs_diff(fits) / 2);
-            if self.with_slots(middle).conventional_need() <= space {
+            if self.with_slots(middle).area_need() <= space {
                 fits = middle;
             } else {
                 limit = middle.saturating_sub(1);
@@ -191,27 +240,29 @@ impl Plan {
         let checkpoint = self.checkpoint_blocks();
         let journal = checkpoint.clamp(JOURNAL_BLOCKS.0, JOURNAL_BLOCKS.1);
         self.log_blocks = checkpoint.saturating_add(journal);
-        let first = DiskSector(0) + BLANK_AREA;
-        let last = self.shape.conventional_size() - BLOCK - self.mirror_size();
-        self.mirrors = [first, DiskSector(last.0)];
+        let [start, end] = self.shape.area();
+        let first = start + BLANK_AREA;
+        self.mirrors = [first, start + (end - start - self.mirror_size())];
         self.cache_start = first + self.mirror_size();
         self
     }
 
-    fn conventional_need(&self) -> Sectors {
-        self.cache_end().offset() + self.mirror_size() + BLOCK
+    fn area_need(&self) -> Sectors {
+        let [start, _] = self.shape.area();
+        self.cache_end() - start + self.mirror_size() + BLOCK
     }
 
     /// Fails unless a plan read from a disk with `zones` sequential zones could have been made.
     pub fn check(&self, zones: u32) -> Result<(), Error> {
         let [first, second] = self.mirrors;
-        let [_, superblock] = self.shape.superblocks();
-        let sound = is_bucket_size(self.params.unit)
+        let [start, superblock] = self.shape.area();
+        let sound = is_unit(self.params.unit)
             && !self.home_size().is_zero()
             && (1..zones).contains(&self.homes)
             && (MIN_SLOTS..u32::MAX).contains(&self.slots)
             && self.log_blocks > self.checkpoint_blocks()
-            && first.offset() >= BLANK_AREA
+            && first >= start + BLANK_AREA
+            && superblock.offset().remainder(BLOCK).is_zero()
             && first + self.mirror_size() <= self.cache_start
             && self.cache_end() <= second
             && second + self.mirror_size() <= superblock
@@ -236,19 +287,40 @@ impl Plan {
         }
         if config.unit != params.unit {
             let (table, disk) = (config.unit, params.unit);
-            return mismatch("bucket size", Value::Size(table), Value::Size(disk));
+            return mismatch(
+                params.layout.unit_name(),
+                Value::Size(table),
+                Value::Size(disk),
+            );
         }
         if let Some(promotion) = config.promotion.filter(|&p| p != params.promotion) {
             let (table, disk) = (promotion.word(), params.promotion.word());
             return mismatch("promotion", Value::Word(table), Value::Word(disk));
         }
-        match config.cache_size {
+        match config.cache_size.map(|amount| amount.of(self.shape.size)) {
             Some(size) if self.slots_for(size) != self.slots => {
                 let disk = params.unit.times(self.cache_units().into());
                 mismatch("cache_size", Value::Size(size), Value::Size(disk))
             }
             _ => Ok(()),
         }
+    }
+
+    /// The zones from this one on can hold data.
+    pub fn first_pool_zone(&self) -> ZoneId {
+        self.shape.first_plain_zone()
+    }
+
+    /// Where each copy of the superblock lies: the disk's two, then any cache device's.
+    pub fn superblocks(&self) -> impl Iterator<Item = DiskSector> + Clone {
+        let cache = self.shape.cache_superblocks().into_iter().flatten();
+        self.shape.superblocks().into_iter().chain(cache)
+    }
+
+    /// Where formatting must leave its mark before it writes anything else, if anywhere.
+    pub(super) fn mark(&self) -> Option<DiskSector> {
+        let [start, _] = self.shape.area();
+        (start.locate().0 == Device::Cache).then_some(start)
     }
 
     /// What one slot takes.

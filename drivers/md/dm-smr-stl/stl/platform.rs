@@ -4,7 +4,7 @@
 
 use super::status::Event;
 use super::task::{Task, TaskSet};
-use super::units::{DiskSector, Extent, Sectors, ZoneId};
+use super::units::{Device, DiskSector, Extent, Sectors, ZoneId};
 use core::ops::DerefMut;
 
 /// An allocation failed.
@@ -33,6 +33,19 @@ pub struct Geometry {
     pub max_open: u32,
     /// How many zones may be partly written at once, or 0 for any number.
     pub max_active: u32,
+    /// The cache device, if the table has one.
+    pub cache_dev: Option<CacheGeometry>,
+}
+
+/// What a cache device says of itself.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct CacheGeometry {
+    /// Its size.
+    pub size: Sectors,
+    /// Its logical block size.
+    pub block: Sectors,
+    /// Whether it is zoned, which it must not be.
+    pub zoned: bool,
 }
 
 impl Geometry {
@@ -184,6 +197,7 @@ pub trait Lock<T> {
 /// # Disk I/O
 ///
 /// A task has one operation in flight at most, and none crosses the boundary of a zone.
+/// [`DiskSector::locate`] says which device a read or a write is for.
 pub trait Platform: Sized {
     /// A lock around a value.
     type Lock<T: Send>: Lock<T>;
@@ -222,8 +236,8 @@ pub trait Platform: Sized {
         len: Sectors,
         data: Data<'_, Self>,
     ) -> IoResult;
-    /// Makes durable all that the disk has completed.
-    async fn flush(&self, task: Task) -> IoResult;
+    /// Makes durable all that a device has completed.
+    async fn flush(&self, task: Task, device: Device) -> IoResult;
     /// Empties a sequential zone.
     async fn reset(&self, task: Task, zone: ZoneId) -> IoResult;
     /// Makes a sequential zone full, so that it is no longer active.

@@ -2,9 +2,11 @@
 
 //! All that the tasks and the fast path share, under one lock.
 
+use super::admin::Findings;
 use super::claims::Claims;
 use super::cleaner::Cleaner;
 use super::discarded::Discarded;
+use super::format::superblock::Name;
 use super::homes::Homes;
 use super::layout::Layout;
 use super::log::{Ledger, Stamp};
@@ -55,6 +57,12 @@ pub struct Core<P: Platform> {
     pub(super) degraded: bool,
     /// The disk has failed a request since the monitor last looked.
     pub(super) troubled: bool,
+    /// The zoned disk has been changed since it was last flushed. Kept only beside a cache device.
+    pub(super) disk_unflushed: bool,
+    /// What the next start is to call the volume.
+    pub(super) new_name: Option<Name>,
+    /// What the last start found.
+    pub(super) findings: Findings,
 }
 
 impl<P: Platform> Core<P> {
@@ -77,6 +85,9 @@ impl<P: Platform> Core<P> {
             failure: None,
             degraded: false,
             troubled: false,
+            disk_unflushed: false,
+            new_name: None,
+            findings: Findings::default(),
         })
     }
 

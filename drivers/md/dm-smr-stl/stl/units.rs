@@ -146,9 +146,31 @@ address!(
     HostSector
 );
 address!(
-    /// An address on the zoned disk.
+    /// An address on the zoned disk or, from [`DiskSector::CACHE_DEV`] on, on the cache device.
     DiskSector
 );
+
+/// One of a volume's devices.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Device {
+    /// The zoned disk.
+    Disk,
+    /// The one that the option `cache_dev` names.
+    Cache,
+}
+
+impl DiskSector {
+    /// The first sector of the cache device.
+    pub const CACHE_DEV: Self = Self(1 << 62);
+
+    /// The device, and the sector of it.
+    pub fn locate(self) -> (Device, u64) {
+        match self.0.checked_sub(Self::CACHE_DEV.0) {
+            Some(sector) => (Device::Cache, sector),
+            None => (Device::Disk, self.0),
+        }
+    }
+}
 
 /// A run of the volume's sectors.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

@@ -14,7 +14,7 @@ impl<P: Platform, L: Layout<P>> Cx<'_, P, L> {
     ///
     /// The zone is the home's own by position if that is free, so that neighbours stay close.
     pub(super) async fn open_zone(self, home: HomeId, reserve: u32) -> IoResult<Option<ZoneId>> {
-        let near = ZoneId(self.plan().shape.conventional.saturating_add(home.0));
+        let near = ZoneId(self.plan().first_pool_zone().0.saturating_add(home.0));
         loop {
             let opening = self.try_wait(|s| match s.core.zones.open(near, reserve) {
                 Opening::Wait => None,
@@ -32,11 +32,8 @@ impl<P: Platform, L: Layout<P>> Cx<'_, P, L> {
         }
     }
 
-    async fn finish_zone(self, zone: ZoneId) {
-        if self
-            .noted(self.platform().finish(self.task, zone).await)
-            .is_ok()
-        {
+    pub(super) async fn finish_zone(self, zone: ZoneId) {
+        if self.finish(zone).await.is_ok() {
             self.with(|s| s.core.zones.observe(zone, Condition::Full));
         } else {
             self.with(|s| s.core.zones.keep_active(zone));
@@ -80,12 +77,12 @@ impl<P: Platform, L: Layout<P>> Cx<'_, P, L> {
     /// The reclaimer: resets each zone that has gone stale.
     pub(super) async fn run_reclaimer(self) {
         while let Ok(zone) = self.try_wait(|s| s.core.zones.take_stale()).await {
-            let mut reset = self.noted(self.platform().reset(self.task, zone).await);
+            let mut reset = self.reset(zone).await;
             if reset.is_err() {
                 if self.check_disk().await.is_err() {
                     return;
                 }
-                reset = self.noted(self.platform().reset(self.task, zone).await);
+                reset = self.reset(zone).await;
             }
             if !self.update(|s| s.core.zones.reclaimed(zone, reset.is_ok())) {
                 self.degrade(Event::ZoneFailed(zone));

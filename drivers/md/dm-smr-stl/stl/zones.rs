@@ -6,6 +6,7 @@
 //! of it; *releasing* while the transaction that says so is written; *stale* once that is durable;
 //! and free again after a reset, which waits for the last read of it to end.
 
+use super::admin::ZoneRole;
 use super::plan::Plan;
 use super::platform::{Condition, NoMemory, Platform};
 use super::tables::{Set, Table};
@@ -177,6 +178,24 @@ impl<P: Platform> Zones<P> {
         found.writable && found.written == offset && found.strikes < MAX_STRIKES
     }
 
+    pub(super) fn is_partial(&self, zone: ZoneId) -> bool {
+        let found = self.zones.at(zone);
+        found.writable && !found.written.is_zero() && found.written < self.capacity
+    }
+
+    /// What a zone is doing, unless it is outside the pool.
+    pub(super) fn role(&self, zone: ZoneId) -> Option<ZoneRole> {
+        let found = self.zones.at(zone);
+        let sets = [&self.free, &self.retired, &self.releasing, &self.stale];
+        found.in_pool.then_some(if found.mapped {
+            ZoneRole::Data(found.written)
+        } else if found.busy || sets.iter().any(|set| set.contains(zone)) {
+            ZoneRole::Free
+        } else {
+            ZoneRole::Failed
+        })
+    }
+
     pub(super) fn pin(&mut self, zone: ZoneId) {
         self.zones.edit(zone, |z| z.pins = z.pins.saturating_add(1));
     }
@@ -221,6 +240,12 @@ impl<P: Platform> Zones<P> {
         self.free.remove(zone);
         self.active.insert(zone);
         Opening::Opened(zone)
+    }
+
+    /// Like [`Zones::open`], but only sees to it that `count` zones outside the pool can be active.
+    pub(super) fn make_way(&mut self, count: u32) -> Option<Opening> {
+        let crowded = self.active.len().saturating_add(count) > self.max_active;
+        crowded.then(|| self.pick_to_finish())
     }
 
     fn pick_to_finish(&mut self) -> Opening {

@@ -17,6 +17,8 @@ use kernel::{page::PAGE_SIZE, prelude::*, types::Opaque};
 
 /// The longest discard or write-zeroes: the largest power of two that a bio's size can hold.
 const MAX_RANGE_SECTORS: u32 = 1 << 22;
+/// The largest logical block that a device of the target may have.
+const MAX_BLOCK_SECTORS: u64 = 8;
 
 static REGISTERED: Atomic<bool> = Atomic::new(false);
 
@@ -66,7 +68,7 @@ pub(crate) trait Target: Sized + Send + Sync {
 
     /// Another table of the same device may be running meanwhile.
     fn new(table: Table, words: Words<'_>) -> Result<Self, Refusal>;
-    fn device(&self) -> &Device;
+    fn devices(&self) -> impl Iterator<Item = &Device>;
     /// It must not wait for I/O.
     fn map<'a>(&self, bio: Incoming<'a, Self::Token>) -> Mapped<'a>;
     /// It may run in an interrupt.
@@ -323,20 +325,16 @@ impl<T: Target> Callbacks<T> {
             return 0;
         };
         // SAFETY: by the contract.
-        let device = unsafe { Self::target(ti) }.device();
-        // Device-mapper wants whole zones, so a runt is left out.
-        let limits = device.limits();
-        let runt = limits.size.checked_rem(limits.zone_size).unwrap_or(0);
-        // SAFETY: the callout and its data are device-mapper's, and the device is this target's.
-        unsafe {
-            callout(
-                ti,
-                device.as_ptr(),
-                0,
-                limits.size.saturating_sub(runt),
-                data,
-            )
-        }
+        let mut answers = unsafe { Self::target(ti) }.devices().map(|device| {
+            // Device-mapper wants whole zones, and whole blocks of any size that another device has.
+            let limits = device.limits();
+            let whole = limits.zone_size.max(MAX_BLOCK_SECTORS);
+            let runt = limits.size.checked_rem(whole).unwrap_or(0);
+            let len = limits.size.saturating_sub(runt);
+            // SAFETY: the callout and its data are device-mapper's, and the device is this target's.
+            unsafe { callout(ti, device.as_ptr(), 0, len, data) }
+        });
+        answers.find(|&answer| answer != 0).unwrap_or(0)
     }
 }
 

@@ -90,6 +90,24 @@ pub struct Stats {
     pub busy: Duration,
 }
 
+impl std::iter::Sum for Stats {
+    fn sum<I: Iterator<Item = Self>>(drives: I) -> Self {
+        drives.fold(Self::default(), |a, b| Self {
+            commands: a.commands + b.commands,
+            changes: a.changes + b.changes,
+            flushes: a.flushes + b.flushes,
+            sectors_read: a.sectors_read + b.sectors_read,
+            sequential_sectors_read: a.sequential_sectors_read + b.sequential_sectors_read,
+            sectors_written: a.sectors_written + b.sectors_written,
+            faults: a.faults + b.faults,
+            data_faults: a.data_faults + b.data_faults,
+            violations: a.violations + b.violations,
+            deepest_queue: a.deepest_queue.max(b.deepest_queue),
+            busy: a.busy + b.busy,
+        })
+    }
+}
+
 #[derive(Clone)]
 struct Flight {
     ticket: Ticket,

@@ -57,6 +57,11 @@ impl Spec {
         }
     }
 
+    /// A used drive that is not zoned.
+    pub fn ordinary(size: u64) -> Self {
+        Self::new(size, 1, 0)
+    }
+
     /// The geometry of a real drive.
     pub fn preset(name: &str) -> Option<Self> {
         let western_digital = |zone_size, zones: u32, conventional, block| Self {

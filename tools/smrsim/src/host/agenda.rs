@@ -8,7 +8,7 @@ use fastrand::Rng;
 use std::cmp::Ordering;
 use std::collections::BinaryHeap;
 use std::time::Duration;
-use stl::units::DiskSector;
+use stl::units::{Device, DiskSector};
 use stl::{Pinned, Task};
 
 /// How steps are ordered.
@@ -33,8 +33,16 @@ pub(super) enum Step {
     Map(Part),
     Submit(Part),
     Send(Part, DiskSector, Pinned),
-    Execute(Ticket, Kind, Owner),
-    Complete(Ticket, Kind, Owner),
+    Execute(Flight, Owner),
+    Complete(Flight, Owner),
+}
+
+/// A command that a drive has been given.
+#[derive(Clone, Copy)]
+pub(super) struct Flight {
+    pub(super) device: Device,
+    pub(super) ticket: Ticket,
+    pub(super) kind: Kind,
 }
 
 struct Entry {
@@ -86,8 +94,8 @@ pub(super) struct Agenda {
     pub(super) alarm: Option<u64>,
     pub(super) now: u64,
     arrivals: u64,
-    /// When an orderly drive will have served its queue.
-    drive_free: u64,
+    /// When each orderly drive will have served its queue.
+    drive_free: [u64; 2],
 }
 
 impl Agenda {
@@ -101,7 +109,7 @@ impl Agenda {
             alarm: None,
             now: 0,
             arrivals: 0,
-            drive_free: 0,
+            drive_free: [0; 2],
         };
         agenda.reboot();
         agenda
@@ -111,7 +119,7 @@ impl Agenda {
         self.polls.clear();
         self.others.clear();
         self.alarm = None;
-        self.drive_free = self.now;
+        self.drive_free = [self.now; 2];
         if self.schedule == Schedule::Hostile {
             let rng = &mut self.rng;
             let base = rng.u32(..10);
@@ -149,7 +157,7 @@ impl Agenda {
         let usual = match step {
             Step::Poll(_) => self.temper.poll,
             Step::Map(_) | Step::Submit(_) | Step::Send(..) => self.temper.fast_path,
-            Step::Execute(_, kind, _) | Step::Complete(_, kind, _) => match kind {
+            Step::Execute(flight, _) | Step::Complete(flight, _) => match flight.kind {
                 Kind::Read => self.temper.read,
                 Kind::Write => self.temper.write,
                 Kind::Flush => self.temper.flush,
@@ -161,9 +169,10 @@ impl Agenda {
     }
 
     /// Adds a step for when the drive has spent so long on it, after all that it was given before.
-    pub(super) fn add_in_turn(&mut self, took: Duration, step: Step) {
-        self.drive_free = self.drive_free.max(self.now) + took.as_micros() as u64;
-        self.add_at(self.drive_free, step);
+    pub(super) fn add_in_turn(&mut self, device: Device, took: Duration, step: Step) {
+        let free = self.drive_free[device as usize].max(self.now) + took.as_micros() as u64;
+        self.drive_free[device as usize] = free;
+        self.add_at(free, step);
     }
 
     fn add_at(&mut self, time: u64, step: Step) {

@@ -1,8 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The computer: its drive, its memory, its clock and its power.
+//! The computer: its drives, its memory, its clock and its power.
 
-use super::agenda::{Agenda, Owner, Schedule, Step};
+use super::agenda::{Agenda, Flight, Owner, Schedule, Step};
 use crate::drive::{Command, Drive, Kind, Outcome};
 use std::cell::{Cell, RefCell, RefMut};
 use std::fmt;
@@ -12,6 +12,7 @@ use std::rc::{Rc, Weak};
 use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 use stl::platform::NoMemory;
+use stl::units::Device;
 use stl::{Event, Task, TaskSet};
 
 /// A task that takes the lock so often in one step is in an endless loop.
@@ -47,7 +48,8 @@ pub(super) trait Cpu {
 
 /// The computer. It outlives its volumes, and its crashes.
 pub struct Machine {
-    drive: RefCell<Drive>,
+    /// The zoned disk, then any cache device.
+    drives: Vec<RefCell<Drive>>,
     pub(super) agenda: RefCell<Agenda>,
     pub(super) cpu: RefCell<Option<Weak<dyn Cpu>>>,
     pub(super) events: RefCell<Vec<Event>>,
@@ -69,10 +71,13 @@ pub struct Machine {
 }
 
 impl Machine {
-    /// A machine with this drive.
-    pub fn new(drive: Drive, schedule: Schedule, seed: u64) -> Rc<Self> {
+    /// A machine with a zoned disk, and perhaps a cache device.
+    pub fn new(disk: Drive, cache: Option<Drive>, schedule: Schedule, seed: u64) -> Rc<Self> {
         Rc::new(Self {
-            drive: RefCell::new(drive),
+            drives: std::iter::once(disk)
+                .chain(cache)
+                .map(RefCell::new)
+                .collect(),
             agenda: RefCell::new(Agenda::new(schedule, seed)),
             cpu: RefCell::default(),
             events: RefCell::default(),
@@ -91,9 +96,19 @@ impl Machine {
         })
     }
 
-    /// The drive.
+    /// The zoned disk.
     pub fn drive(&self) -> RefMut<'_, Drive> {
-        self.drive.borrow_mut()
+        self.device(Device::Disk)
+    }
+
+    /// One of the drives, which it must have.
+    pub fn device(&self, device: Device) -> RefMut<'_, Drive> {
+        self.drives[device as usize].borrow_mut()
+    }
+
+    /// The zoned disk, then any cache device.
+    pub fn drives(&self) -> impl Iterator<Item = RefMut<'_, Drive>> {
+        self.drives.iter().map(RefCell::borrow_mut)
     }
 
     /// The modelled time.
@@ -170,26 +185,31 @@ impl Machine {
         }
     }
 
-    pub(super) fn send(&self, command: Command, owner: Owner) {
-        let (mut drive, mut agenda) = (self.drive(), self.agenda.borrow_mut());
+    pub(super) fn send(&self, device: Device, command: Command, owner: Owner) {
+        let (mut drive, mut agenda) = (self.device(device), self.agenda.borrow_mut());
         let kind = command.kind();
         if let (Kind::Write, Some(steps)) = (kind, self.fuse.get()) {
             self.crash_after(steps);
         }
         let ticket = drive.submit(command);
+        let flight = Flight {
+            device,
+            ticket,
+            kind,
+        };
         if agenda.is_orderly() {
-            agenda.add_in_turn(drive.execute(ticket), Step::Complete(ticket, kind, owner));
+            agenda.add_in_turn(device, drive.execute(ticket), Step::Complete(flight, owner));
         } else {
-            agenda.add(Step::Execute(ticket, kind, owner));
+            agenda.add(Step::Execute(flight, owner));
         }
     }
 
     /// Runs a command in a task's name.
-    pub(super) async fn command(&self, task: Task, command: Command) -> Outcome {
+    pub(super) async fn command(&self, task: Task, device: Device, command: Command) -> Outcome {
         let second = self.waiting.get().contains(task);
         assert!(!second, "{task:?} has two commands in flight");
         edit(&self.waiting, |waiting| waiting.insert(task));
-        self.send(command, Owner::Task(task));
+        self.send(device, command, Owner::Task(task));
         let place = &self.outcomes[task.index()];
         let outcome = poll_fn(|_| place.take().map_or(Poll::Pending, Poll::Ready)).await;
         edit(&self.waiting, |waiting| waiting.remove(task));
@@ -199,13 +219,14 @@ impl Machine {
     /// Takes a step as far as the machine can alone, and gives it back if there is more to it.
     fn begin(&self, step: Step) -> Option<Step> {
         match step {
-            Step::Execute(ticket, kind, owner) => {
-                self.drive().execute(ticket);
-                self.add(Step::Complete(ticket, kind, owner));
+            Step::Execute(flight, owner) => {
+                self.device(flight.device).execute(flight.ticket);
+                self.add(Step::Complete(flight, owner));
                 return None;
             }
-            Step::Complete(ticket, _, Owner::Task(task)) => {
-                self.outcomes[task.index()].set(Some(self.drive().complete(ticket)));
+            Step::Complete(flight, Owner::Task(task)) => {
+                let outcome = self.device(flight.device).complete(flight.ticket);
+                self.outcomes[task.index()].set(Some(outcome));
                 self.wake(TaskSet::of(task));
                 return None;
             }
@@ -234,7 +255,7 @@ impl Machine {
 
     /// Fails if a rule of the drive has been broken.
     pub fn check_rules(&self) -> Result<(), Halt> {
-        let violation = self.drive().take_violation();
+        let violation = self.drives().find_map(|mut drive| drive.take_violation());
         violation.map_or(Ok(()), |broken| Err(Halt::Broken(broken.to_string())))
     }
 

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The engine's host: a computer with one drive, on which a seed decides the order of everything.
+//! The engine's host: a computer and its drives, on which a seed decides the order of everything.
 //!
 //! Time is modelled. Each *step* is one poll of a task, one call of the fast path, or one move of a
 //! command through the drive. A task is polled only when the engine or its own I/O has woken it, so

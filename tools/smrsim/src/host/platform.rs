@@ -7,8 +7,10 @@ use super::payload::{Buffer, Queue, Request};
 use crate::drive::{self, Command, Reply, Sector, ZoneInfo};
 use std::cell::RefCell;
 use std::rc::Rc;
-use stl::platform::{self, Condition, Data, Geometry, IoError, IoResult, NoMemory, ZoneReport};
-use stl::units::{DiskSector, Sectors, ZoneId};
+use stl::platform::{
+    self, CacheGeometry, Condition, Data, Geometry, IoError, IoResult, NoMemory, ZoneReport,
+};
+use stl::units::{Device, DiskSector, Sectors, ZoneId};
 use stl::{Event, Platform, Task, TaskSet};
 
 /// The [`Platform`] of a [`Machine`].
@@ -29,12 +31,17 @@ impl Host {
                 write_granule: Sectors(spec.write_granule),
                 max_open: spec.max_open,
                 max_active: spec.max_active,
+                cache_dev: machine.drives().nth(1).map(|cache| CacheGeometry {
+                    size: Sectors(cache.spec().size),
+                    block: Sectors(cache.spec().block),
+                    zoned: cache.spec().zones() > 1,
+                }),
             },
         }
     }
 
-    async fn run(&self, task: Task, command: Command) -> IoResult {
-        let outcome = self.machine.command(task, command).await;
+    async fn run(&self, task: Task, device: Device, command: Command) -> IoResult {
+        let outcome = self.machine.command(task, device, command).await;
         outcome.map(drop).map_err(|_| IoError)
     }
 }
@@ -104,13 +111,14 @@ impl Platform for Host {
     async fn read(
         &self,
         task: Task,
-        DiskSector(start): DiskSector,
+        from: DiskSector,
         len: Sectors,
         into: &mut Buffer,
         at: Sectors,
     ) -> IoResult {
+        let (device, start) = from.locate();
         let command = Command::Read { start, len: len.0 };
-        let Ok(Reply::Data(data)) = self.machine.command(task, command).await else {
+        let Ok(Reply::Data(data)) = self.machine.command(task, device, command).await else {
             into.spoil(at, len);
             return Err(IoError);
         };
@@ -121,7 +129,7 @@ impl Platform for Host {
     async fn write(
         &self,
         task: Task,
-        DiskSector(start): DiskSector,
+        to: DiskSector,
         len: Sectors,
         data: Data<'_, Self>,
     ) -> IoResult {
@@ -130,26 +138,28 @@ impl Platform for Host {
             Data::Request(request, skip) => request.part.data(skip, len).collect(),
             Data::Zeros => vec![Sector::ZERO; len.0 as usize],
         };
-        let fua = false;
-        self.run(task, Command::Write { start, data, fua }).await
+        let ((device, start), fua) = (to.locate(), false);
+        self.run(task, device, Command::Write { start, data, fua })
+            .await
     }
 
-    async fn flush(&self, task: Task) -> IoResult {
-        self.run(task, Command::Flush).await
+    async fn flush(&self, task: Task, device: Device) -> IoResult {
+        self.run(task, device, Command::Flush).await
     }
 
     async fn reset(&self, task: Task, zone: ZoneId) -> IoResult {
-        self.run(task, Command::Reset(zone.0)).await
+        self.run(task, Device::Disk, Command::Reset(zone.0)).await
     }
 
     async fn finish(&self, task: Task, zone: ZoneId) -> IoResult {
-        self.run(task, Command::Finish(zone.0)).await
+        self.run(task, Device::Disk, Command::Finish(zone.0)).await
     }
 
     async fn report(&self, task: Task, ZoneId(first): ZoneId, into: &mut [ZoneReport]) -> IoResult {
         let count = into.len() as u32;
         let command = Command::Report { first, count };
-        let Ok(Reply::Zones(zones)) = self.machine.command(task, command).await else {
+        let Ok(Reply::Zones(zones)) = self.machine.command(task, Device::Disk, command).await
+        else {
             return Err(IoError);
         };
         assert_eq!(zones.len(), into.len(), "a report beyond the last zone");

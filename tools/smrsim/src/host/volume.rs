@@ -197,7 +197,8 @@ impl<L: Layout<Host> + 'static> Volume<L> {
         part
     }
 
-    fn send(&self, part: Part, DiskSector(start): DiskSector, pinned: Pinned) {
+    fn send(&self, part: Part, to: DiskSector, pinned: Pinned) {
+        let (device, start) = to.locate();
         let Command { op, extent, fua } = part.command;
         let len = extent.len.0;
         let command = match op {
@@ -208,7 +209,8 @@ impl<L: Layout<Host> + 'static> Volume<L> {
             }
             _ => panic!("a {op:?} was remapped"),
         };
-        self.machine.send(command, Owner::Remapped(part, pinned));
+        self.machine
+            .send(device, command, Owner::Remapped(part, pinned));
     }
 
     fn end(&self, part: Part, result: IoResult, data: &[Sector]) {
@@ -238,8 +240,9 @@ impl<L: Layout<Host> + 'static> Cpu for Volume<L> {
                 self.engine.submit(Request { part, done });
             }
             Step::Send(part, to, pinned) => self.send(part, to, pinned),
-            Step::Complete(ticket, _, Owner::Remapped(part, pinned)) => {
-                let (result, data) = match self.machine.drive().complete(ticket) {
+            Step::Complete(flight, Owner::Remapped(part, pinned)) => {
+                let outcome = self.machine.device(flight.device).complete(flight.ticket);
+                let (result, data) = match outcome {
                     Ok(Reply::Data(data)) => (Ok(()), data),
                     Ok(_) => (Ok(()), Vec::new()),
                     Err(_) => (Err(IoError), Vec::new()),

@@ -18,7 +18,6 @@ use std::ops::AddAssign;
 use std::panic::catch_unwind;
 use std::sync::Mutex;
 use stl::config::LayoutKind;
-use stl::layout::MuCache;
 
 macro_rules! counts {
     ($($(#[$doc:meta])* $name:ident,)*) => {
@@ -100,13 +99,15 @@ pub enum Goal {
 pub fn run(layout: LayoutKind, seed: u64) -> Result<Counts, Failure> {
     let mut rng = Rng::with_seed(seed).fork();
     let setup = Setup::random(layout, &mut rng);
-    let result = catch_unwind(|| match layout {
-        LayoutKind::MuCache => Run::<MuCache<Host>>::new(setup, rng).finish(),
-    });
+    let result =
+        catch_unwind(|| stl::with_layout!(layout, Host, L => Run::<L>::new(setup, rng).finish()));
     let result = result.unwrap_or_else(|_| Err(Halt::Broken("panic".into())));
     result.map_err(|halt| Failure {
         seed,
-        what: format!("{halt}\n  {:?}\n  {:?}", setup.config, setup.spec),
+        what: format!(
+            "{halt}\n  {:?}\n  {:?}\n  cache {:?}",
+            setup.config, setup.spec, setup.cache
+        ),
     })
 }
 

@@ -6,12 +6,13 @@ use super::setup::{pick, skewed, Setup};
 use super::workload::Workload;
 use super::Counts;
 use crate::bench::{ensure, Bench};
-use crate::drive::{Fault, Kind};
+use crate::drive::{Command, Fault, Kind};
 use crate::host::{Halt, Host, Schedule};
 use fastrand::Rng;
 use stl::format::BLOCK;
 use stl::layout::Layout;
 use stl::platform::Op;
+use stl::units::Device;
 use stl::{Error, Health};
 
 /// What a run suffers, besides crashes.
@@ -46,7 +47,13 @@ impl<L: Layout<Host> + 'static> Run<L> {
     pub(super) fn new(setup: Setup, mut rng: Rng) -> Self {
         use Trouble::{Damage, Errors, None as Spared, Wear};
         Self {
-            bench: Bench::new(setup.spec, setup.config, Schedule::Hostile, rng.u64(..)),
+            bench: Bench::with_cache(
+                setup.spec,
+                setup.cache,
+                setup.config,
+                Schedule::Hostile,
+                rng.u64(..),
+            ),
             workload: Workload::new(&setup.plan, rng.fork()),
             trouble: pick(&mut rng, &[Spared, Spared, Spared, Damage, Errors, Wear]),
             formatted: false,
@@ -67,11 +74,14 @@ impl<L: Layout<Host> + 'static> Run<L> {
                 Err(Halt::Refused(Error::BlankReadOnly)) if !self.formatted => {}
                 Err(Halt::Refused(Error::Io(_) | Error::UnreadableLink(_)))
                     if self.bench.is_excused(Op::Write) => {}
-                Err(halt) => return Err(halt),
+                Err(halt) => self.wipe_if_torn(halt)?,
             }
             self.go_down()?;
         }
-        self.bench.start(true)?;
+        if let Err(halt) = self.bench.start(true) {
+            self.wipe_if_torn(halt)?;
+            self.bench.start(true)?;
+        }
         self.bench.verify()?;
         self.bench.stop()?;
         Ok(Counts {
@@ -81,6 +91,21 @@ impl<L: Layout<Host> + 'static> Run<L> {
             disk_faults: self.bench.stats().faults,
             ..self.counts
         })
+    }
+
+    /// A cut in the first write to a sequential zone leaves nothing to show that the disk was being
+    /// formatted. It is refused, and the operator wipes it.
+    fn wipe_if_torn(&mut self, halt: Halt) -> Result<(), Halt> {
+        use Error::{Damaged, HasWrittenZone};
+        let torn = matches!(halt, Halt::Refused(HasWrittenZone(_) | Damaged(_)));
+        let mut drive = self.bench.machine.drive();
+        let alone = (1..self.setup.spec.zones()).all(|zone| drive.zone(zone).written == Some(0));
+        if self.formatted || self.setup.spec.conventional > 0 || !torn || !alone {
+            return Err(halt);
+        }
+        drive.heal();
+        let wiped = drive.run(Command::Reset(0)).and(drive.run(Command::Flush));
+        ensure(wiped.is_ok(), || "the wipe failed".into())
     }
 
     fn one_in(&mut self, count: u32) -> bool {
@@ -102,7 +127,7 @@ impl<L: Layout<Host> + 'static> Run<L> {
             self.counts.cuts_cleaning += u64::from(status.is_some_and(|s| s.cleaning));
             self.bench.power_cut()?;
         }
-        self.bench.machine.drive().heal();
+        self.bench.machine.drives().for_each(|mut d| d.heal());
         self.bench.machine.take_events();
         Ok(())
     }
@@ -120,6 +145,9 @@ impl<L: Layout<Host> + 'static> Run<L> {
             self.bench.machine.crash_after_write(self.rng.u64(1..10));
         } else if self.one_in(4) {
             self.plan_cut_in_start();
+        }
+        if self.one_in(16) {
+            self.bench.new_name = Some([self.rng.u8(..); 64]);
         }
         self.starting = true;
         self.bench.start(writable)?;
@@ -186,7 +214,9 @@ impl<L: Layout<Host> + 'static> Run<L> {
         for _ in 0..self.rng.u32(1..most) {
             if flaky && self.one_in(6) {
                 let (kind, after, count) = (Kind::Write, 0, self.rng.u32(1..=2));
-                self.bench.inject(Fault::Fail { kind, after, count });
+                let device = self.device();
+                self.bench
+                    .inject_into(device, Fault::Fail { kind, after, count });
             }
             self.bench.wait_for_depth(depth)?;
             if let Some(failed) = self.bench.last_failed.take() {
@@ -201,7 +231,7 @@ impl<L: Layout<Host> + 'static> Run<L> {
         self.bench.idle()?;
         let status = self.bench.status();
         let spec = &self.setup.spec;
-        let pool = (spec.size / spec.zone_size) as u32 - spec.conventional;
+        let pool = (spec.size / spec.zone_size) as u32 - self.setup.plan.first_pool_zone().0;
         let counted = status.zones_used + status.zones_free + status.zones_failed;
         ensure(counted == pool, || format!("{pool} zones became: {status}"))?;
         let well = status.health == Health::Ok || self.trouble != Trouble::None;
@@ -224,19 +254,28 @@ impl<L: Layout<Host> + 'static> Run<L> {
         matches!(self.trouble, Trouble::Errors | Trouble::Wear)
     }
 
+    fn device(&mut self) -> Device {
+        match self.setup.cache {
+            Some(_) if self.rng.bool() => Device::Cache,
+            _ => Device::Disk,
+        }
+    }
+
     fn fault(&mut self) {
         if !self.has_errors() {
             return;
         }
-        let (rng, spec) = (&mut self.rng, &self.setup.spec);
-        let zone = rng.u32(spec.conventional..spec.zones());
-        let wears = self.trouble == Trouble::Wear && self.formatted;
+        let device = self.device();
+        let spec = *self.bench.machine.device(device).spec();
+        let rng = &mut self.rng;
+        let zone = rng.u32(self.setup.plan.first_pool_zone().0..self.setup.spec.zones());
+        let wears = self.trouble == Trouble::Wear && self.formatted && device == Device::Disk;
         let fault = match rng.u8(..32) {
             0 => Fault::Dead,
             1..=2 if wears => Fault::ReadOnly(zone),
             3 if wears => Fault::Offline(zone),
             4..=9 => {
-                let start = rng.u64(self.setup.plan.mirrors[0].0..spec.size);
+                let start = rng.u64(..spec.size);
                 Fault::Unreadable(start..start + skewed(rng, 256))
             }
             _ => {
@@ -250,30 +289,34 @@ impl<L: Layout<Host> + 'static> Run<L> {
                 Fault::Fail { kind, after, count }
             }
         };
-        self.bench.inject(fault);
+        self.bench.inject_into(device, fault);
     }
 
     fn damage(&mut self) {
         let (rng, plan) = (&mut self.rng, &self.setup.plan);
         let copy = *self.damaged.get_or_insert(rng.usize(..2));
-        let (mirror, size) = (plan.mirrors[copy].0, plan.mirror_size().0);
-        let sectors = match rng.u8(..4) {
+        let ((device, mirror), size) = (plan.mirrors[copy].locate(), plan.mirror_size().0);
+        let (device, sectors) = match rng.u8(..4) {
             0 => {
-                let start = plan.shape.superblocks()[copy].0;
-                start..start + BLOCK.0
+                let places: Vec<_> = plan.superblocks().skip(copy).step_by(2).collect();
+                let (device, start) = pick(rng, &places).locate();
+                (device, start..start + BLOCK.0)
             }
-            1 => mirror..mirror + size,
+            1 => (device, mirror..mirror + size),
             _ => {
                 let half = pick(rng, &[0, size / 2]);
                 let start = mirror + half + skewed(rng, size / 2) - 1;
-                start..(start + skewed(rng, 64)).min(mirror + size)
+                (device, start..(start + skewed(rng, 64)).min(mirror + size))
             }
         };
         self.counts.damages += 1;
-        self.bench.inject(if rng.u8(..4) == 0 {
-            Fault::Unreadable(sectors)
-        } else {
-            Fault::Corrupt(sectors)
-        });
+        self.bench.inject_into(
+            device,
+            if rng.u8(..4) == 0 {
+                Fault::Unreadable(sectors)
+            } else {
+                Fault::Corrupt(sectors)
+            },
+        );
     }
 }

@@ -4,7 +4,7 @@
 
 use crate::drive::Spec;
 use fastrand::Rng;
-use stl::config::{Cleaning, LayoutKind, Promotion};
+use stl::config::{Amount, Cleaning, LayoutKind, Promotion};
 use stl::plan::{Plan, Shape};
 use stl::units::Sectors;
 use stl::Config;
@@ -24,6 +24,7 @@ pub(super) fn skewed(rng: &mut Rng, most: u64) -> u64 {
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Setup {
     pub(super) spec: Spec,
+    pub(super) cache: Option<Spec>,
     pub(super) config: Config,
     /// Where the metadata will lie.
     pub(super) plan: Plan,
@@ -65,41 +66,58 @@ impl Setup {
             spec.cache = skewed(rng, 4096);
         }
         let mut config = Config {
-            layout,
-            unit,
             promotion: pick(rng, &[None, Some(Promotion::Copy), Some(Promotion::Map)]),
             cleaning: pick(rng, &[None, Some(Cleaning::Benefit), Some(Cleaning::Lru)]),
-            cache_size: Some(unit.times(cached)),
+            cache_size: Some(Amount::Size(unit.times(cached))),
+            cache_dev: rng.u8(..3) == 0,
+            ..Config::new(layout, unit)
         };
         let runt = pick(rng, &[0, 0, 8, spec.zone_size / 2]);
-        let mut plan = fit(&mut spec, &config, zones, runt);
+        let cache = config.cache_dev.then(|| {
+            spec.conventional = pick(rng, &[0, 0, 1, 2]);
+            Spec {
+                block: pick(rng, &[1, 1, 8]),
+                fua: rng.bool(),
+                ..Spec::ordinary(2048 + 8 * rng.u64(..8))
+            }
+        });
+        let mut setup = fit(spec, cache, config, zones, runt);
         if rng.bool() {
             config.cache_size = None;
-            plan = fit(&mut spec, &config, zones, runt);
+            setup = fit(setup.spec, setup.cache, config, zones, runt);
         }
-        Self {
-            spec,
-            config,
-            plan,
-            large,
-        }
+        Self { large, ..setup }
     }
 }
 
-/// Adds conventional zones until the volume fits.
-fn fit(spec: &mut Spec, config: &Config, zones: u32, runt: u64) -> Plan {
+/// Adds to the cache device, or else conventional zones, until the volume fits.
+fn fit(mut spec: Spec, mut cache: Option<Spec>, config: Config, zones: u32, runt: u64) -> Setup {
     loop {
-        spec.size = spec.zone_start(spec.conventional + zones) + runt;
-        let shape = Shape {
-            size: Sectors(spec.size),
+        let mut shape = Shape {
+            size: Sectors::ZERO,
             zone_size: Sectors(spec.zone_size),
             zone_capacity: Sectors(spec.zone_capacity),
-            block: Sectors(spec.block),
+            block: Sectors(spec.block.max(cache.map_or(0, |cache| cache.block))),
             conventional: spec.conventional,
+            cache_dev: cache.map(|cache| Sectors(cache.size)),
         };
-        if let Ok(plan) = Plan::new(config, shape, zones) {
-            return plan;
+        spec.size = spec.zone_start(shape.first_plain_zone().0 + zones) + runt;
+        shape.size = Sectors(spec.size);
+        match (Plan::new(&config, shape, zones), &mut cache) {
+            (Ok(plan), _) => {
+                return Setup {
+                    spec,
+                    cache,
+                    config,
+                    plan,
+                    large: false,
+                }
+            }
+            (Err(_), Some(cache)) => {
+                cache.size += config.unit.0;
+                (cache.zone_size, cache.zone_capacity) = (cache.size, cache.size);
+            }
+            (Err(_), None) => spec.conventional += 1,
         }
-        spec.conventional += 1;
     }
 }

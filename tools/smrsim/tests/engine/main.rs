@@ -2,6 +2,8 @@
 
 //! The engine's behaviour on the drive model. The bench checks every read of every test.
 
+mod admin;
+mod cache_dev;
 mod cleaning;
 mod common;
 mod crash_points;

@@ -272,3 +272,25 @@ fn each_allocation_that_fails_refuses_the_start() -> Test {
     }
     Ok(())
 }
+
+#[test]
+fn a_read_error_beside_a_bad_mirror_is_not_called_damage() -> Test {
+    let mut bench = started("")?;
+    bench.promote(0..4)?;
+    bench.stop()?;
+    let (mirror, size) = (bench.plan().mirrors[0].0, bench.plan().mirror_size().0);
+    bench.inject(Fault::Corrupt(mirror..mirror + size));
+    let mut refusals = 0;
+    for after in 0..24 {
+        let (kind, count) = (smrsim::drive::Kind::Read, 2);
+        bench.inject(Fault::Fail { kind, after, count });
+        match bench.start(false) {
+            Ok(()) => bench.stop()?,
+            Err(smrsim::host::Halt::Refused(Error::Io(_))) => refusals += 1,
+            Err(other) => panic!("with read {after} failing: {other}"),
+        }
+        bench.machine.drive().heal();
+    }
+    assert!(refusals > 0);
+    Ok(())
+}

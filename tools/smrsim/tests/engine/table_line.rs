@@ -13,7 +13,7 @@ fn parse(line: &str) -> Result<(Config, &str), String> {
 
 fn print(config: &Config, disk: &str) -> String {
     let mut line = String::new();
-    config.write_line(&mut line, &disk).expect("room");
+    config.write_line(&mut line, &disk, &"ssd").expect("room");
     line
 }
 
@@ -53,6 +53,9 @@ fn a_bad_line_is_refused_with_the_cause() {
         ("mucache 256k d promotion map", "count of option words"),
         ("mucache 256k d 1 promotion", "needs a value"),
         ("mucache 256k d 2 promotion move", "expected copy or map"),
+        ("mucache 256k d 2 cache_size 101%", "up to 100%"),
+        ("mucache 256k d 2 cache_size 0.125%", "two decimals"),
+        ("mucache 256k d 4 cache_dev a cache_dev b", "given twice"),
         ("mucache 256k d 2 speed 11", "unknown option 'speed'"),
         ("mucache 256k d 4 cleaning lru cleaning lru", "given twice"),
     ] {
@@ -63,8 +66,9 @@ fn a_bad_line_is_refused_with_the_cause() {
 
 #[test]
 fn whatever_parses_prints_a_line_that_parses_the_same() {
-    let options = ["promotion", "cleaning", "cache_size", "é"];
-    let values = "copy MAP lru benefit 0 33 16k 4MiB 7t 18446744073709551615 9é k -1";
+    let options = ["promotion", "cleaning", "cache_size", "cache_dev", "é"];
+    let values =
+        "copy MAP lru benefit 0 33 16k 4MiB 7t 18446744073709551615 9é k -1 1% 0.5% 12.05% .%";
     let values: Vec<_> = values.split(' ').collect();
     let mut rng = Rng::with_seed(1);
     let mut sound = 0;

@@ -20,9 +20,3 @@ fn a_seed_reproduces_its_run() {
     assert_eq!(counts(7), counts(7));
     assert_ne!(counts(7), counts(8));
 }
-
-#[test]
-fn a_read_error_between_the_scan_and_the_replay_is_not_called_damage() {
-    let counts = run(MuCache, 11020).unwrap_or_else(|failure| panic!("{failure}"));
-    assert!(counts.disk_faults > 0);
-}

@@ -14,7 +14,7 @@ use stl::format::record::{Bucket, Record};
 use stl::format::superblock::{self as sb, Decoded, Superblock};
 use stl::format::{Uuid, BLOCK};
 use stl::plan::{Plan, Shape, BLANK_AREA};
-use stl::units::{HomeId, Sectors, SlotId, ZoneId};
+use stl::units::{Device, HomeId, Sectors, SlotId, ZoneId};
 
 type Block = [u8; BLOCK.size()];
 
@@ -44,14 +44,15 @@ pub fn superblock(input: &[u8]) -> bool {
         zone_capacity: zone_size,
         block: Sectors(1),
         conventional: 8,
+        cache_dev: None,
     };
     let config = config("mucache 256k disk 2 cache_size 1g");
     let plan = Plan::new(&config, shape, SEQUENTIAL_ZONES).expect("room");
     let mut block = [0; BLOCK.size()];
-    Superblock::new(UUID, plan).encode(&mut block);
+    Superblock::new(UUID, plan, &config).encode(Device::Disk, &mut block);
     overlay(&mut block[..sb::BYTES], input, sb::MAGIC);
 
-    let found = match Superblock::decode(&block) {
+    let found = match Superblock::decode(Device::Disk, &block) {
         Ok(Decoded::Found(found)) => found,
         Ok(other) => panic!("a sealed superblock is {other:?}"),
         Err(error) => {
@@ -59,10 +60,13 @@ pub fn superblock(input: &[u8]) -> bool {
             return false;
         }
     };
-    let spoilt = Superblock::decode(&flipped(block, sb::BYTES));
+    let spoilt = Superblock::decode(Device::Disk, &flipped(block, sb::BYTES));
     assert!(matches!(spoilt, Ok(Decoded::Corrupt | Decoded::Absent)));
-    found.encode(&mut block);
-    assert_eq!(Superblock::decode(&block), Ok(Decoded::Found(found)));
+    found.encode(Device::Disk, &mut block);
+    assert_eq!(
+        Superblock::decode(Device::Disk, &block),
+        Ok(Decoded::Found(found))
+    );
 
     let checks = [
         shape.check(&found.plan.shape),
@@ -72,7 +76,7 @@ pub fn superblock(input: &[u8]) -> bool {
     for error in checks.iter().filter_map(|check| check.err()) {
         assert!(!error.to_string().is_empty());
     }
-    let sound = checks[..2].iter().all(Result::is_ok);
+    let sound = checks[..2].iter().all(Result::is_ok) && found.plan.shape.cache_dev.is_none();
     if sound {
         check_regions(&found.plan);
     }

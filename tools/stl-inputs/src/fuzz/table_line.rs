@@ -2,11 +2,11 @@
 
 //! The table line, from its words to the superblock that it would have written.
 
-use stl::config::is_bucket_size;
+use stl::config::is_unit;
 use stl::format::superblock::{Decoded, Superblock};
 use stl::format::{Uuid, BLOCK};
 use stl::plan::{Plan, Shape};
-use stl::units::Sectors;
+use stl::units::{Device, Sectors};
 use stl::{Config, TableError};
 
 /// Zone size, logical block size, conventional zones and sequential zones.
@@ -32,9 +32,11 @@ pub fn table_line(input: &[u8]) -> bool {
             return false;
         }
     };
-    assert!(is_bucket_size(config.unit));
+    assert!(is_unit(config.unit));
     let mut printed = String::new();
-    config.write_line(&mut printed, &disk).expect("room");
+    config
+        .write_line(&mut printed, &disk, &"ssd")
+        .expect("room");
     assert_eq!(parse(&printed), Ok((config, disk)));
 
     for (zone_size, block, conventional, sequential) in DISKS {
@@ -44,6 +46,7 @@ pub fn table_line(input: &[u8]) -> bool {
             zone_capacity: zone_size,
             block,
             conventional,
+            cache_dev: config.cache_dev.then_some(zone_size.times(8)),
         };
         match Plan::new(&config, shape, sequential) {
             Ok(plan) => check_restart(&config, plan, sequential),
@@ -54,10 +57,13 @@ pub fn table_line(input: &[u8]) -> bool {
 }
 
 fn check_restart(config: &Config, plan: Plan, zones: u32) {
-    let superblock = Superblock::new(Uuid::default(), plan);
+    let superblock = Superblock::new(Uuid::default(), plan, config);
     let mut block = [0; BLOCK.size()];
-    superblock.encode(&mut block);
-    assert_eq!(Superblock::decode(&block), Ok(Decoded::Found(superblock)));
+    superblock.encode(Device::Disk, &mut block);
+    assert_eq!(
+        Superblock::decode(Device::Disk, &block),
+        Ok(Decoded::Found(superblock))
+    );
     assert_eq!(plan.check(zones), Ok(()));
     assert_eq!(plan.check_table(config), Ok(()));
 }

@@ -10,6 +10,7 @@ pub mod signature;
 pub mod superblock;
 
 use super::units::Sectors;
+use core::fmt;
 
 /// The size of a superblock, of a block of the log, and of a bucket header.
 pub const BLOCK: Sectors = Sectors::kib(4);
@@ -24,5 +25,18 @@ impl Uuid {
         let high = (high & !0xf000) | 0x4000;
         let low = (low >> 2) | (1 << 63);
         Self(((u128::from(high) << 64) | u128::from(low)).to_be_bytes())
+    }
+}
+
+impl fmt::Display for Uuid {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.iter().enumerate().try_for_each(|(at, byte)| {
+            let dash = if matches!(at, 4 | 6 | 8 | 10) {
+                "-"
+            } else {
+                ""
+            };
+            write!(f, "{dash}{byte:02x}")
+        })
     }
 }

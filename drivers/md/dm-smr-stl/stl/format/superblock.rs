@@ -4,20 +4,46 @@
 
 use super::codec::{seal, unseal, Reader, Writer};
 use super::Uuid;
-use crate::stl::config::{LayoutKind, Promotion};
+use crate::stl::config::{Cleaning, Config, LayoutKind, Promotion};
 use crate::stl::error::Error;
 use crate::stl::plan::{Params, Plan, Shape};
-use crate::stl::units::{DiskSector, Sectors};
+use crate::stl::units::{Device, DiskSector, Sectors};
 
 /// How a superblock begins.
 pub const MAGIC: &[u8; 8] = b"SMR-STL\0";
+/// How one begins on a cache device.
+pub const CACHE_MAGIC: &[u8; 8] = b"STL-CDV\0";
 /// The format that this release writes.
 pub const VERSION: u32 = 1;
 /// How much of its block the superblock takes. The rest is zeros.
 pub const BYTES: usize = 512;
 
-const LAYOUT_MUCACHE: u32 = 1;
+/// The revision of the mark that formatting leaves before it writes where a blank device is empty.
+/// A volume that has no later one has never held data.
+pub const UNFINISHED: u64 = 0;
+
+const FEATURE_CACHE_DEV: u64 = 1;
 const FLAG_PROMOTION_MAP: u32 = 1;
+
+/// A volume's name, padded with zeros.
+pub type Name = [u8; 64];
+
+fn magic(device: Device) -> &'static [u8; 8] {
+    match device {
+        Device::Disk => MAGIC,
+        Device::Cache => CACHE_MAGIC,
+    }
+}
+
+/// Numbers a word of the table line from 1, leaving 0 for none.
+fn number<T: PartialEq>(all: &[T], value: Option<T>) -> u32 {
+    let position = all.iter().position(|other| Some(other) == value.as_ref());
+    position.map_or(0, |position| (position as u32).saturating_add(1))
+}
+
+fn numbered<T: Copy>(all: &[T], number: u32) -> Option<T> {
+    all.get(number.checked_sub(1)? as usize).copied()
+}
 
 /// What a volume is, and where its parts lie.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -28,14 +54,17 @@ pub struct Superblock {
     pub revision: u64,
     /// The volume's identity.
     pub uuid: Uuid,
-    /// The volume's name, padded with zeros.
-    pub name: [u8; 64],
+    /// The volume's name.
+    pub name: Name,
+    /// The policy that it was formatted with. Only [`Superblock::config`] heeds it.
+    pub cleaning: Option<Cleaning>,
     /// Where its parts lie.
     pub plan: Plan,
 }
 
 /// What stands in a superblock's place.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[allow(clippy::large_enum_variant)] // There is no heap to put it on.
 pub enum Decoded {
     /// Something else.
     Absent,
@@ -47,18 +76,30 @@ pub enum Decoded {
 
 impl Superblock {
     /// The superblock of a new volume, which has no name.
-    pub fn new(uuid: Uuid, plan: Plan) -> Self {
+    pub fn new(uuid: Uuid, plan: Plan, config: &Config) -> Self {
         Self {
             compatible: 0,
             revision: 1,
             uuid,
             name: [0; 64],
+            cleaning: config.cleaning,
             plan,
         }
     }
 
-    /// Fills a block.
-    pub fn encode(&self, block: &mut [u8]) {
+    /// A table line that starts the volume as it was formatted.
+    pub fn config(&self) -> Config {
+        let Plan { params, shape, .. } = &self.plan;
+        Config {
+            promotion: Some(params.promotion).filter(|&p| p != Promotion::default()),
+            cleaning: self.cleaning,
+            cache_dev: shape.cache_dev.is_some(),
+            ..Config::new(params.layout, params.unit)
+        }
+    }
+
+    /// Fills a block of a device.
+    pub fn encode(&self, device: Device, block: &mut [u8]) {
         block.fill(0);
         let sector = block.get_mut(..BYTES).unwrap_or_default();
         let Plan { params, shape, .. } = &self.plan;
@@ -66,13 +107,11 @@ impl Superblock {
         Writer::framed(sector)
             .u32(VERSION)
             .u64(self.compatible)
-            .u64(0)
+            .u64(shape.cache_dev.map_or(0, |_| FEATURE_CACHE_DEV))
             .u64(self.revision)
             .bytes(&self.uuid.0)
             .bytes(&self.name)
-            .u32(match params.layout {
-                LayoutKind::MuCache => LAYOUT_MUCACHE,
-            })
+            .u32(number(LayoutKind::ALL, Some(params.layout)))
             .u32(match params.promotion {
                 Promotion::Copy => 0,
                 Promotion::Map => FLAG_PROMOTION_MAP,
@@ -88,18 +127,20 @@ impl Superblock {
             .u64(second_mirror.0)
             .u64(self.plan.cache_start.0)
             .u32(self.plan.log_blocks)
-            .u32(self.plan.slots);
-        seal(sector, MAGIC);
+            .u32(self.plan.slots)
+            .u64(shape.cache_dev.unwrap_or_default().0)
+            .u32(number(Cleaning::ALL, self.cleaning));
+        seal(sector, magic(device));
     }
 
-    /// Reads a block. Fails on a sound superblock that this release cannot use.
-    pub fn decode(block: &[u8]) -> Result<Decoded, Error> {
-        if !block.starts_with(MAGIC) {
+    /// Reads a block of a device. Fails on a sound superblock that this release cannot use.
+    pub fn decode(device: Device, block: &[u8]) -> Result<Decoded, Error> {
+        if !block.starts_with(magic(device)) {
             return Ok(Decoded::Absent);
         }
         block
             .get(..BYTES)
-            .and_then(|sector| unseal(sector, MAGIC))
+            .and_then(|sector| unseal(sector, magic(device)))
             .and_then(Self::decode_fields)
             .map_or(Ok(Decoded::Corrupt), |found| found.map(Decoded::Found))
     }
@@ -111,14 +152,15 @@ impl Superblock {
             return unsupported("format version", version.into());
         }
         let (compatible, incompatible) = (fields.u64()?, fields.u64()?);
-        if incompatible != 0 {
+        if incompatible & !FEATURE_CACHE_DEV != 0 {
             return unsupported("incompatible features", incompatible);
         }
         let (revision, uuid, name) = (fields.u64()?, Uuid(fields.array()?), fields.array()?);
+        let layout = fields.u32()?;
         let params = Params {
-            layout: match fields.u32()? {
-                LAYOUT_MUCACHE => LayoutKind::MuCache,
-                other => return unsupported("layout", other.into()),
+            layout: match numbered(LayoutKind::ALL, layout) {
+                Some(layout) => layout,
+                None => return unsupported("layout", layout.into()),
             },
             promotion: match fields.u32()? {
                 0 => Promotion::Copy,
@@ -127,7 +169,7 @@ impl Superblock {
             },
             unit: Sectors(fields.u64()?),
         };
-        let plan = Plan {
+        let mut plan = Plan {
             params,
             shape: Shape {
                 size: Sectors(fields.u64()?),
@@ -135,6 +177,7 @@ impl Superblock {
                 zone_capacity: Sectors(fields.u64()?),
                 block: Sectors(fields.u64()?),
                 conventional: fields.u32()?,
+                cache_dev: None,
             },
             homes: fields.u32()?,
             mirrors: [DiskSector(fields.u64()?), DiskSector(fields.u64()?)],
@@ -142,11 +185,14 @@ impl Superblock {
             log_blocks: fields.u32()?,
             slots: fields.u32()?,
         };
+        let has_cache = incompatible & FEATURE_CACHE_DEV != 0;
+        plan.shape.cache_dev = has_cache.then_some(Sectors(fields.u64()?));
         Some(Ok(Self {
             compatible,
             revision,
             uuid,
             name,
+            cleaning: numbered(Cleaning::ALL, fields.u32()?),
             plan,
         }))
     }

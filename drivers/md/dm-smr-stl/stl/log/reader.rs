@@ -97,10 +97,26 @@ impl<'a, P: Platform, L: Layout<P>> Reader<'a, P, L> {
         outcome
     }
 
+    /// Whether a mirror has an epoch's block.
+    pub(super) async fn has(&mut self, mirror: Mirror, epoch: Epoch, index: u32) -> bool {
+        let own = self.read(mirror, epoch.generation, index).await;
+        own.is_ok_and(|block| block.is_some_and(|block| block.label.epoch == epoch))
+    }
+
+    /// Whether each mirror has all of an epoch's blocks before `end`.
+    pub(super) async fn are_whole(&mut self, epoch: Epoch, end: u32) -> [bool; 2] {
+        let mut whole = [true; 2];
+        for (mirror, whole) in MIRRORS.into_iter().zip(&mut whole) {
+            for index in 0..end {
+                *whole = *whole && self.has(mirror, epoch, index).await;
+            }
+        }
+        whole
+    }
+
     /// Gives a mirror the other's copy of an epoch's block, unless it has its own.
     pub(super) async fn mend(&mut self, mirror: Mirror, epoch: Epoch, index: u32) -> IoResult {
-        let own = self.read(mirror, epoch.generation, index).await;
-        if own.is_ok_and(|block| block.is_some_and(|block| block.label.epoch == epoch)) {
+        if self.has(mirror, epoch, index).await {
             return Ok(());
         }
         let block = self.find(epoch, index).await.ok().flatten();

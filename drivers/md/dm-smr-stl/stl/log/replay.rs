@@ -88,6 +88,17 @@ impl<P: Platform, L: Layout<P>> Cx<'_, P, L> {
         Ok(())
     }
 
+    /// Whether each mirror has all that was replayed. A crash may leave the last transaction in one.
+    pub(crate) async fn whole_mirrors(self, buffer: &mut P::Buffer, clean: bool) -> [bool; 2] {
+        let Position { uuid, epoch, index } = self.with(|s| s.core.ledger.position);
+        let mut reader = Reader::new(self, buffer, uuid);
+        let end = match reader.find(epoch, index.saturating_sub(1)).await {
+            Ok(Some(last)) if !clean && last.label.first > 0 => last.label.first,
+            _ => index,
+        };
+        reader.are_whole(epoch, end).await
+    }
+
     async fn newest_epoch(self, reader: &mut Reader<'_, P, L>) -> Result<(Epoch, Scan), Error> {
         let mut epochs = [[None; 2]; 2];
         for (half, found) in [0, 1].into_iter().zip(&mut epochs) {

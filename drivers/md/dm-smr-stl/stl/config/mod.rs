@@ -1,0 +1,202 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The table line: `<layout> <unit> <zoned dev> [<#opt words> <opt>...]`.
+
+mod value;
+
+pub use value::{parse_size, Amount, Cleaning, LayoutKind, Promotion};
+
+use super::error::TableError;
+use super::units::Sectors;
+use core::fmt;
+use value::{parse_number, Setting};
+
+/// The smallest unit.
+pub const MIN_UNIT: Sectors = Sectors::kib(16);
+/// The largest unit.
+pub const MAX_UNIT: Sectors = Sectors::mib(4);
+/// Where the disk stands among the words of a table line.
+pub const DISK_WORD: usize = 2;
+/// The one option whose value is a device.
+pub const CACHE_DEV: &str = "cache_dev";
+
+impl LayoutKind {
+    /// What the layout calls its unit.
+    pub fn unit_name(self) -> &'static str {
+        match self {
+            Self::MuCache => "bucket size",
+        }
+    }
+
+    /// The unit that suits most work.
+    pub fn default_unit(self) -> Sectors {
+        match self {
+            Self::MuCache => Sectors::kib(256),
+        }
+    }
+
+    /// The options that it takes.
+    pub fn options(self) -> impl Iterator<Item = &'static OptionInfo> {
+        OPTIONS.iter().filter(move |o| o.layouts.contains(&self))
+    }
+}
+
+/// An option of the table line. Each takes one value.
+#[derive(Clone, Copy, Debug)]
+pub struct OptionInfo {
+    /// Its word.
+    pub name: &'static str,
+    /// What its value can be.
+    pub hint: &'static str,
+    /// What it is for, and its default.
+    pub help: &'static str,
+    /// The layouts that take it.
+    pub layouts: &'static [LayoutKind],
+}
+
+macro_rules! options {
+    ($($name:ident: $kind:ty, [$($layout:ident),*], $help:literal;)*) => {
+        /// What a table line asks for. An option that the line leaves out is `None`.
+        #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+        pub struct Config {
+            /// The layout.
+            pub layout: LayoutKind,
+            /// The layout's unit.
+            pub unit: Sectors,
+            $(#[doc = $help] pub $name: Option<$kind>,)*
+            /// Whether the line names a cache device.
+            pub cache_dev: bool,
+        }
+
+        /// Every option, in the order in which a line prints them.
+        pub const OPTIONS: &[OptionInfo] = &[
+            $(OptionInfo {
+                name: stringify!($name),
+                hint: <$kind>::HINT,
+                help: $help,
+                layouts: &[$(LayoutKind::$layout),*],
+            },)*
+            OptionInfo {
+                name: CACHE_DEV,
+                hint: "device",
+                help: "An ordinary device, such as an SSD, to hold the cache and the metadata",
+                layouts: &[LayoutKind::MuCache],
+            },
+        ];
+
+        impl Config {
+            /// Sets an option that [`OPTIONS`] has. Returns whether it was set already.
+            fn replace<'a>(&mut self, name: &'a str, word: &'a str) -> Result<bool, TableError<'a>> {
+                $(if name == stringify!($name) {
+                    return Ok(self.$name.replace(<$kind>::parse(name, word)?).is_some());
+                })*
+                Ok(core::mem::replace(&mut self.cache_dev, true))
+            }
+
+            /// The options that are set, with their values.
+            pub fn settings<'a>(
+                &'a self,
+                cache_dev: &'a dyn fmt::Display,
+            ) -> impl Iterator<Item = (&'static str, &'a dyn fmt::Display)> {
+                let values = [
+                    $(self.$name.as_ref().map(|value| -> &dyn fmt::Display { value }),)*
+                    self.cache_dev.then_some(cache_dev),
+                ];
+                OPTIONS.iter().zip(values).filter_map(|(option, value)| Some((option.name, value?)))
+            }
+        }
+    };
+}
+
+options! {
+    promotion: Promotion, [MuCache],
+        "Whether a bucket enters the cache whole (copy, the default) or as far as it is written";
+    cleaning: Cleaning, [MuCache],
+        "Which zone is rewritten to make room: by benefit (the default), or least recently used";
+    cache_size: Amount, [MuCache],
+        "How much the cache holds; by default all of the conventional zones or the cache device";
+}
+
+impl Config {
+    /// A line without options.
+    pub fn new(layout: LayoutKind, unit: Sectors) -> Self {
+        Self {
+            layout,
+            unit,
+            ..Self::default()
+        }
+    }
+
+    /// Parses the words that follow the target's name. Also gives the word that names the disk.
+    pub fn parse<'a>(
+        mut words: impl ExactSizeIterator<Item = &'a str>,
+    ) -> Result<(Self, &'a str), TableError<'a>> {
+        let (Some(layout), Some(unit), Some(disk)) = (words.next(), words.next(), words.next())
+        else {
+            return Err(TableError::TooFewWords);
+        };
+        let layout = LayoutKind::parse("layout", layout)?;
+        let mut config = Self::new(layout, parse_unit(layout.unit_name(), unit)?);
+        if let Some(stated) = words.next() {
+            let found = words.len();
+            if parse_number(stated) != Some(found as u64) {
+                return Err(TableError::OptionCount { stated, found });
+            }
+        }
+        while let Some(option) = words.next() {
+            config.set(option, words.next())?;
+        }
+        Ok((config, disk))
+    }
+
+    /// Where the cache device stands among the words of a line that parses.
+    pub fn cache_dev_word<'a>(words: impl Iterator<Item = &'a str>) -> Option<usize> {
+        let mut names = words
+            .enumerate()
+            .filter(|(at, _)| *at > DISK_WORD && at % 2 == 0);
+        let (at, _) = names.find(|(_, name)| name.eq_ignore_ascii_case(CACHE_DEV))?;
+        at.checked_add(1)
+    }
+
+    fn set<'a>(&mut self, option: &'a str, value: Option<&'a str>) -> Result<(), TableError<'a>> {
+        let mut options = self.layout.options();
+        let known = options.find(|known| option.eq_ignore_ascii_case(known.name));
+        let known = known.ok_or(TableError::UnknownOption(option, self.layout))?;
+        if self.replace(known.name, value.ok_or(TableError::MissingValue(option))?)? {
+            return Err(TableError::Repeated(option));
+        }
+        Ok(())
+    }
+
+    /// Writes a line that parses to this again. `cache_dev` is used only if the line has one.
+    pub fn write_line(
+        &self,
+        out: &mut dyn fmt::Write,
+        disk: &dyn fmt::Display,
+        cache_dev: &dyn fmt::Display,
+    ) -> fmt::Result {
+        write!(out, "{} {} {disk}", self.layout, self.unit)?;
+        let words = self
+            .settings(cache_dev)
+            .fold(0u8, |n, _| n.saturating_add(2));
+        if words > 0 {
+            write!(out, " {words}")?;
+        }
+        self.settings(cache_dev)
+            .try_for_each(|(name, value)| write!(out, " {name} {value}"))
+    }
+}
+
+/// Whether a unit may have this size.
+pub fn is_unit(size: Sectors) -> bool {
+    (MIN_UNIT..=MAX_UNIT).contains(&size) && size.0.is_power_of_two()
+}
+
+fn parse_unit<'a>(what: &'a str, word: &'a str) -> Result<Sectors, TableError<'a>> {
+    let size = parse_size(what, word)?;
+    is_unit(size).then_some(size).ok_or(TableError::BadValue {
+        what,
+        word,
+        expected: "a power of two from 16k to 4m (32 to 8192 sectors)",
+    })
+}

@@ -1,0 +1,182 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The values that a table line can hold: words, sizes, shares and counts.
+
+use crate::stl::error::TableError;
+use crate::stl::units::Sectors;
+use core::fmt;
+
+/// What an option's value can be. It prints as a word that parses to it again.
+pub(super) trait Setting: Sized + fmt::Display {
+    /// Stands for the value in a line of help.
+    const HINT: &'static str;
+
+    fn parse<'a>(what: &'a str, word: &'a str) -> Result<Self, TableError<'a>>;
+}
+
+/// Declares an enum whose values are words of the table line.
+macro_rules! words {
+    ($(#[$doc:meta])* $name:ident, $list:literal { $($(#[$vdoc:meta])* $value:ident = $word:literal,)* }) => {
+        $(#[$doc])*
+        #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+        pub enum $name {
+            $($(#[$vdoc])* $value,)*
+        }
+
+        impl $name {
+            /// Every value. The order is part of the on-disk format.
+            pub const ALL: &'static [Self] = &[$(Self::$value,)*];
+
+            /// The word for this value.
+            pub fn word(self) -> &'static str {
+                match self {
+                    $(Self::$value => $word,)*
+                }
+            }
+        }
+
+        impl fmt::Display for $name {
+            fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                f.write_str(self.word())
+            }
+        }
+
+        impl Setting for $name {
+            const HINT: &'static str = $list;
+
+            fn parse<'a>(what: &'a str, word: &'a str) -> Result<Self, TableError<'a>> {
+                let found = Self::ALL.iter().find(|value| word.eq_ignore_ascii_case(value.word()));
+                found.copied().ok_or(TableError::BadValue { what, word, expected: $list })
+            }
+        }
+    };
+}
+
+words!(
+    /// How the volume is laid out on the disk.
+    LayoutKind, "mucache" {
+        /// Buckets are promoted into the conventional zones and rewritten there.
+        #[default]
+        MuCache = "mucache",
+    }
+);
+
+words!(
+    /// How a bucket enters the cache.
+    Promotion, "copy or map" {
+        /// Whole, with what the write leaves out read from home.
+        #[default]
+        Copy = "copy",
+        /// Only as far as it is written, with a bitmap of what is there.
+        Map = "map",
+    }
+);
+
+words!(
+    /// How the zone to clean is chosen.
+    Cleaning, "benefit or lru" {
+        /// By the space that it frees and the coldness of its buckets.
+        #[default]
+        Benefit = "benefit",
+        /// It is the home of the least recently written bucket.
+        Lru = "lru",
+    }
+);
+
+/// A size, given outright or as a share of the disk.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Amount {
+    /// So much.
+    Size(Sectors),
+    /// So many hundredths of a percent.
+    Share(u16),
+}
+
+impl Amount {
+    const WHOLE: u16 = 10_000;
+
+    /// The size, on a disk of size `total`.
+    pub fn of(self, total: Sectors) -> Sectors {
+        match self {
+            Self::Size(size) => size,
+            Self::Share(share) => Sectors(total.times(share.into()).0 / u64::from(Self::WHOLE)),
+        }
+    }
+
+    fn parse_share(percent: &str) -> Option<Self> {
+        let point = percent.bytes().take_while(u8::is_ascii_digit).count();
+        let (whole, rest) = percent.split_at_checked(point)?;
+        let hundredths = match (rest.len(), rest.strip_prefix('.')) {
+            (0, _) => 0,
+            (2, Some(tenths)) => parse_number(tenths)?.checked_mul(10)?,
+            (3, Some(hundredths)) => parse_number(hundredths)?,
+            _ => return None,
+        };
+        let share = parse_number(whole)?.checked_mul(100)?;
+        let share = u16::try_from(share.checked_add(hundredths)?).ok()?;
+        (share <= Self::WHOLE).then_some(Self::Share(share))
+    }
+}
+
+impl fmt::Display for Amount {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Size(size) => size.fmt(f),
+            Self::Share(share) if share % 100 == 0 => write!(f, "{}%", share / 100),
+            Self::Share(share) => write!(f, "{}.{:02}%", share / 100, share % 100),
+        }
+    }
+}
+
+impl Setting for Amount {
+    const HINT: &'static str = "size or percentage";
+
+    fn parse<'a>(what: &'a str, word: &'a str) -> Result<Self, TableError<'a>> {
+        let Some(percent) = word.strip_suffix('%') else {
+            return parse_size(what, word).map(Self::Size);
+        };
+        Self::parse_share(percent).ok_or(TableError::BadValue {
+            what,
+            word,
+            expected: "a percentage up to 100% with at most two decimals, such as 1% or 0.25%",
+        })
+    }
+}
+
+/// Parses `256k`, `1M`, `1MiB` and the like, or a bare count of sectors.
+pub fn parse_size<'a>(what: &'a str, word: &'a str) -> Result<Sectors, TableError<'a>> {
+    let digits = word.bytes().take_while(u8::is_ascii_digit).count();
+    word.split_at_checked(digits)
+        .and_then(|(number, suffix)| parse_number(number)?.checked_mul(sectors_in(suffix)?))
+        .map(Sectors)
+        .ok_or(TableError::BadValue {
+            what,
+            word,
+            expected: "a size such as 256k or 1MiB, or a count of sectors",
+        })
+}
+
+fn sectors_in(suffix: &str) -> Option<u64> {
+    let Some((letter, rest)) = suffix.as_bytes().split_first() else {
+        return Some(1);
+    };
+    if !rest.is_empty() && !rest.eq_ignore_ascii_case(b"ib") {
+        return None;
+    }
+    match letter.to_ascii_lowercase() {
+        b'k' => Some(1 << 1),
+        b'm' => Some(1 << 11),
+        b'g' => Some(1 << 21),
+        b't' => Some(1 << 31),
+        _ => None,
+    }
+}
+
+pub(super) fn parse_number(word: &str) -> Option<u64> {
+    let mut digits = word.chars().map(|digit| digit.to_digit(10));
+    digits.next()?.map(u64::from).and_then(|first| {
+        digits.try_fold(first, |sum, digit| {
+            sum.checked_mul(10)?.checked_add(digit?.into())
+        })
+    })
+}

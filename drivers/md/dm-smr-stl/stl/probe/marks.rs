@@ -1,0 +1,219 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Whose a device is: its superblocks, or what stands in their place.
+
+use super::survey::check_geometry;
+use super::{Scratch, SCRATCH};
+use crate::stl::error::{Error, PartnerError};
+use crate::stl::format::superblock::{Decoded, Superblock, UNFINISHED};
+use crate::stl::format::{signature, BLOCK};
+use crate::stl::plan::{Shape, BLANK_AREA};
+use crate::stl::platform::{Condition, Platform, ZoneReport};
+use crate::stl::task::Task;
+use crate::stl::units::{Device, DiskSector, Sectors, ZoneId};
+
+const UNREADABLE: Error = Error::Io("reading the superblock");
+
+/// What stands in a superblock's place.
+#[derive(Clone, Copy)]
+#[allow(clippy::large_enum_variant)] // There is no heap to put it on.
+enum Mark {
+    Ours(Superblock),
+    Foreign(&'static str),
+    /// It may have been ours.
+    Bad(Error),
+    None,
+}
+
+impl Mark {
+    fn superblock(self) -> Option<Superblock> {
+        match self {
+            Self::Ours(superblock) => Some(superblock),
+            _ => None,
+        }
+    }
+}
+
+async fn condition<P: Platform>(platform: &P, zone: ZoneId) -> Result<Condition, Error> {
+    let mut report = [ZoneReport::default()];
+    let reported = platform.report(Task::CONTROL, zone, &mut report).await;
+    reported.map_err(|_| Error::Io("reporting zones"))?;
+    let [ZoneReport { condition, .. }] = report;
+    Ok(condition)
+}
+
+async fn read<P: Platform>(
+    platform: &P,
+    scratch: &mut Scratch<P>,
+    at: DiskSector,
+) -> Result<Mark, Error> {
+    let (device, sector) = at.locate();
+    if device == Device::Disk {
+        let zone = ZoneId(at.offset().count(platform.geometry().zone_size) as u32);
+        match condition(platform, zone).await? {
+            Condition::Empty => return Ok(Mark::None),
+            Condition::Partial(written) if written < BLOCK => return Ok(Mark::None),
+            _ => {}
+        }
+    }
+    let Some(block) = scratch.read(platform, at, BLOCK).await else {
+        return Ok(Mark::Bad(UNREADABLE));
+    };
+    Ok(match Superblock::decode(device, block)? {
+        Decoded::Found(superblock) => Mark::Ours(superblock),
+        Decoded::Corrupt => Mark::Bad(Error::Damaged("no superblock has a valid checksum")),
+        Decoded::Absent if sector == 0 => {
+            signature::identify(block).map_or(Mark::None, Mark::Foreign)
+        }
+        Decoded::Absent => Mark::None,
+    })
+}
+
+/// The disk's newer good superblock, and which copies equal it. `None` if there is no trace of any.
+pub(super) async fn read_disk<P: Platform>(
+    platform: &P,
+    scratch: &mut Scratch<P>,
+    places: [DiskSector; 2],
+) -> Result<Option<(Superblock, [bool; 2])>, Error> {
+    let mut marks = [Mark::None; 2];
+    for (mark, at) in marks.iter_mut().zip(places) {
+        *mark = read(platform, scratch, at).await?;
+        if let Mark::Foreign(what) = *mark {
+            return Err(Error::Foreign(what));
+        }
+    }
+    let best = match &marks {
+        [Mark::Ours(a), Mark::Ours(b)] if a.uuid != b.uuid && a.revision != UNFINISHED => {
+            return Err(Error::Damaged("the superblocks are of different volumes"));
+        }
+        [Mark::Ours(a), Mark::Ours(b)] if b.revision > a.revision => b,
+        [Mark::Ours(only), _] | [_, Mark::Ours(only)] => only,
+        [_, Mark::Bad(UNREADABLE)] => return Err(UNREADABLE),
+        [Mark::Bad(error), _] | [_, Mark::Bad(error)] => return Err(*error),
+        _ => return Ok(None),
+    };
+    Ok(Some((*best, marks.map(|m| m.superblock() == Some(*best)))))
+}
+
+/// Fails unless a cache device of this size is the volume's. Says which of its copies are current.
+pub(super) async fn match_cache<P: Platform>(
+    platform: &P,
+    scratch: &mut Scratch<P>,
+    superblock: &Superblock,
+    size: Sectors,
+) -> Result<[bool; 2], Error> {
+    let places = superblock
+        .plan
+        .shape
+        .cache_superblocks()
+        .unwrap_or_default();
+    let mut current = [false; 2];
+    let mut outcome = Err(PartnerError::Unmarked(superblock.uuid).into());
+    for (current, at) in current.iter_mut().zip(places) {
+        if at + BLOCK > DiskSector::CACHE_DEV + size || !at.offset().remainder(BLOCK).is_zero() {
+            continue;
+        }
+        match read(platform, scratch, at).await? {
+            Mark::Ours(found) if found.uuid == superblock.uuid => {
+                (*current, outcome) = (found == *superblock, Ok(()));
+            }
+            // Blanking a device leaves the second copy of its earlier volume.
+            Mark::Ours(found) if at == DiskSector::CACHE_DEV => {
+                let (found, expected) = (found.uuid, Some(superblock.uuid));
+                return Err(PartnerError::Wrong { found, expected }.into());
+            }
+            Mark::Foreign(what) => return Err(PartnerError::Foreign(what).into()),
+            Mark::Bad(UNREADABLE) => outcome = outcome.or(Err(UNREADABLE)),
+            _ => {}
+        }
+    }
+    outcome.map(|()| current)
+}
+
+/// Fails unless a cache device of this size may be formatted.
+pub(super) async fn check_cache_blank<P: Platform>(
+    platform: &P,
+    scratch: &mut Scratch<P>,
+    size: Sectors,
+) -> Result<(), Error> {
+    let start = DiskSector::CACHE_DEV;
+    let error = match read(platform, scratch, start).await? {
+        Mark::Ours(found) if found.revision == UNFINISHED => return Ok(()),
+        Mark::Ours(Superblock { uuid: found, .. }) => PartnerError::Wrong {
+            found,
+            expected: None,
+        },
+        Mark::Foreign(what) => PartnerError::Foreign(what),
+        Mark::Bad(_) | Mark::None => match find_data(platform, scratch, start, size).await? {
+            Some(at) => PartnerError::HasData(at.locate().1),
+            None => return Ok(()),
+        },
+    };
+    Err(error.into())
+}
+
+/// The first sector that is not zeros, of those that must be in a blank area of this size.
+pub(super) async fn find_data<P: Platform>(
+    platform: &P,
+    scratch: &mut Scratch<P>,
+    mut at: DiskSector,
+    size: Sectors,
+) -> Result<Option<DiskSector>, Error> {
+    let end = at + BLANK_AREA.min(size);
+    while at < end {
+        let len = SCRATCH.min(end - at);
+        let bytes = scratch.read(platform, at, len).await;
+        let bytes = bytes.ok_or(Error::Io("reading the first MiB"))?;
+        if let Some(position) = bytes.iter().position(|&byte| byte != 0) {
+            return Ok(Some(at + Sectors::from_bytes(position as u64)));
+        }
+        at += len;
+    }
+    Ok(None)
+}
+
+/// The superblock of the volume on a zoned disk, if it has one. It takes a few requests, checks
+/// nothing else, and needs no cache device.
+pub async fn identify<P: Platform>(platform: &P) -> Result<Option<Superblock>, Error> {
+    let geometry = platform.geometry();
+    check_geometry(geometry)?;
+    if geometry.zones() < 3 {
+        return Ok(None);
+    }
+    let mut scratch = Scratch::new(platform)?;
+    let first = read(platform, &mut scratch, DiskSector(0))
+        .await?
+        .superblock();
+    if first.is_some_and(|superblock| superblock.revision != UNFINISHED) {
+        return Ok(first);
+    }
+    let mut shape = Shape {
+        zone_size: geometry.zone_size,
+        ..Shape::default()
+    };
+    let mut zones = 0..geometry.zones();
+    'report: while !zones.is_empty() {
+        for report in scratch.report(platform, &mut zones).await? {
+            if report.condition != Condition::Conventional {
+                break 'report;
+            }
+            shape.conventional = shape.conventional.saturating_add(1);
+        }
+    }
+    let found = read_disk(platform, &mut scratch, shape.superblocks()).await?;
+    let found = found.map(|(superblock, _)| superblock);
+    Ok(found.filter(|superblock| superblock.revision != UNFINISHED))
+}
+
+/// The superblock of the volume whose cache device has these first and last whole blocks.
+pub fn identify_cache_dev(first: &[u8], last: &[u8]) -> Result<Option<Superblock>, Error> {
+    let decoded = match Superblock::decode(Device::Cache, first)? {
+        Decoded::Absent if signature::identify(first).is_some() => Decoded::Absent,
+        Decoded::Absent | Decoded::Corrupt => Superblock::decode(Device::Cache, last)?,
+        found => found,
+    };
+    Ok(match decoded {
+        Decoded::Found(superblock) => Some(superblock),
+        Decoded::Absent | Decoded::Corrupt => None,
+    })
+}

@@ -1,0 +1,165 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Finds out what a disk is, and whether a table line fits it, without writing to it.
+
+mod marks;
+mod survey;
+
+pub use marks::{identify, identify_cache_dev};
+pub(super) use survey::is_pool_zone;
+
+use super::config::Config;
+use super::disk;
+use super::error::{Error, PartnerError};
+use super::format::superblock::{Superblock, UNFINISHED};
+use super::plan::Plan;
+use super::platform::{Buffer, NoMemory, Platform, ZoneReport};
+use super::task::Task;
+use super::units::{DiskSector, Sectors, ZoneId};
+use core::ops::Range;
+use survey::{check_geometry, Survey};
+
+/// The size of [`Scratch::buffer`].
+pub(super) const SCRATCH: Sectors = Sectors::kib(512);
+const REPORT_ZONES: usize = 4096;
+
+/// Memory for reading and writing metadata.
+pub(super) struct Scratch<P: Platform> {
+    pub(super) buffer: P::Buffer,
+    reports: P::Array<ZoneReport>,
+}
+
+impl<P: Platform> Scratch<P> {
+    pub(super) fn new(platform: &P) -> Result<Self, NoMemory> {
+        let zones = platform.geometry().zones() as usize;
+        Ok(Self {
+            buffer: platform.buffer(SCRATCH, Sectors::ZERO)?,
+            reports: platform.array(zones.clamp(1, REPORT_ZONES))?,
+        })
+    }
+
+    /// Shows `visit` each zone of the disk, in order.
+    pub(super) async fn each_zone(
+        &mut self,
+        platform: &P,
+        mut visit: impl FnMut(ZoneId, ZoneReport),
+    ) -> Result<(), Error> {
+        let mut zones = 0..platform.geometry().zones();
+        while !zones.is_empty() {
+            let first = zones.start;
+            for (report, zone) in self
+                .report(platform, &mut zones)
+                .await?
+                .iter()
+                .zip(first..u32::MAX)
+            {
+                visit(ZoneId(zone), *report);
+            }
+        }
+        Ok(())
+    }
+
+    /// Reports the first of some zones, and takes those from the range.
+    async fn report(
+        &mut self,
+        platform: &P,
+        zones: &mut Range<u32>,
+    ) -> Result<&[ZoneReport], Error> {
+        let count = (zones.end.abs_diff(zones.start) as usize).min(self.reports.len());
+        let reports = self.reports.get_mut(..count).unwrap_or_default();
+        platform
+            .report(Task::CONTROL, ZoneId(zones.start), reports)
+            .await
+            .map_err(|_| Error::Io("reporting zones"))?;
+        zones.start = zones.start.saturating_add(count as u32);
+        Ok(reports)
+    }
+
+    /// Reads the start of the buffer from the disk.
+    async fn read(&mut self, platform: &P, from: DiskSector, len: Sectors) -> Option<&[u8]> {
+        let buffer = &mut self.buffer;
+        let read = disk::read(platform, Task::CONTROL, from, len, buffer, Sectors::ZERO);
+        read.await.ok()?;
+        self.buffer.head().get(..len.size())
+    }
+}
+
+/// For each of [`Plan::superblocks`], whether it is the newest superblock.
+pub(super) type Copies = [bool; 4];
+
+/// What a disk is.
+pub(super) enum Found {
+    /// Blank, and this is how it would be laid out.
+    Blank(Plan),
+    /// A volume, with which copies of its superblock are good.
+    Volume(Superblock, Copies),
+}
+
+/// Gives the plan of the volume on a disk, or of the one that a blank disk would become.
+///
+/// Another table may be writing to the disk meanwhile: nothing that changes is relied on.
+pub async fn probe<P: Platform>(
+    platform: &P,
+    config: &Config,
+    length: Sectors,
+    writable: bool,
+) -> Result<Plan, Error> {
+    check_geometry(platform.geometry())?;
+    let mut scratch = Scratch::new(platform)?;
+    let plan = match examine(platform, &mut scratch, config, writable).await? {
+        Found::Blank(plan) => plan,
+        Found::Volume(superblock, _) => superblock.plan,
+    };
+    let (wanted, capacity) = (length, plan.capacity());
+    if wanted > capacity {
+        return Err(Error::TooLong { wanted, capacity });
+    }
+    Ok(plan)
+}
+
+pub(super) async fn examine<P: Platform>(
+    platform: &P,
+    scratch: &mut Scratch<P>,
+    config: &Config,
+    writable: bool,
+) -> Result<Found, Error> {
+    let mut survey = Survey::take(platform, scratch).await?;
+    let found = marks::read_disk(platform, scratch, survey.shape.superblocks()).await?;
+    if let Some((superblock, [first, second])) = found.filter(|(s, _)| s.revision != UNFINISHED) {
+        let recorded = &superblock.plan.shape;
+        let [third, fourth] = match (recorded.cache_dev, survey.shape.cache_dev) {
+            (None, None) => [true; 2],
+            (None, Some(_)) => return Err(PartnerError::Unexpected.into()),
+            (Some(_), None) => return Err(PartnerError::Missing(superblock.uuid).into()),
+            (Some(_), Some(size)) => {
+                marks::match_cache(platform, scratch, &superblock, size).await?
+            }
+        };
+        if survey.has_offline {
+            // The zone that set the capacity may be one that no longer tells its own.
+            let capacity = &mut survey.shape.zone_capacity;
+            *capacity = recorded.zone_capacity.min(*capacity);
+        }
+        survey.shape.check(recorded)?;
+        superblock.plan.check(survey.sequential)?;
+        superblock.plan.check_table(config)?;
+        return Ok(Found::Volume(superblock, [first, second, third, fourth]));
+    }
+    if found.is_none() {
+        let len = survey.shape.conventional_size();
+        if let Some(at) = marks::find_data(platform, scratch, DiskSector(0), len).await? {
+            return Err(Error::HasData(at));
+        }
+        if let Some(zone) = survey.first_written {
+            return Err(Error::HasWrittenZone(zone));
+        }
+    }
+    let plan = Plan::new(config, survey.shape, survey.usable)?;
+    if let Some(size) = survey.shape.cache_dev {
+        marks::check_cache_blank(platform, scratch, size).await?;
+    }
+    if !writable {
+        return Err(Error::BlankReadOnly);
+    }
+    Ok(Found::Blank(plan))
+}

@@ -1,0 +1,109 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What a disk's geometry and a report of its zones show.
+
+use super::Scratch;
+use crate::stl::config::MIN_UNIT;
+use crate::stl::error::{Error, PartnerError};
+use crate::stl::format::BLOCK;
+use crate::stl::plan::Shape;
+use crate::stl::platform::{Condition, Geometry, Platform, ZoneReport};
+use crate::stl::units::{Sectors, ZoneId};
+
+pub(super) fn check_geometry(geometry: &Geometry) -> Result<(), Error> {
+    let divides = |part: Sectors, whole: Sectors| part.0.is_power_of_two() && part <= whole;
+    match geometry.cache_dev {
+        Some(cache) if cache.zoned => Err(PartnerError::Unsuitable("it is zoned")),
+        Some(cache) if !divides(cache.block, BLOCK) => Err(PartnerError::Unsuitable(
+            "its logical blocks are larger than 4 KiB",
+        )),
+        _ => Ok(()),
+    }?;
+    let why = if geometry.zone_size.is_zero() {
+        "it is not a host-managed zoned device"
+    } else if !divides(geometry.block, BLOCK) {
+        "its logical blocks are larger than 4 KiB"
+    } else if !divides(geometry.write_granule, MIN_UNIT) {
+        "its zones are written in blocks larger than 16 KiB"
+    } else if !geometry.zone_size.remainder(BLOCK).is_zero() {
+        "its zone size is not a multiple of 4 KiB"
+    } else if geometry.zone_size.0 > u32::MAX.into() || geometry.zones() == u32::MAX {
+        "its zones are too large or too many"
+    } else {
+        return Ok(());
+    };
+    Err(Error::Unsuitable(why))
+}
+
+/// Whether a zone is one that homes can live in: sequential, and no runt.
+pub(crate) fn is_pool_zone(geometry: &Geometry, zone: ZoneId, report: &ZoneReport) -> bool {
+    let end = geometry.zone_start(zone).offset() + geometry.zone_size;
+    report.condition != Condition::Conventional && end <= geometry.size
+}
+
+/// What a report of all zones shows.
+pub(super) struct Survey {
+    pub(super) shape: Shape,
+    /// Zones for which [`is_pool_zone`] holds, and that are no superblock's.
+    pub(super) sequential: u32,
+    /// Those of them that can be written.
+    pub(super) usable: u32,
+    pub(super) has_offline: bool,
+    pub(super) first_written: Option<ZoneId>,
+}
+
+impl Survey {
+    pub(super) async fn take<P: Platform>(
+        platform: &P,
+        scratch: &mut Scratch<P>,
+    ) -> Result<Self, Error> {
+        let geometry = platform.geometry();
+        let cache = geometry.cache_dev;
+        let mut survey = Self {
+            shape: Shape {
+                size: geometry.size,
+                zone_size: geometry.zone_size,
+                zone_capacity: geometry.zone_size,
+                block: geometry
+                    .block
+                    .max(cache.map(|c| c.block).unwrap_or_default()),
+                conventional: 0,
+                cache_dev: cache.map(|cache| cache.size.round_down(BLOCK)),
+            },
+            sequential: 0,
+            usable: 0,
+            has_offline: false,
+            first_written: None,
+        };
+        let visit = |zone, report| survey.add(geometry, zone, &report);
+        scratch.each_zone(platform, visit).await?;
+        if survey.sequential == 0 {
+            return Err(Error::Unsuitable("it has no sequential zones"));
+        }
+        Ok(survey)
+    }
+
+    fn add(&mut self, geometry: &Geometry, zone: ZoneId, report: &ZoneReport) {
+        let shape = &mut self.shape;
+        match report.condition {
+            Condition::Conventional if zone.0 == shape.conventional => {
+                shape.conventional = shape.conventional.saturating_add(1);
+            }
+            Condition::Conventional | Condition::Empty | Condition::Offline => {}
+            Condition::Partial(_) | Condition::Full | Condition::ReadOnly => {
+                self.first_written.get_or_insert(zone);
+            }
+        }
+        if zone >= shape.first_plain_zone() && is_pool_zone(geometry, zone, report) {
+            self.sequential = self.sequential.saturating_add(1);
+            if !matches!(report.condition, Condition::ReadOnly | Condition::Offline) {
+                self.usable = self.usable.saturating_add(1);
+            }
+            if report.condition == Condition::Offline {
+                self.has_offline = true;
+            } else {
+                shape.zone_capacity = shape.zone_capacity.min(report.capacity);
+            }
+        }
+    }
+}

@@ -1,0 +1,72 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Writes the copies of the superblock, one at a time, so that a good one is always left.
+
+use super::format::superblock::{Superblock, UNFINISHED};
+use super::format::BLOCK;
+use super::layout::Layout;
+use super::platform::{Buffer, Data, IoResult, Platform};
+use super::probe::Copies;
+use super::task::Cx;
+use super::units::{Device, DiskSector, Sectors, ZoneId};
+
+impl<P: Platform, L: Layout<P>> Cx<'_, P, L> {
+    /// Keeps a device that is being formatted from passing for a stranger's, or for a volume's.
+    pub(super) async fn mark_unfinished(
+        self,
+        buffer: &mut P::Buffer,
+        superblock: &Superblock,
+    ) -> IoResult {
+        let Some(at) = self.plan().mark() else {
+            return Ok(());
+        };
+        let mark = Superblock {
+            revision: UNFINISHED,
+            ..*superblock
+        };
+        self.write_superblock(buffer, &mark, at).await
+    }
+
+    /// Writes the copies that are not `good`, and then the rest if the superblock has `changed`.
+    pub(super) async fn write_superblocks(
+        self,
+        buffer: &mut P::Buffer,
+        superblock: &Superblock,
+        good: Copies,
+        changed: bool,
+    ) -> IoResult {
+        for turn in [false, true] {
+            for (at, good) in self.plan().superblocks().zip(good) {
+                if good == turn && (changed || !good) {
+                    self.write_superblock(buffer, superblock, at).await?;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    async fn write_superblock(
+        self,
+        buffer: &mut P::Buffer,
+        superblock: &Superblock,
+        at: DiskSector,
+    ) -> IoResult {
+        let (shape, (device, _)) = (&self.plan().shape, at.locate());
+        let len = BLOCK.max(self.platform().geometry().write_granule);
+        superblock.encode(
+            device,
+            buffer.head().get_mut(..len.size()).unwrap_or_default(),
+        );
+        let data = Data::Buffer(&*buffer, Sectors::ZERO);
+        if device == Device::Disk && shape.conventional == 0 {
+            let zone = ZoneId(at.offset().count(shape.zone_size) as u32);
+            self.empty_fixed_zone(zone).await?;
+            self.make_way(1).await?;
+            self.write_zone(zone, len, data).await?;
+            self.close_fixed_zone(zone).await?;
+        } else {
+            self.write(at, BLOCK, data).await?;
+        }
+        self.flush().await
+    }
+}
