@@ -13,11 +13,13 @@
 #   make soak [CUTS=N]       torture the engine through a million power cuts
 #   make soak-guest          200 power cuts under ext4 and XFS, on the real module
 #   make mutants             plant bugs in the engine, and see the torture catch them
+#   make test-kernels        the selftests on each kernel series in KERNELS
 #   make lint                the linters alone
 #   make replay TRACE=FILE   replay a block trace and print what the cache did
 
 KDIR ?= /lib/modules/$(shell uname -r)/build
 CUTS ?= 1000000
+KERNELS ?= 7.2 7.3
 
 .PHONY: modules modules_install clean demo test lint replay soak soak-guest mutants test-debug fuzz
 
@@ -55,3 +57,7 @@ soak-guest:
 mutants:
 	@scripts/setup
 	@scripts/in-root tools/smrsim/mutants/run
+
+.PHONY: test-kernels
+test-kernels:
+	@for kernel in $(KERNELS); do SMR_KERNEL=$$kernel selftests/run </dev/null || exit; done

@@ -9,6 +9,7 @@ DEFAULT_KERNEL=7.3.4+deb13-amd64
 # The kernel that the guest boots: a release, or a series such as 7.2.
 : "${SMR_KERNEL:=$DEFAULT_KERNEL}"
 : "${SMR_CACHE:=${XDG_CACHE_HOME:-$HOME/.cache}/smr-stl}"
+[[ $DEFAULT_KERNEL != "$SMR_KERNEL".* ]] || SMR_KERNEL=$DEFAULT_KERNEL
 export SMR_KERNEL SMR_CACHE
 
 TOP=$(realpath "$(dirname "${BASH_SOURCE[0]}")/..")
