@@ -46,7 +46,15 @@ impl Extent {
         Self::new(self.start, self.end().min(end) - self.start)
     }
 
-    fn offset(self) -> u64 {
+    /// Splits it into lengths that suit one request.
+    pub fn pieces(self) -> impl Iterator<Item = Self> {
+        const SECTORS: u64 = 2048;
+
+        let starts = self.range().step_by(SECTORS as usize);
+        starts.map(move |start| Self::new(start, SECTORS).clipped_to(self.end()))
+    }
+
+    pub fn offset(self) -> u64 {
         self.start * SECTOR_BYTES as u64
     }
 }

@@ -7,6 +7,7 @@
 //! what each sector may hold, even after the disk was cut away.
 
 mod device;
+mod image;
 mod journal;
 mod model;
 mod replay;
@@ -20,10 +21,11 @@ use std::sync::atomic::AtomicBool;
 use std::sync::Arc;
 
 use anyhow::Result;
-use clap::{Parser, Subcommand};
+use clap::{value_parser, Args, Parser, Subcommand};
 use signal_hook::consts::{SIGINT, SIGTERM};
 
 use device::{Buffer, Device, DeviceError, Extent};
+use image::Difference;
 use journal::Journal;
 use model::{Model, WrongData};
 
@@ -71,6 +73,35 @@ enum Command {
         #[arg(long)]
         written_only: bool,
     },
+    /// Fill a range of the file IMAGE with random bytes.
+    Randomise {
+        image: PathBuf,
+        #[command(flatten)]
+        range: Range,
+    },
+    /// Check that a range of DEVICE is as in IMAGE, or zeros where there is none of IMAGE.
+    Compare {
+        device: PathBuf,
+        image: PathBuf,
+        #[command(flatten)]
+        range: Range,
+    },
+}
+
+#[derive(Args)]
+struct Range {
+    /// The first sector
+    #[arg(value_parser = value_parser!(u64).range(..1 << 53))]
+    start: u64,
+    /// The length
+    #[arg(value_parser = value_parser!(u64).range(1..1 << 53))]
+    sectors: u64,
+}
+
+impl From<Range> for Extent {
+    fn from(range: Range) -> Self {
+        Self::new(range.start, range.sectors)
+    }
 }
 
 fn run(command: Command) -> Result<()> {
@@ -95,6 +126,12 @@ fn run(command: Command) -> Result<()> {
             journal,
             written_only,
         } => check(&device, &journal, written_only),
+        Command::Randomise { image, range } => image::randomise(&image, range.into()),
+        Command::Compare {
+            device,
+            image,
+            range,
+        } => image::compare(&Device::open(&device)?, &image, range.into()),
     }
 }
 
@@ -119,16 +156,13 @@ fn stress(device: &Path, journal_path: &Path, options: &stress::Options) -> Resu
 }
 
 fn check(device: &Path, journal: &Path, written_only: bool) -> Result<()> {
-    const PIECE_SECTORS: u64 = 2048;
-
     let device = Device::open(device)?;
     let journal = Journal::load(journal, device.sectors())?;
     let model = Model::after(&journal);
     let extents: Box<dyn Iterator<Item = Extent>> = if written_only {
         Box::new(model.written())
     } else {
-        let starts = (0..device.sectors()).step_by(PIECE_SECTORS as usize);
-        Box::new(starts.map(|start| Extent::new(start, PIECE_SECTORS)))
+        Box::new(Extent::new(0, device.sectors()).pieces())
     };
 
     let mut buffer = Buffer::default();
@@ -146,7 +180,7 @@ fn main() -> ExitCode {
         return ExitCode::SUCCESS;
     };
     eprintln!("stl-verify: {error:#}");
-    ExitCode::from(if error.is::<WrongData>() {
+    ExitCode::from(if error.is::<WrongData>() || error.is::<Difference>() {
         1
     } else if error.is::<DeviceError>() {
         3

@@ -98,3 +98,21 @@ fn a_trace_too_large_for_the_device_writes_nothing() {
     bench.expect("replay trace disk", 2, "line 3 of the trace: 2 sectors at");
     assert!(bench.read("disk").iter().all(|&byte| byte == 0));
 }
+
+#[test]
+fn a_device_is_compared_with_its_image_and_with_zeros_beyond_it() {
+    let bench = Bench::new();
+    bench.expect("compare disk image 0 8192", 0, "");
+    bench.expect("randomise image 2047 3", 0, "");
+    bench.expect("compare disk image 1 8191", 1, "sector 2047 differs");
+
+    let mut copy = bench.read("image");
+    copy.resize(4 << 20, 0);
+    bench.write("disk", copy);
+    bench.expect("compare disk image 0 8192", 0, "");
+    bench.expect("randomise image 2049 1", 0, "");
+    bench.expect("compare disk image 0 8192", 1, "sector 2049 differs");
+    bench.damage_sector(8191);
+    bench.expect("compare disk image 2050 6142", 1, "sector 8191 differs");
+    bench.expect("compare disk image 8192 1", 3, "cannot read 1 sectors");
+}
