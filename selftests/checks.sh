@@ -2,6 +2,8 @@
 # SPDX-License-Identifier: GPL-2.0
 #
 # The checks that every test rests on can fail.
+#
+# Guest: --cpus 1
 
 # shellcheck source=selftests/lib.sh
 . "$(dirname "$0")/lib.sh"

@@ -58,21 +58,21 @@ cut_while_cleaning() {
 }
 
 test_in_mid_cleaning() {
-	null_disk cache_size=4
+	small_disk cache_size=4
 	add_switch
 	create_volume
 	cut_while_cleaning 4
 }
 
 test_in_mid_cleaning_with_few_active_zones() {
-	null_disk zone_max_open=2 zone_max_active=3
+	small_disk zone_max_open=2 zone_max_active=3
 	add_switch
 	create_volume
 	cut_while_cleaning 2
 }
 
 test_in_mid_cleaning_on_scsi_512e_with_promotion_by_mapping() {
-	scsi_disk physblk_exp=3
+	small_scsi_disk physblk_exp=3
 	add_switch
 	create_volume promotion map
 	cut_while_cleaning 3

@@ -2,6 +2,8 @@
 # SPDX-License-Identifier: GPL-2.0
 #
 # Damaged metadata, write pointers that disagree with it, and bad blocks and zones.
+#
+# Guest: --cpus 1
 
 # shellcheck source=selftests/lib.sh
 . "$(dirname "$0")/lib.sh"

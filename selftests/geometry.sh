@@ -2,18 +2,20 @@
 # SPDX-License-Identifier: GPL-2.0
 #
 # Disks of every shape carry a volume.
+#
+# Guest: light
 
 # shellcheck source=selftests/lib.sh
 . "$(dirname "$0")/lib.sh"
 
 test_scsi_with_512_byte_sectors() {
-	scsi_disk
+	small_scsi_disk
 	create_volume
 	survives_stress
 }
 
 test_scsi_512e_whose_zones_take_only_whole_physical_blocks() {
-	scsi_disk physblk_exp=3
+	small_scsi_disk physblk_exp=3
 	create_volume
 	expect "the block size" "$(blockdev --getss "$VOLUME")" -eq 512
 	survives_stress
@@ -29,7 +31,7 @@ test_scsi_512e_takes_a_stream_of_odd_writes() {
 }
 
 test_scsi_with_4_kib_sectors() {
-	scsi_disk sector_size=4096
+	small_scsi_disk sector_size=4096
 	create_volume
 	expect "the block size" "$(blockdev --getss "$VOLUME")" -eq 4096
 	survives_stress
@@ -53,13 +55,13 @@ test_zones_with_less_capacity_than_size() {
 }
 
 test_a_limit_of_two_open_zones() {
-	null_disk zone_max_open=2
+	small_disk zone_max_open=2
 	create_volume
 	survives_stress
 }
 
 test_a_limit_of_three_active_zones() {
-	null_disk zone_max_open=2 zone_max_active=3
+	small_disk zone_max_open=2 zone_max_active=3
 	create_volume
 	survives_stress 1000
 }
@@ -81,7 +83,7 @@ test_more_streams_than_active_zones() {
 }
 
 test_a_disk_that_takes_only_short_requests() {
-	null_disk max_sectors=56 virt_boundary=1 cache_size=4
+	small_disk max_sectors=56 virt_boundary=1 cache_size=4
 	create_volume
 	survives_stress 300
 }

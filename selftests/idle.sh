@@ -2,42 +2,18 @@
 # SPDX-License-Identifier: GPL-2.0
 #
 # Left alone, a volume makes room and then leaves the disk and the processor in peace.
+#
+# Guest: light
 
 # shellcheck source=selftests/lib.sh
 . "$(dirname "$0")/lib.sh"
-
-TRACING=/sys/kernel/tracing
-# Longer than any delay after which the target has work to do.
-QUIET_SECONDS=8
-
-# Prints the clock ticks that kernel threads have used.
-kernel_ticks() {
-	cat /proc/[0-9]*/stat 2>/dev/null | awk '$4 == 2 { ticks += $15 } END { print ticks }'
-}
-
-# Usage: count_work COMMAND...
-# Sets WORK_ITEMS to how many of the module's work items started during COMMAND.
-count_work() {
-	mountpoint --quiet $TRACING || mount -t tracefs tracefs $TRACING
-	: >$TRACING/trace
-	echo 1 >$TRACING/events/workqueue/workqueue_execute_start/enable
-	"$@"
-	echo 0 >$TRACING/events/workqueue/workqueue_execute_start/enable
-	WORK_ITEMS=$(grep -c "$MODULE" $TRACING/trace || true)
-}
-
-is_quiet() {
-	local ticks
-	ticks=$(kernel_ticks)
-	disk_cost requests count_work sleep $QUIET_SECONDS
-	expect "disk requests" "$COST" -eq 0 && expect "work items" "$WORK_ITEMS" -eq 0 &&
-		expect "ticks of kernel threads" $(($(kernel_ticks) - ticks)) -lt $((QUIET_SECONDS * 25))
-}
+# shellcheck source=selftests/lib/quiet.sh
+. "$SELFTESTS/lib/quiet.sh"
 
 test_an_empty_volume_is_quiet() {
 	null_disk
-	count_work create_volume
-	expect "work items to start it" "$WORK_ITEMS" -ge 1
+	tracing_work create_volume
+	expect "work items to start it" "$(work_items)" -ge 1
 	eventually is_quiet
 }
 

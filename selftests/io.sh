@@ -2,6 +2,8 @@
 # SPDX-License-Identifier: GPL-2.0
 #
 # Each kind of request does what it does on an ordinary disk.
+#
+# Guest: light
 
 # shellcheck source=selftests/lib.sh
 . "$(dirname "$0")/lib.sh"

@@ -2,6 +2,8 @@
 # SPDX-License-Identifier: GPL-2.0
 #
 # A disk of 14 TB: memory, capacity, and what formatting, starting and mkfs ask of it.
+#
+# Guest: light
 
 # shellcheck source=selftests/lib.sh
 . "$(dirname "$0")/lib.sh"

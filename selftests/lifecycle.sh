@@ -7,13 +7,13 @@
 . "$(dirname "$0")/lib.sh"
 
 test_suspending_under_load_loses_nothing() {
-	null_disk
+	small_disk
 	create_volume
 	start_stress
 	for _ in 1 2 3; do
 		await_writes 30
 		dmsetup suspend "$NAME"
-		disk_cost requests sleep 0.3
+		disk_cost requests pause 0.3
 		expect "requests while suspended" "$COST" -eq 0
 		dmsetup resume "$NAME"
 		await_writes 30
@@ -26,7 +26,7 @@ test_suspending_under_load_loses_nothing() {
 }
 
 test_writes_between_load_and_resume_are_kept() {
-	null_disk
+	small_disk
 	create_volume
 	start_stress
 	local cleaning
@@ -44,7 +44,7 @@ test_writes_between_load_and_resume_are_kept() {
 }
 
 test_a_refused_or_cleared_reload_leaves_the_volume_running() {
-	null_disk
+	small_disk
 	create_volume
 	start_stress
 	await_writes 30
@@ -58,7 +58,7 @@ test_a_refused_or_cleared_reload_leaves_the_volume_running() {
 }
 
 test_a_read_only_table_reads_all_and_writes_nothing() {
-	null_disk
+	small_disk
 	create_volume
 	stress 200
 	remove_volume
@@ -78,7 +78,7 @@ test_a_read_only_table_reads_all_and_writes_nothing() {
 }
 
 test_a_reload_turns_a_volume_read_only_and_back() {
-	null_disk
+	small_disk
 	create_volume
 	stress 100
 	dmsetup load "$NAME" --readonly --table "$TABLE"
@@ -128,7 +128,7 @@ test_a_suspend_does_not_wait_for_a_drain() {
 }
 
 test_starting_and_stopping_gives_all_memory_back() {
-	null_disk
+	small_disk
 	create_volume
 	stress 50
 	restart_volume

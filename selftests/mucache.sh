@@ -2,6 +2,8 @@
 # SPDX-License-Identifier: GPL-2.0
 #
 # What is particular to μCache: buckets, promotion and the choice of a zone to clean.
+#
+# Guest: light
 
 # shellcheck source=selftests/lib.sh
 . "$(dirname "$0")/lib.sh"
@@ -171,7 +173,7 @@ test_cleaning_by_lru_takes_the_zone_of_the_oldest_bucket() {
 }
 
 test_stress_with_buckets_of_16k() {
-	null_disk size=40 zone_nr_conv=2
+	small_disk size=22 zone_nr_conv=4
 	UNIT=16k create_volume
 	survives_stress
 }
@@ -183,7 +185,7 @@ test_stress_with_buckets_of_4m() {
 }
 
 test_stress_with_promotion_by_mapping() {
-	null_disk
+	small_disk
 	create_volume promotion map
 	survives_stress
 }
@@ -195,13 +197,13 @@ test_stress_with_promotion_by_mapping_buckets_of_4m_and_4_kib_sectors() {
 }
 
 test_stress_with_cleaning_by_lru() {
-	null_disk
+	small_disk
 	create_volume cleaning lru
 	survives_stress
 }
 
 test_stress_with_a_cache_of_one_bucket() {
-	null_disk
+	small_disk
 	create_volume cache_size 256k
 	survives_stress 100
 }

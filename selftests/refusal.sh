@@ -2,6 +2,8 @@
 # SPDX-License-Identifier: GPL-2.0
 #
 # A foreign, unsuitable or busy disk is refused with the cause, and not written to.
+#
+# Guest: --cpus 1
 
 # shellcheck source=selftests/lib.sh
 . "$(dirname "$0")/lib.sh"

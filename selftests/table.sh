@@ -2,6 +2,8 @@
 # SPDX-License-Identifier: GPL-2.0
 #
 # Table lines, messages and status.
+#
+# Guest: --cpus 1
 
 # shellcheck source=selftests/lib.sh
 . "$(dirname "$0")/lib.sh"

@@ -7,6 +7,7 @@
 # `put` and `zero` change one range, and the same of an image, which `compare` reads.
 
 SEED=${STL_SEED:-1}
+JOURNAL=journal
 
 # Usage: stress REQUESTS [STL_VERIFY_OPTION...]
 stress() {
@@ -17,7 +18,7 @@ stress() {
 # Usage: start_stress [STL_VERIFY_OPTION...]
 start_stress() {
 	SEED=$((SEED + 1))
-	stl-verify stress "$VOLUME" --journal journal --seed "$SEED" "$@" >/dev/null &
+	stl-verify stress "$VOLUME" --journal "$JOURNAL" --seed "$SEED" "$@" >/dev/null &
 	STRESS=$!
 }
 
@@ -43,7 +44,7 @@ await_writes() {
 
 # Checks every sector of the volume against the journal.
 check() {
-	expect "the check" "$(stl-verify check "$VOLUME" --journal journal "$@")" '~' 'durable=[1-9]'
+	expect "the check" "$(stl-verify check "$VOLUME" --journal "$JOURNAL" "$@")" '~' 'durable=[1-9]'
 }
 
 # Usage: survives_stress [REQUESTS]
@@ -68,8 +69,7 @@ copy_range() {
 
 # Usage: put SECTOR LENGTH [DD_OPERAND...]
 put() {
-	dd if=/dev/urandom of=image bs=1M seek=$(($1 * 512))B count=$(($2 * 512))B \
-		iflag=fullblock conv=notrunc status=none
+	stl-verify randomise image "$1" "$2"
 	copy_range image "$VOLUME" "$1" "$2" oflag=direct "${@:3}"
 }
 
@@ -98,13 +98,21 @@ get() {
 
 # Usage: compare [SECTOR LENGTH]
 compare() {
-	local start=${1:-0} length=${2:-$CAPACITY}
-	truncate --size ">$((CAPACITY * 512))" image
-	get "$start" "$length" | cmp --ignore-initial=0:$((start * 512)) --bytes=$((length * 512)) - image
+	stl-verify compare "$VOLUME" image "${1:-0}" "${2:-$CAPACITY}"
 }
 
 flush() {
 	sync "$VOLUME"
+}
+
+# Usage: frees_zones COUNT COMMAND...
+frees_zones() {
+	drain
+	read_status
+	local used=${STATUS["zones_used"]}
+	"${@:2}"
+	flush
+	eventually expect_status "zones_used<=$((used - $1))"
 }
 
 # Usage: run_fio OPTION...

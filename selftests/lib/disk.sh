@@ -10,13 +10,19 @@ SWITCH=stl-switch
 # Usage: null_disk [ATTRIBUTE=VALUE]...
 # The attributes are null_blk's, with sizes in MiB. The default is tiny, so that
 # cleaning starts soon: 4 conventional and 18 sequential zones of 2 MiB.
+# For another disk, add a suffix to NULL_DISK.
 null_disk() {
 	local setting
-	mkdir $NULL_DISK
+	mkdir "$NULL_DISK"
 	for setting in size=44 zoned=1 zone_size=2 zone_nr_conv=4 memory_backed=1 max_sectors=2048 "$@" power=1; do
 		set_disk "$setting"
 	done
-	use_disk stl-disk "$(<$NULL_DISK/zone_nr_conv)"
+	use_disk "${NULL_DISK##*/}" "$(<"$NULL_DISK/zone_nr_conv")"
+}
+
+# As much cache and as many zones, but of 1 MiB, which halves what cleaning costs.
+small_disk() {
+	null_disk size=26 zone_size=1 zone_nr_conv=8 "$@"
 }
 
 # A WD HC620 of 14 TB: a write cache, but no FUA.
@@ -31,9 +37,35 @@ set_disk() {
 
 # Usage: scsi_disk [PARAMETER=VALUE]...
 scsi_disk() {
+	local parameters=/sys/module/scsi_debug/parameters path
 	modprobe scsi_debug zbc=managed dev_size_mb=44 zone_size_mb=2 zone_nr_conv=4 delay=0 "$@"
 	eventually compgen -G '/sys/bus/pseudo/drivers/scsi_debug/adapter0/host*/target*/*/block/*' >"$WORK/scsi"
-	use_disk "$(basename "$(<"$WORK/scsi")")" 4
+	read -r path <"$WORK/scsi"
+	use_disk "${path##*/}" "$(<$parameters/zone_nr_conv)"
+	# What scsi_debug spends on a request grows with the square of its length.
+	echo 128 >"$DISK_SYSFS/queue/max_sectors_kb"
+}
+
+small_scsi_disk() {
+	scsi_disk dev_size_mb=26 zone_size_mb=1 zone_nr_conv=8 "$@"
+}
+
+# The NVMe namespace that `scripts/vm --zns` attaches, made blank. It has no
+# conventional zones, less capacity than size, and limits on open and active zones.
+zns_disk() {
+	modprobe nvme
+	eventually find_zns_disk
+	blkzone reset "$DISK"
+}
+
+find_zns_disk() {
+	local block
+	for block in /sys/block/nvme*; do
+		[[ $block =~ /(nvme[0-9]+n1)$ && $(<"$block/device/serial") == stl-zns* ]] || continue
+		use_disk "${BASH_REMATCH[1]}" 0
+		return
+	done
+	fail "found no ZNS disk: run this under scripts/vm --zns 64M"
 }
 
 # Usage: use_disk NAME CONVENTIONAL_ZONES
@@ -47,9 +79,9 @@ use_disk() {
 }
 
 remove_disks() {
-	local holders=(/sys/block/stl-disk/holders/*)
-	[[ ! -e ${holders[0]} ]] || fail "the disk is still held by ${holders[0]##*/}"
-	[[ ! -d $NULL_DISK ]] || rmdir $NULL_DISK
+	local holders=(/sys/block/stl-*/holders/*) disks=("${NULL_DISK%/*}"/stl-*)
+	[[ ! -e ${holders[0]} ]] || fail "a disk is still held: ${holders[0]}"
+	[[ ! -d ${disks[0]} ]] || rmdir "${disks[@]}"
 	[[ ! -d /sys/module/scsi_debug ]] || eventually rmmod scsi_debug
 }
 
@@ -94,13 +126,13 @@ scribble() {
 
 # Puts a device-mapper table between the volume and the disk, to cut the disk away with.
 add_switch() {
-	SWITCHED=$DISK
+	SWITCHED=$DISK SWITCHED_SIZE=$(<"$DISK_SYSFS/size")
 	dmsetup create $SWITCH --table "$(switch_table linear)"
 	DISK=/dev/mapper/$SWITCH
 }
 
 switch_table() {
-	echo "0 $(<"$DISK_SYSFS/size") $1 $SWITCHED 0"
+	echo "0 $SWITCHED_SIZE $1 $SWITCHED 0"
 }
 
 # Holds back every request until the disk is released, cut or restored.

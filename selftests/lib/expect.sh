@@ -30,6 +30,13 @@ fails() {
 	((status > 0 && status < 126)) || fail "exit status $status, expected a failure: $*"
 }
 
+# Usage: pause SECONDS
+# Under emulation, starting `sleep` takes as long as a short pause.
+pause() {
+	read -r -t "$1" -u "$SILENCE" || true
+}
+exec {SILENCE}<> <(:)
+
 # Usage: eventually COMMAND...
 # The limit is there to end a test that has gone wrong, not to measure anything.
 eventually() {
@@ -39,6 +46,6 @@ eventually() {
 			"$@" || fail "gave up waiting for: $*"
 			return
 		fi
-		sleep 0.1
+		pause 0.1
 	done
 }

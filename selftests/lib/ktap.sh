@@ -63,7 +63,7 @@ run_test() {
 		(($? == 0)) || touch "$WORK/stuck"
 	fi
 	kernel_is_content >>"$WORK/output" 2>&1 || result=1
-	sed 's/^/# /' "$WORK/output"
+	[[ ! -s $WORK/output ]] || sed 's/^/# /' "$WORK/output"
 	[[ $result == 0 && ! -e $WORK/stuck ]]
 }
 
@@ -73,7 +73,7 @@ supervise() {
 	local test watchdog finished result
 	strictly "$1" >>"$WORK/output" 2>&1 </dev/null &
 	test=$!
-	sleep "$TEST_SECONDS" &
+	pause "$TEST_SECONDS" &
 	watchdog=$!
 	wait -n -p finished $test $watchdog
 	result=$?
@@ -106,8 +106,15 @@ show_stack() {
 	done
 }
 
+# Usage: afterwards COMMAND...
+# Has COMMAND evaluated when the test has ended, however it ends, before the volumes are removed.
+afterwards() {
+	echo "$*" >>"$WORK/afterwards"
+}
+
 clean_up() {
-	! mountpoint --quiet "$WORK/mnt" || umount "$WORK/mnt"
+	[[ ! -d $WORK/mnt ]] || ! mountpoint --quiet "$WORK/mnt" || umount "$WORK/mnt"
+	[[ ! -e $WORK/afterwards ]] || eval "$(tac "$WORK/afterwards")"
 	remove_volumes
 	remove_disks
 }

@@ -19,7 +19,9 @@ table() {
 # Sets CAPACITY as a user would: from the refusal of a table that is too long.
 find_capacity() {
 	CAPACITY=$((1 << 50))
-	refused 'capacity of ([0-9]+) sectors' "$(table "$@")"
+	allow_log 'device-mapper: (smr-stl|table|ioctl):'
+	fails dmsetup create stl-other --table "$(table "$@")"
+	expect "the reason" "$(new_log)" '~' "device-mapper: smr-stl:[^"$'\n'"]*capacity of ([0-9]+) sectors"
 	CAPACITY=${BASH_REMATCH[1]}
 }
 
@@ -45,14 +47,24 @@ restart_volume() {
 	start_volume
 }
 
+# Removes every device whose name begins with "stl-".
 remove_volumes() {
-	local name
 	[[ ! -e /dev/mapper/$SWITCH ]] || release_disk
-	for name in "$NAME" stl-other $SWITCH; do
-		[[ ! -e /dev/mapper/$name ]] || eventually dmsetup remove "$name"
+	eventually remove_unused_volumes
+}
+
+# Succeeds once none is left. Those that others are stacked on take another call.
+remove_unused_volumes() {
+	local block name used=() unused=() holders
+	for block in /sys/block/dm-*; do
+		[[ -e $block ]] || continue
+		read -r name <"$block/dm/name"
+		[[ $name == stl-* ]] || continue
+		holders=("$block"/holders/*)
+		if [[ -e ${holders[0]} ]]; then used+=("$name"); else unused+=("$name"); fi
 	done
-	# A device that was refused has no node.
-	! dmsetup ls | grep ^stl-
+	((${#unused[@]} == 0)) || dmsetup remove "${unused[@]}" || return
+	((${#used[@]} == 0)) || fail "still in use: ${used[*]}"
 }
 
 drain() {
