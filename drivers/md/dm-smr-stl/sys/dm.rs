@@ -182,6 +182,8 @@ impl<T: Target> Callbacks<T> {
                 // The maps are a volatile cache, and take discards, whatever the disk does.
                 ti.set_flush_supported(true);
                 ti.set_discards_supported(true);
+                // Deferred bios wait in a list without end, which would never hold reclaim back.
+                ti.set_limit_swap_bios(true);
                 0
             }
             Err(refusal) => {
