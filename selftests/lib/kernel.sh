@@ -32,12 +32,27 @@ kernel_is_content() {
 	[[ ! -s $WORK/complaints ]] || fail "the kernel complained: $(head -n 5 "$WORK/complaints")"
 }
 
+# KASAN keeps freed objects in a quarantine, where they look as if they were in use.
+has_kasan() {
+	[[ -e /sys/kernel/debug/kmemleak ]]
+}
+
+# Usage: end_quarantine CACHE_DIRECTORY...
+end_quarantine() {
+	local cache
+	has_kasan || return 0
+	for cache; do
+		echo 1 >"$cache/shrink"
+	done
+}
+
 # A stock kernel has no kmemleak, but with slab_debug=U it keeps the call stack
 # of each live object. What the module allocates as it loads is not counted, nor
 # are the allocator's own caches of free objects.
 no_objects_are_left() {
 	local traces=(/sys/kernel/debug/slab/kmalloc-*/alloc_traces)
 	[[ -e ${traces[0]} ]] || fail "cannot see leaks: boot with slab_debug=U,kmalloc-*" || return
+	end_quarantine /sys/kernel/slab/kmalloc-*
 	awk -v RS= -v module="[$MODULE]" \
 		'index($0, module) && !/do_one_initcall|init_module|__pcs_|sheaf/ { print; left = 1 } END { exit left }' \
 		"${traces[@]}" >&2
@@ -59,10 +74,13 @@ no_resources_are_left() {
 }
 
 # Prints the KiB that are neither free nor a process's nor the page cache's.
+# Under KASAN, slabs are left out too.
 kernel_memory() {
+	local others='nr_free_pages|count:|nr_anon_pages|nr_file_pages'
+	! has_kasan || others+='|nr_slab_.*'
 	echo 3 >/proc/sys/vm/drop_caches
 	echo 1 >/proc/sys/vm/stat_refresh
-	awk '$1 == "managed" { pages += $2 }
-	     $1 ~ /^(nr_free_pages|count:|nr_anon_pages|nr_file_pages)$/ { pages -= $2 }
+	awk -v others="^($others)$" '$1 == "managed" { pages += $2 }
+	     $1 ~ others { pages -= $2 }
 	     END { print pages * 4 }' /proc/zoneinfo
 }
