@@ -1,0 +1,153 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! `smradm check` and `smradm repair`.
+
+use crate::cli::Devices;
+use crate::device::Access;
+use crate::host::Host;
+use crate::offline::{self, Offline};
+use crate::text::{bar, count, say, spinner};
+use crate::volume::Volume;
+use crate::walk;
+use anyhow::Result;
+use std::process::ExitCode;
+use stl::{Error, Findings};
+
+// As fsck has them.
+const DAMAGED: u8 = 4;
+pub const OPERATIONAL_ERROR: u8 = 8;
+pub const USAGE_ERROR: u8 = 16;
+
+pub struct Problem {
+    pub what: String,
+    /// What a repair does about it, if it can do anything.
+    remedy: Option<&'static str>,
+    is_damage: bool,
+}
+
+impl Problem {
+    fn damage(what: String, remedy: Option<&'static str>) -> Self {
+        Self {
+            what,
+            remedy,
+            is_damage: true,
+        }
+    }
+}
+
+pub fn problems(host: &Host, volume: &Volume, findings: &Findings) -> Vec<Problem> {
+    let (plan, mut problems) = (&volume.superblock.plan, Vec::new());
+    let mut copy = |what, at, good: bool, remedy| {
+        let (device, sector) = host.locate(at);
+        let what = format!(
+            "the {what} at sector {} of {} is bad",
+            sector.0, device.block
+        );
+        problems.extend((!good).then(|| Problem::damage(what, Some(remedy))));
+    };
+    for (at, good) in plan.superblocks().zip(findings.superblocks) {
+        copy("superblock", at, good, "rewrite it from a good copy");
+    }
+    for (at, good) in plan.mirrors.into_iter().zip(findings.mirrors) {
+        copy("log mirror", at, good, "write a new checkpoint to both");
+    }
+    if findings.short_zones > 0 {
+        let zones = count(findings.short_zones.into(), "zone");
+        let what = format!("data is lost from {zones}, offline or shorter than recorded");
+        problems.push(Problem::damage(what, None));
+    }
+    if !findings.clean {
+        problems.push(Problem {
+            what: "it was not stopped cleanly, which loses no flushed write".into(),
+            remedy: Some("record what was recovered, as a start would"),
+            is_damage: false,
+        });
+    }
+    problems
+}
+
+fn unreadable(opened: &dyn Offline, volume: &Volume) -> Result<Vec<Problem>> {
+    let progress = bar("Reading the data", volume.capacity().bytes());
+    let lost = walk::walk(opened, volume.superblock.plan.shape.block, |piece| {
+        progress.inc(piece.bytes());
+        Ok(())
+    })?;
+    let problem = |extent| Problem::damage(walk::describe(extent), None);
+    Ok(lost.into_iter().map(problem).collect())
+}
+
+fn examine(host: &Host, volume: &Volume, data: bool) -> Result<Vec<Problem>> {
+    let progress = spinner("Reading the metadata");
+    let opened = offline::read_only(host, &volume.config())?;
+    let mut problems = problems(host, volume, &opened.audit()?);
+    drop(progress);
+    if data {
+        problems.extend(unreadable(&*opened, volume)?);
+    }
+    Ok(problems)
+}
+
+/// Tells a volume that is too damaged to open from one that could not be looked at.
+fn unless_ruined(outcome: Result<ExitCode>) -> Result<ExitCode> {
+    outcome.or_else(|error| match error.downcast_ref() {
+        Some(Error::Damaged(_) | Error::Reshaped { .. } | Error::UnreadableLink(_)) => {
+            say!("{error:#}\nThe volume cannot start, and smradm cannot repair it.")?;
+            Ok(DAMAGED.into())
+        }
+        _ => Err(error),
+    })
+}
+
+fn verdict(volume: &Volume, problems: &[Problem]) -> Result<ExitCode> {
+    let damage = || problems.iter().filter(|problem| problem.is_damage);
+    if damage().next().is_none() {
+        say!("{} is sound.", volume.name())?;
+        return Ok(ExitCode::SUCCESS);
+    }
+    say!("{} is damaged.", volume.name())?;
+    if damage().any(|problem| problem.remedy.is_some()) {
+        let disk = &volume.disk;
+        say!("`smradm repair {disk}` mends the metadata from its good copies.")?;
+    }
+    if damage().any(|problem| problem.remedy.is_none()) {
+        say!("What is lost reads as errors until it is overwritten: restore it from a backup.")?;
+    }
+    Ok(DAMAGED.into())
+}
+
+fn tell(volume: &Volume, problems: &[Problem], remedies: bool) -> Result<()> {
+    for problem in problems {
+        say!("{}: {}", volume.name(), problem.what)?;
+        if let Some(remedy) = problem.remedy.filter(|_| remedies) {
+            say!("  Repair will {remedy}.")?;
+        }
+    }
+    Ok(())
+}
+
+pub fn check(devices: &Devices, data: bool) -> Result<ExitCode> {
+    unless_ruined(Volume::find(devices).and_then(|volume| {
+        let volume = volume.whole()?;
+        let problems = examine(&volume.open(Access::Read)?, &volume, data)?;
+        tell(&volume, &problems, false)?;
+        verdict(&volume, &problems)
+    }))
+}
+
+pub fn repair(devices: &Devices, dry_run: bool) -> Result<ExitCode> {
+    unless_ruined(Volume::find(devices).and_then(|volume| {
+        let volume = volume.whole()?;
+        let host = volume.open(if dry_run { Access::Read } else { Access::Write })?;
+        let mut problems = examine(&host, &volume, false)?;
+        tell(&volume, &problems, true)?;
+        if !dry_run && problems.iter().any(|problem| problem.remedy.is_some()) {
+            let progress = spinner("Repairing");
+            offline::start_and_stop(&host, &volume.config(), None)?;
+            drop(progress);
+            problems = examine(&host, &volume, false)?;
+            say!("Repaired, and checked again.")?;
+            tell(&volume, &problems, false)?;
+        }
+        verdict(&volume, &problems)
+    }))
+}

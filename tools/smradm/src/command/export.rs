@@ -1,0 +1,145 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! `smradm export`.
+
+use crate::block::Block;
+use crate::cli::Export;
+use crate::device::{open_node, Access};
+use crate::offline;
+use crate::text::{bar, size};
+use crate::volume::Volume;
+use crate::walk::{self, Piece};
+use anyhow::{bail, ensure, Context, Result};
+use rustix::fs::OFlags;
+use std::fs::{self, File};
+use std::io::{self, ErrorKind, IsTerminal, Seek, Write};
+use std::os::fd::AsFd;
+use std::os::unix::fs::{FileTypeExt, OpenOptionsExt};
+use std::path::Path;
+use stl::units::Sectors;
+
+/// Data that is all zeros is left as a hole, in pieces of this size.
+const HOLE: usize = 64 << 10;
+
+struct Output {
+    file: File,
+    /// Whether what is skipped reads as zeros.
+    sparse: bool,
+    zeros: Vec<u8>,
+}
+
+impl Output {
+    fn open(path: &Path, length: Sectors, force: bool) -> Result<Self> {
+        let (file, sparse) = if path == Path::new("-") {
+            ensure!(
+                !io::stdout().is_terminal(),
+                "standard output is a terminal: redirect it, or name a file"
+            );
+            (io::stdout().as_fd().try_clone_to_owned()?.into(), false)
+        } else if fs::metadata(path).is_ok_and(|found| found.file_type().is_block_device()) {
+            (open_disk(&Block::at(path)?, length, force)?, false)
+        } else {
+            open_file(path, length, force)?
+        };
+        let zeros = vec![0; 1 << 20];
+        Ok(Self {
+            file,
+            sparse,
+            zeros,
+        })
+    }
+
+    fn put(&mut self, piece: &Piece) -> io::Result<()> {
+        match *piece {
+            Piece::Data(data) if self.sparse => data.chunks(HOLE).try_for_each(|chunk| {
+                if self.zeros.starts_with(chunk) {
+                    return self.file.seek_relative(chunk.len() as i64);
+                }
+                self.file.write_all(chunk)
+            }),
+            Piece::Data(data) => self.file.write_all(data),
+            Piece::Zeros(len) if self.sparse => self.file.seek_relative(len.bytes() as i64),
+            Piece::Zeros(len) => (0..len.size())
+                .step_by(self.zeros.len())
+                .try_for_each(|at| {
+                    let part = self.zeros.len().min(len.size() - at);
+                    self.file.write_all(&self.zeros[..part])
+                }),
+        }
+    }
+
+    fn finish(self) -> io::Result<()> {
+        match self.file.sync_all() {
+            // A pipe has nothing to make durable.
+            Err(error) if error.kind() == ErrorKind::InvalidInput => Ok(()),
+            synced => synced,
+        }
+    }
+}
+
+fn open_disk(block: &Block, length: Sectors, force: bool) -> Result<File> {
+    ensure!(
+        !block.is_zoned(),
+        "{block} is zoned: export to a file, an ordinary disk or a running volume"
+    );
+    let (found, needed) = (block.geometry()?.size.0, length.0);
+    ensure!(
+        found >= needed,
+        "{block} is too small: it has {found} sectors, and the volume has {needed}"
+    );
+    ensure!(force, "{block} is a block device: --force overwrites it");
+    open_node(block, OFlags::WRONLY | OFlags::EXCL)
+}
+
+/// Also says whether it is a regular file.
+fn open_file(path: &Path, length: Sectors, force: bool) -> Result<(File, bool)> {
+    let (mut options, shown) = (File::options(), path.display());
+    options.write(true).mode(0o600);
+    let options = options.create_new(!force).create(force).truncate(force);
+    let file = match options.open(path) {
+        Err(error) if error.kind() == ErrorKind::AlreadyExists => {
+            bail!("{shown} exists: --force overwrites it")
+        }
+        opened => opened.with_context(|| format!("cannot create {shown}"))?,
+    };
+    let regular = file.metadata()?.is_file();
+    if regular {
+        let sized = file.set_len(length.bytes());
+        sized.with_context(|| format!("{shown} cannot be {} long", size(length.bytes())))?;
+    }
+    Ok((file, regular))
+}
+
+pub fn run(arguments: &Export) -> Result<()> {
+    let volume = Volume::find(&arguments.devices)?.whole()?;
+    let host = volume.open(Access::Read)?;
+    let opened = offline::read_only(&host, &volume.config())?;
+    let (name, length, file) = (volume.name(), volume.capacity(), arguments.file.display());
+    for event in host.take_events() {
+        eprintln!("smradm: {name}: {event}");
+    }
+    let mut output = Output::open(&arguments.file, length, arguments.force)?;
+    let unwritable = || format!("cannot write {file}, which is incomplete");
+    let (progress, mut data) = (bar("Exporting", length.bytes()), 0);
+    let lost = walk::walk(&*opened, volume.superblock.plan.shape.block, |piece| {
+        progress.inc(piece.bytes());
+        if let Piece::Data(_) = piece {
+            data += piece.bytes();
+        }
+        output.put(&piece).with_context(unwritable)
+    })?;
+    output.finish().with_context(unwritable)?;
+    drop(progress);
+    for &extent in &lost {
+        eprintln!("smradm: {name}: {}", walk::describe(extent));
+    }
+    let lost: u64 = lost.iter().map(|extent| extent.len.bytes()).sum();
+    ensure!(
+        lost == 0,
+        "{} could not be read, and is zeros in the copy; all the rest was exported",
+        size(lost)
+    );
+    let (length, data) = (size(length.bytes()), size(data));
+    eprintln!("Exported {name}: {length}, of which {data} is data.");
+    Ok(())
+}

@@ -1,0 +1,143 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! `smradm format`.
+
+use crate::block::Block;
+use crate::cli::Format;
+use crate::device::{Access, Aligned, Device};
+use crate::host::Host;
+use crate::text::{count, say, size, spinner};
+use crate::{member, name, offline, util_linux};
+use anyhow::{bail, ensure, Context, Result};
+use stl::config::CACHE_DEV;
+use stl::format::{signature, BLOCK};
+use stl::plan::BLANK_AREA;
+use stl::platform::Condition;
+use stl::units::{DiskSector, Sectors};
+use stl::{Config, TableError};
+
+/// The flags go through the table line's own parser.
+fn config(arguments: &Format) -> Result<Config> {
+    let (layout, options) = (arguments.layout, &arguments.options.0);
+    let (unit, count) = (layout.default_unit().to_string(), 2 * options.len());
+    let (unit, count) = (arguments.unit.as_ref().unwrap_or(&unit), count.to_string());
+    let mut words = vec![layout.word(), unit, "disk", &count];
+    words.extend(options.iter().flat_map(|(name, value)| [name, &value[..]]));
+    match Config::parse(words.into_iter()) {
+        Ok((config, _)) => Ok(config),
+        Err(TableError::UnknownOption(name, _)) => {
+            bail!("the layout {layout} takes no --{}", name.replace('_', "-"))
+        }
+        Err(error) => bail!("{error}"),
+    }
+}
+
+fn open(arguments: &Format) -> Result<Host> {
+    let disk = Block::at(&arguments.device)?;
+    disk.require_zoned()?;
+    let cache = arguments.options.0.iter().find(|flag| flag.0 == CACHE_DEV);
+    let cache = cache.map(|flag| Block::at(flag.1.as_ref())).transpose()?;
+    if let Some(cache) = cache.as_ref().filter(|cache| cache.is_zoned()) {
+        bail!("{cache} is zoned, and a cache device is an ordinary one, such as an SSD");
+    }
+    Host::open(&disk, cache.as_ref(), Access::Write)
+}
+
+/// The volume that one of the host's devices belongs to, as a phrase.
+fn owner(host: &Host, device: &Device) -> Option<String> {
+    let (found, what) = match device.block.is_zoned() {
+        true => (member::on_disk(host), "the smr-stl volume"),
+        false => (member::on_cache(device), "the cache of the smr-stl volume"),
+    };
+    match found {
+        Ok(found) => found.map(|s| format!("{what} {}", name::of_volume(&s.name, s.uuid))),
+        Err(_) => Some("what may be a damaged or newer smr-stl volume".into()),
+    }
+}
+
+/// How much of the device's start may be written anywhere.
+fn random_area(device: &Device) -> Result<Sectors> {
+    if !device.block.is_zoned() {
+        return Ok(device.geometry.size);
+    }
+    let zones = device.zones()?.into_iter();
+    let conventional = zones.take_while(|zone| zone.condition == Condition::Conventional);
+    Ok(device.geometry.zone_size.times(conventional.count() as u64))
+}
+
+/// What formatting would destroy, each as a phrase.
+fn contents(host: &Host, device: &Device) -> Result<Vec<String>> {
+    let zones = device.zones()?.into_iter();
+    let written = zones.filter(|z| matches!(z.condition, Condition::Partial(_) | Condition::Full));
+    let written = written.count() as u64;
+    let mut found = Vec::from_iter(owner(host, device));
+    if found.is_empty() {
+        let mut start = Aligned::new(BLANK_AREA.min(random_area(device)?));
+        device.read(DiskSector(0), &mut start)?;
+        let has_data = start.iter().any(|&byte| byte != 0);
+        // wipefs would read a blank disk beyond its write pointers.
+        if has_data || written > 0 || !device.block.is_zoned() {
+            found = util_linux::signatures(&device.block)?;
+        }
+        if has_data && found.is_empty() {
+            let known = signature::identify(&start);
+            found.push(known.unwrap_or("unknown data in its first MiB").into());
+        }
+    }
+    found.extend((written > 0).then(|| count(written, "written zone")));
+    Ok(found)
+}
+
+/// The superblocks go first, so that an interruption never leaves a volume without its data.
+fn wipe(device: &Device) -> Result<()> {
+    let area = random_area(device)?.round_down(BLOCK);
+    let len = BLANK_AREA.min(area);
+    for at in [area - len, Sectors::ZERO] {
+        device.write(DiskSector(at.0), &Aligned::new(len))?;
+    }
+    device.flush()?;
+    if device.block.is_zoned() {
+        device.reset_all()?;
+    } else {
+        util_linux::erase_signatures(&device.block)?;
+    }
+    if !device.block.partitions().is_empty() {
+        util_linux::forget_partitions(&device.block)?;
+    }
+    device.flush()
+}
+
+/// Fails, with all that would be lost, unless the devices are blank.
+fn require_blank(host: &Host) -> Result<()> {
+    let mut reasons = Vec::new();
+    for device in host.devices() {
+        match contents(host, device).map(|found| found.join(", and ")) {
+            Ok(found) if found.is_empty() => {}
+            Ok(found) => reasons.push(format!("{} holds {found}", device.block)),
+            Err(error) => reasons.push(format!("{} may hold data: {error:#}", device.block)),
+        }
+    }
+    let reason = reasons.join("; ");
+    ensure!(reason.is_empty(), "{reason}\nTo destroy that, add --force.");
+    Ok(())
+}
+
+pub fn run(arguments: &Format) -> Result<()> {
+    let (config, host) = (config(arguments)?, open(arguments)?);
+    let progress = spinner("Formatting");
+    // Options that do not fit the disk are found out while it is whole.
+    host.as_if_wiped(|| offline::plan(&host, &config, true))?;
+    if arguments.force {
+        host.devices().try_for_each(wipe)?;
+    } else {
+        require_blank(&host)?;
+    }
+    offline::start_and_stop(&host, &config, arguments.name.as_deref().map(name::field))?;
+    let superblock = member::on_disk(&host)?.context("the new superblock has gone")?;
+    drop(progress);
+    let (disk, layout, uuid) = (&host.disk.block, config.layout, superblock.uuid);
+    let name = name::of_volume(&superblock.name, uuid);
+    let capacity = size(superblock.plan.capacity().bytes());
+    say!("Formatted {disk} as {name}: {capacity}, {layout}, UUID {uuid}.")?;
+    Ok(say!("Start it with `smradm start {disk}`.")?)
+}

@@ -1,0 +1,15 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The commands.
+
+pub mod check;
+pub mod drain;
+pub mod export;
+pub mod format;
+pub mod info;
+pub mod list;
+pub mod probe;
+pub mod relabel;
+pub mod start;
+pub mod status;
+pub mod stop;

@@ -1,0 +1,18 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! `smradm relabel`.
+
+use crate::cli::Devices;
+use crate::device::Access;
+use crate::text::{say, spinner};
+use crate::volume::Volume;
+use crate::{name, offline};
+use anyhow::Result;
+
+pub fn run(devices: &Devices, name: &str) -> Result<()> {
+    let volume = Volume::find(devices)?.whole()?;
+    let (host, progress) = (volume.open(Access::Write)?, spinner("Renaming"));
+    offline::start_and_stop(&host, &volume.config(), Some(name::field(name)))?;
+    drop(progress);
+    Ok(say!("Renamed {} to {name}.", volume.name())?)
+}

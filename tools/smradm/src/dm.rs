@@ -1,0 +1,272 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The volumes that run, through device-mapper.
+
+use crate::block::{Block, Number};
+use crate::kernel_log::KernelLog;
+use crate::node;
+use crate::status_line::StatusLine;
+use anyhow::{anyhow, bail, Context, Result};
+use devicemapper::errors::Error::Ioctl;
+use devicemapper::{DevId, DeviceInfo, DmCookie, DmError, DmFlags, DmName, DmOptions, DmUuid, DM};
+use rustix::io::Errno;
+use std::fs::{self, File};
+use std::io::ErrorKind;
+use std::path::Path;
+use std::thread::sleep;
+use std::time::Duration;
+use stl::units::Sectors;
+
+pub const TARGET: &str = "smr-stl";
+const UUID_PREFIX: &str = "SMR-STL-";
+const CONTROL: &str = "/dev/mapper/control";
+/// udev opens a volume for a moment whenever a writer has closed it.
+const REMOVE_TRIES: u32 = 25;
+const REMOVE_PAUSE: Duration = Duration::from_millis(100);
+
+/// A mapped device whose table is a volume.
+pub struct Running {
+    pub name: String,
+    /// The volume's UUID, unless something other than smradm started it.
+    pub uuid: Option<String>,
+    pub number: Number,
+    pub length: Sectors,
+    /// The table line, from the layout on.
+    pub words: Vec<String>,
+    pub read_only: bool,
+    pub suspended: bool,
+}
+
+/// The unit of a table line that begins at the layout.
+pub fn unit(words: &[String]) -> Sectors {
+    let word = words.get(1).map_or("", String::as_str);
+    stl::config::parse_size("unit", word).unwrap_or_default()
+}
+
+impl Running {
+    /// The zoned disk, then the cache device if there is one.
+    pub fn devices(&self) -> Vec<Number> {
+        let words = self.words.iter();
+        words.filter_map(|word| Number::parse(word)).collect()
+    }
+}
+
+pub struct Mapper(DM);
+
+fn errno(error: &DmError) -> Option<Errno> {
+    match error {
+        DmError::Core(Ioctl(_, _, _, errno)) => Some(Errno::from_raw_os_error(**errno as i32)),
+        _ => None,
+    }
+}
+
+/// The crate's own text dumps the ioctl's headers.
+fn plain(error: DmError) -> anyhow::Error {
+    match errno(&error) {
+        Some(Errno::ACCESS) => anyhow!("no permission to use device-mapper: run this as root"),
+        Some(errno) => errno.into(),
+        None => error.into(),
+    }
+}
+
+fn by_name(name: &str) -> Result<DevId<'_>> {
+    let checked = DmName::new(name).map_err(|_| anyhow!("'{name}' cannot be a volume's name"));
+    checked.map(DevId::Name)
+}
+
+fn number(info: &DeviceInfo) -> Number {
+    Number(info.device().into())
+}
+
+fn flags(flags: DmFlags) -> DmOptions {
+    DmOptions::default().set_flags(flags)
+}
+
+/// Without this flag, udev's rules take an event for a stray one.
+fn announced() -> DmOptions {
+    DmOptions::default().set_cookie(DmCookie::DM_UDEV_PRIMARY_SOURCE_FLAG)
+}
+
+/// A failure, in the target's own words if it logged any.
+fn explain(error: DmError, log: KernelLog, device: Number) -> anyhow::Error {
+    match log.about(device).pop() {
+        Some(cause) => anyhow!(cause),
+        None => anyhow!("{}\n`dmesg` may have the cause.", plain(error)),
+    }
+}
+
+impl Mapper {
+    /// Opening the control node loads device-mapper.
+    pub fn open() -> Result<Self> {
+        match File::open(CONTROL) {
+            Ok(_) => Ok(Self(DM::new().map_err(plain)?)),
+            Err(error) if error.kind() == ErrorKind::PermissionDenied => {
+                bail!("no permission to use device-mapper: run this as root")
+            }
+            Err(error) => bail!("cannot open {CONTROL}: {error}\nTry `modprobe dm-mod`."),
+        }
+    }
+
+    /// Every volume that runs. It does not load device-mapper to find none.
+    pub fn survey() -> Result<Vec<Running>> {
+        if !Path::new("/sys/class/misc/device-mapper").exists() {
+            return Ok(Vec::new());
+        }
+        Self::open()?.volumes()
+    }
+
+    pub fn volumes(&self) -> Result<Vec<Running>> {
+        let mut volumes = Vec::new();
+        for (name, ..) in self.0.list_devices().map_err(plain)? {
+            volumes.extend(self.look_up(&name.to_string())?);
+        }
+        volumes.sort_by(|a, b| a.name.cmp(&b.name));
+        Ok(volumes)
+    }
+
+    fn look_up(&self, name: &str) -> Result<Option<Running>> {
+        let options = flags(DmFlags::DM_STATUS_TABLE | DmFlags::DM_NOFLUSH);
+        let (info, table) = match self.0.table_status(&by_name(name)?, options) {
+            Err(error) if errno(&error) == Some(Errno::NXIO) => return Ok(None),
+            found => found.map_err(plain)?,
+        };
+        let uuid = info.uuid().map(ToString::to_string).unwrap_or_default();
+        let line = table.into_iter().find(|line| line.2 == TARGET);
+        Ok(line.map(|(_, length, _, words)| Running {
+            name: name.into(),
+            uuid: uuid.strip_prefix(UUID_PREFIX).map(String::from),
+            number: number(&info),
+            length: Sectors(length),
+            words: words.split_whitespace().map(String::from).collect(),
+            read_only: info.flags().contains(DmFlags::DM_READONLY),
+            suspended: info.flags().contains(DmFlags::DM_SUSPEND),
+        }))
+    }
+
+    /// The volume with this name. The path of its node, or of one of its devices, does too.
+    pub fn volume(&self, name: &str) -> Result<Running> {
+        let block = name.contains('/').then(|| Block::at(name.as_ref()));
+        let wanted = block.transpose()?.map(|block| block.number);
+        let found = self.volumes()?.into_iter().find(|volume| match wanted {
+            Some(number) => volume.number == number || volume.devices().contains(&number),
+            None => volume.name == name,
+        });
+        found.with_context(|| {
+            format!("{name} is not a running smr-stl volume\n`smradm list` shows the volumes.")
+        })
+    }
+
+    pub fn status(&self, volume: &Running) -> Result<StatusLine> {
+        let id = by_name(&volume.name)?;
+        let table = match self.0.table_status(&id, flags(DmFlags::DM_NOFLUSH)) {
+            Err(error) if errno(&error) == Some(Errno::NXIO) => Vec::new(),
+            found => found.map_err(plain)?.1,
+        };
+        let line = table.iter().find(|line| line.2 == TARGET);
+        let line = line.with_context(|| format!("{} has stopped", volume.name))?;
+        Ok(StatusLine::parse(&line.3))
+    }
+
+    /// Starts a volume, and gives what the target said meanwhile. The caller holds its lock.
+    pub fn start(
+        &self,
+        name: &str,
+        uuid: &str,
+        (length, words): (Sectors, String),
+        read_only: bool,
+    ) -> Result<Vec<String>> {
+        let device = self.create(name, uuid)?;
+        let (id, log) = (by_name(name)?, KernelLog::from_now());
+        let table = [(0, length.0, TARGET.into(), words)];
+        let mut mode = DmFlags::empty();
+        mode.set(DmFlags::DM_READONLY, read_only);
+        let loaded = self.0.table_load(&id, &table, flags(mode));
+        if let Err(error) = loaded.and_then(|_| self.0.device_suspend(&id, announced())) {
+            let _ = self.remove(name);
+            self.require_target()?;
+            return Err(explain(error, log, device));
+        }
+        node::make(name, device)?;
+        Ok(log.about(device))
+    }
+
+    fn create(&self, name: &str, uuid: &str) -> Result<Number> {
+        let uuid = format!("{UUID_PREFIX}{uuid}");
+        let uuid = DmUuid::new(&uuid).map_err(plain)?;
+        if let Ok(info) = self.0.device_info(&DevId::Uuid(uuid)) {
+            let known = info.name().map(ToString::to_string).unwrap_or_default();
+            if info.flags().contains(DmFlags::DM_ACTIVE_PRESENT) {
+                bail!(
+                    "{known} already runs with the same UUID, on another device\n\
+                     One is a copy of the other, or the disk has come back under a new name. \
+                     Run `smradm stop {known}` first."
+                );
+            }
+            // A start was killed half way.
+            self.remove(&known).map_err(plain)?;
+        }
+        let checked = DmName::new(name).map_err(plain)?;
+        match self.0.device_create(checked, Some(uuid), <_>::default()) {
+            Err(error) if errno(&error) == Some(Errno::BUSY) => bail!(
+                "the name {name} is taken by another device in /dev/mapper\n\
+                 Give this volume another with `smradm relabel`."
+            ),
+            created => Ok(number(&created.map_err(plain)?)),
+        }
+    }
+
+    /// After a load, which has had the kernel look for the module.
+    fn require_target(&self) -> Result<()> {
+        let targets = self.0.list_versions().map_err(plain)?;
+        if targets.iter().any(|target| target.0 == TARGET) {
+            return Ok(());
+        }
+        let release = fs::read_to_string("/proc/sys/kernel/osrelease").unwrap_or_default();
+        bail!(
+            "the module dm-smr-stl is missing for kernel {}, or does not load\n\
+             `modprobe dm-smr-stl` and `dkms status` say why. Build it for this kernel, or boot \
+             the last one.\n`smradm export` reads a volume without the module.",
+            release.trim()
+        )
+    }
+
+    fn remove(&self, name: &str) -> Result<(), DmError> {
+        let id = DevId::Name(DmName::new(name)?);
+        let mut tries = 1;
+        loop {
+            match self.0.device_remove(&id, announced()) {
+                Err(error) if errno(&error) == Some(Errno::BUSY) && tries < REMOVE_TRIES => {}
+                Err(error) if errno(&error) == Some(Errno::NXIO) => return Ok(()),
+                removed => return removed.map(drop),
+            }
+            tries += 1;
+            sleep(REMOVE_PAUSE);
+        }
+    }
+
+    pub fn stop(&self, volume: &Running) -> Result<()> {
+        let name = &volume.name;
+        let block = Block::numbered(volume.number);
+        let busy = || {
+            let what = block.as_ref().map(Block::in_use);
+            let what = what.unwrap_or_else(|| format!("{name} is in use"));
+            anyhow!("{what}\nUnmount it, or stop what uses it, and try again.")
+        };
+        if block.as_ref().is_some_and(|b| !b.users().is_empty()) {
+            return Err(busy());
+        }
+        match self.remove(name) {
+            Ok(()) => node::remove(name, volume.number),
+            Err(error) if errno(&error) == Some(Errno::BUSY) => Err(busy()),
+            Err(error) => Err(plain(error).context(format!("cannot stop {name}"))),
+        }
+    }
+
+    pub fn drain(&self, volume: &Running) -> Result<()> {
+        let log = KernelLog::from_now();
+        match self.0.target_msg(&by_name(&volume.name)?, None, "drain") {
+            Ok(_) => Ok(()),
+            Err(error) => Err(explain(error, log, volume.number).context(volume.name.clone())),
+        }
+    }
+}

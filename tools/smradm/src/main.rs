@@ -1,0 +1,75 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Administers smr-stl volumes. All that it knows of the format comes from the module's engine.
+
+mod block;
+mod cli;
+mod command;
+mod device;
+mod dm;
+mod host;
+mod kernel_log;
+mod manual;
+mod member;
+mod name;
+mod node;
+mod offline;
+mod prometheus;
+mod report;
+mod status_line;
+mod text;
+mod util_linux;
+mod volume;
+mod walk;
+mod zone_map;
+
+use clap::Parser;
+use cli::{Cli, Command};
+use command::check::{OPERATIONAL_ERROR, USAGE_ERROR};
+use std::io::{self, ErrorKind};
+use std::process::ExitCode;
+
+fn run(command: Command) -> anyhow::Result<ExitCode> {
+    match command {
+        Command::Format(arguments) => command::format::run(&arguments)?,
+        Command::Start(arguments) => command::start::run(&arguments)?,
+        Command::Stop { names, all } => return command::stop::run(&names, all),
+        Command::Table(devices) => command::start::print_table(&devices)?,
+        Command::List { json } => command::list::run(json)?,
+        Command::Relabel { devices, name } => command::relabel::run(&devices, &name)?,
+        Command::Info { devices, json } => command::info::run(&devices, json)?,
+        Command::Status(arguments) => command::status::run(&arguments)?,
+        Command::Check { devices, data } => return command::check::check(&devices, data),
+        Command::Repair { devices, dry_run } => return command::check::repair(&devices, dry_run),
+        Command::Drain { name } => command::drain::run(&name)?,
+        Command::Export(arguments) => command::export::run(&arguments)?,
+        Command::Probe { device } => return command::probe::run(&device),
+        Command::Completions { shell } => manual::completions(shell)?,
+        Command::Man => manual::man()?,
+    }
+    Ok(ExitCode::SUCCESS)
+}
+
+fn main() -> ExitCode {
+    let first = std::env::args_os().nth(1).unwrap_or_default();
+    let like_fsck = first == "check" || first == "repair";
+    let cli = match Cli::try_parse() {
+        Ok(cli) => cli,
+        Err(error) if like_fsck && error.use_stderr() => {
+            let _ = error.print();
+            return USAGE_ERROR.into();
+        }
+        Err(error) => error.exit(),
+    };
+    run(cli.command).unwrap_or_else(|error| {
+        let kind = error.downcast_ref().map(io::Error::kind);
+        if kind != Some(ErrorKind::BrokenPipe) {
+            text::complain(&error);
+        }
+        if like_fsck {
+            OPERATIONAL_ERROR.into()
+        } else {
+            ExitCode::FAILURE
+        }
+    })
+}

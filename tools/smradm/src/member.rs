@@ -1,0 +1,82 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Whose a device is, by its superblock.
+
+use crate::block::Block;
+use crate::device::{Access, Aligned, Device};
+use crate::host::Host;
+use crate::offline::at_once;
+use crate::{name, util_linux};
+use anyhow::{Context, Result};
+use stl::format::superblock::{Superblock, UNFINISHED};
+use stl::format::BLOCK;
+use stl::units::{Device as Role, DiskSector, Sectors};
+use stl::Error;
+
+/// One of a volume's devices.
+pub struct Member {
+    pub block: Block,
+    pub role: Role,
+    pub superblock: Superblock,
+}
+
+pub fn word(role: Role) -> &'static str {
+    match role {
+        Role::Disk => "disk",
+        Role::Cache => "cache",
+    }
+}
+
+pub fn on_disk(host: &Host) -> Result<Option<Superblock>> {
+    match at_once(stl::identify(host)) {
+        Err(Error::Foreign(_) | Error::Unsuitable(_)) => Ok(None),
+        found => found.map_err(|error| host.explain(error)),
+    }
+}
+
+pub fn on_cache(device: &Device) -> Result<Option<Superblock>> {
+    let size = device.geometry.size.round_down(BLOCK);
+    if size.is_zero() || device.geometry.block > BLOCK {
+        return Ok(None);
+    }
+    // An unreadable copy is like a damaged one.
+    let [first, last] = [Sectors::ZERO, size - BLOCK].map(|at| {
+        let mut block = Aligned::new(BLOCK);
+        if device.read(DiskSector(at.0), &mut block).is_err() {
+            block.fill(0);
+        }
+        block
+    });
+    let found = stl::identify_cache_dev(&first, &last).with_context(|| device.block.to_string())?;
+    let Some(superblock) = found.filter(|found| found.revision != UNFINISHED) else {
+        return Ok(None);
+    };
+    // It has grown, or it only contains the cache device, as a member of an md mirror does.
+    let resized = superblock.plan.shape.cache_dev != Some(size);
+    if resized && !util_linux::signatures(&device.block)?.is_empty() {
+        return Ok(None);
+    }
+    Ok(Some(superblock))
+}
+
+impl Member {
+    pub fn on(block: &Block) -> Result<Option<Self>> {
+        let (role, superblock) = match block.is_zoned() {
+            true => (Role::Disk, on_disk(&Host::open(block, None, Access::Peek)?)),
+            false => (Role::Cache, on_cache(&Device::open(block, Access::Peek)?)),
+        };
+        Ok(superblock?.map(|superblock| Self {
+            block: block.clone(),
+            role,
+            superblock,
+        }))
+    }
+
+    pub fn name(&self) -> String {
+        name::of_volume(&self.superblock.name, self.superblock.uuid)
+    }
+
+    pub fn is_partner_of(&self, other: &Self) -> bool {
+        self.superblock.uuid == other.superblock.uuid && self.role != other.role
+    }
+}

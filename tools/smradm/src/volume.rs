@@ -1,0 +1,198 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A volume, found from either of its devices.
+
+use crate::block::{Block, Number};
+use crate::cli::Devices;
+use crate::device::Access;
+use crate::dm::{Mapper, Running};
+use crate::host::Host;
+use crate::member::Member;
+use crate::name;
+use anyhow::{bail, ensure, Result};
+use std::fmt::{self, Display};
+use stl::format::superblock::Superblock;
+use stl::format::Uuid;
+use stl::units::{Device as Role, Sectors};
+use stl::Config;
+
+#[derive(Clone)]
+pub struct Volume {
+    pub superblock: Superblock,
+    pub disk: Block,
+    /// Also `None` if it is missing: see [`Volume::whole`].
+    pub cache: Option<Block>,
+}
+
+/// One of a volume's two devices is not on this machine.
+#[derive(Debug)]
+pub struct Missing {
+    pub name: String,
+    uuid: Uuid,
+    role: Role,
+}
+
+impl Missing {
+    pub fn what(&self) -> &'static str {
+        match self.role {
+            Role::Disk => "zoned disk",
+            Role::Cache => "cache device",
+        }
+    }
+}
+
+impl Display for Missing {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let (Self { name, uuid, .. }, what) = (self, self.what());
+        write!(
+            f,
+            "the {what} of {name} is missing: no other device has the UUID {uuid}\n\
+             Attach it. The volume cannot be read without it."
+        )
+    }
+}
+
+impl std::error::Error for Missing {}
+
+fn running_on(block: &Block) -> Result<Option<Running>> {
+    if block.holders().is_empty() {
+        return Ok(None);
+    }
+    let mut volumes = Mapper::survey()?.into_iter();
+    Ok(volumes.find(|volume| volume.devices().contains(&block.number)))
+}
+
+fn search(member: &Member) -> Result<Option<Member>> {
+    let blocks = match running_on(&member.block)? {
+        Some(running) => running
+            .devices()
+            .into_iter()
+            .filter_map(Block::numbered)
+            .collect(),
+        None => Block::all(),
+    };
+    let mut found: Vec<_> = blocks
+        .iter()
+        .filter(|block| block.is_zoned() != member.block.is_zoned() && block.is_searchable())
+        .filter_map(|block| Member::on(block).ok()?)
+        .filter(|other| other.is_partner_of(member))
+        .collect();
+    // The paths of a multipath device show what it does.
+    let numbers: Vec<Number> = found.iter().map(|other| other.block.number).collect();
+    let is_found = |holder: &Block| numbers.contains(&holder.number);
+    found.retain(|other| !other.block.holders().iter().any(is_found));
+    if let [first, second, ..] = &found[..] {
+        bail!(
+            "both {} and {} belong to {}, so one is a copy, and may be out of date\n\
+             Detach it, or name the disk and give the cache device with --cache-dev.",
+            first.block,
+            second.block,
+            member.name()
+        );
+    }
+    Ok(found.pop())
+}
+
+fn given(disk: &Member, cache: &Block) -> Result<Member> {
+    let (block, name) = (&disk.block, disk.name());
+    ensure!(
+        disk.role == Role::Disk,
+        "{block} is the cache device of {name}: with --cache-dev, name the zoned disk"
+    );
+    ensure!(
+        disk.superblock.config().cache_dev,
+        "{name} was formatted without a cache device: leave out --cache-dev"
+    );
+    match Member::on(cache)? {
+        Some(found) if found.is_partner_of(disk) => Ok(found),
+        Some(found) if found.role == Role::Cache => bail!(
+            "{cache} is the wrong cache device: it belongs to {} ({}), and {block} to {name} ({})",
+            found.name(),
+            found.superblock.uuid,
+            disk.superblock.uuid
+        ),
+        _ => bail!("{cache} is not the cache device of {name}, nor of any other volume"),
+    }
+}
+
+impl Volume {
+    pub fn find(devices: &Devices) -> Result<Self> {
+        let block = Block::at(&devices.device)?;
+        let Some(member) = Member::on(&block)? else {
+            let mut volumes = Mapper::survey().unwrap_or_default().into_iter();
+            if let Some(Running { name, .. }) = volumes.find(|v| v.number == block.number) {
+                bail!("{block} is a volume, not its disk\n`smradm status {name}` shows the disk.");
+            }
+            block.require_zoned()?;
+            bail!("{block} holds no smr-stl volume\n`smradm format` makes one.");
+        };
+        let partner = match &devices.cache_dev {
+            Some(path) => Some(given(&member, &Block::at(path)?)?),
+            None if member.superblock.config().cache_dev => search(&member)?,
+            None => None,
+        };
+        let (disk, cache) = match (member.role, partner) {
+            (Role::Disk, cache) => (member, cache),
+            (Role::Cache, Some(disk)) => (disk, Some(member)),
+            (Role::Cache, None) => bail!(Missing {
+                name: member.name(),
+                uuid: member.superblock.uuid,
+                role: Role::Disk,
+            }),
+        };
+        Ok(Self {
+            superblock: disk.superblock,
+            disk: disk.block,
+            cache: cache.map(|cache| cache.block),
+        })
+    }
+
+    /// Fails if its cache device is missing.
+    pub fn whole(self) -> Result<Self> {
+        if self.config().cache_dev && self.cache.is_none() {
+            bail!(Missing {
+                name: self.name(),
+                uuid: self.superblock.uuid,
+                role: Role::Cache,
+            });
+        }
+        Ok(self)
+    }
+
+    pub fn name(&self) -> String {
+        name::of_volume(&self.superblock.name, self.superblock.uuid)
+    }
+
+    pub fn uuid(&self) -> String {
+        self.superblock.uuid.to_string()
+    }
+
+    pub fn capacity(&self) -> Sectors {
+        self.superblock.plan.capacity()
+    }
+
+    pub fn config(&self) -> Config {
+        self.superblock.config()
+    }
+
+    /// The table line from the layout on, with each device as `show` gives it.
+    pub fn words<D: Display>(&self, show: impl Fn(&Block) -> D) -> Result<String> {
+        let cache = self.cache.as_ref().map(|cache| show(cache).to_string());
+        let (mut words, disk, cache) = (String::new(), show(&self.disk), cache.unwrap_or_default());
+        self.config().write_line(&mut words, &disk, &cache)?;
+        Ok(words)
+    }
+
+    pub fn running(&self) -> Result<Option<Running>> {
+        running_on(&self.disk)
+    }
+
+    /// Opens its devices, which it must not be running on.
+    pub fn open(&self, access: Access) -> Result<Host> {
+        if let Some(Running { name, .. }) = self.running()? {
+            let disk = &self.disk;
+            bail!("{disk} is in use: its volume runs as {name}\nRun `smradm stop {name}` first.");
+        }
+        Host::open(&self.disk, self.cache.as_ref(), access)
+    }
+}
