@@ -83,6 +83,7 @@ remove_disks() {
 	[[ ! -e ${holders[0]} ]] || fail "a disk is still held: ${holders[0]}"
 	[[ ! -d ${disks[0]} ]] || rmdir "${disks[@]}"
 	[[ ! -d /sys/module/scsi_debug ]] || eventually rmmod scsi_debug
+	[[ ! -d /sys/module/nvme ]] || rmmod nvme
 }
 
 # Usage: disk_count reads|writes|flushes|requests|sectors_read|sectors_written|sectors
