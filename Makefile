@@ -8,17 +8,20 @@
 #
 #   make demo                a file system on an emulated zoned disk
 #   make test                lint, the engine's tests and the selftests
+#   make test-layouts        the common selftests for each layout in LAYOUTS
 #   make test-debug [TESTS=] the selftests under KASAN, lockdep and kmemleak
 #   make fuzz [TARGETS=]     fuzz the table line and the metadata
-#   make soak [CUTS=N]       torture the engine through a million power cuts
+#   make soak [CUTS=N]       torture each layout through a million power cuts
 #   make soak-guest          200 power cuts under ext4 and XFS, on the real module
 #   make mutants             plant bugs in the engine, and see the torture catch them
 #   make test-kernels        the selftests on each kernel series in KERNELS
+#   make papers              the papers' experiments, on the drive model
 #   make lint                the linters alone
 #   make replay TRACE=FILE   replay a block trace and print what the cache did
 
 KDIR ?= /lib/modules/$(shell uname -r)/build
 CUTS ?= 1000000
+LAYOUTS ?= mucache eregion sblock
 KERNELS ?= 7.2 7.3
 
 .PHONY: modules modules_install clean demo test lint replay soak soak-guest mutants test-debug fuzz
@@ -48,8 +51,10 @@ replay:
 
 soak:
 	@scripts/setup
-	@scripts/in-root cargo run --manifest-path tools/Cargo.toml --release --package smrsim -- \
-		torture --cuts $(CUTS)
+	@for layout in $(LAYOUTS); do \
+		scripts/in-root cargo run --manifest-path tools/Cargo.toml --release --package smrsim -- \
+			torture --layout $$layout --cuts $(CUTS) || exit; \
+	done
 
 soak-guest:
 	@selftests/soak </dev/null
@@ -57,6 +62,18 @@ soak-guest:
 mutants:
 	@scripts/setup
 	@scripts/in-root tools/smrsim/mutants/run
+
+.PHONY: papers test-layouts
+papers:
+	@scripts/setup
+	@scripts/in-root cargo run --manifest-path tools/Cargo.toml --release --package smrsim \
+		--example indirection
+
+test-layouts:
+	@for layout in $(LAYOUTS); do \
+		STL_LAYOUT=$$layout selftests/run $$($(MAKE) -s --no-print-directory -C selftests list-common) \
+			</dev/null || exit; \
+	done
 
 .PHONY: test-kernels
 test-kernels:

@@ -14,6 +14,7 @@
 )]
 
 mod host;
+mod layouts;
 pub mod stl;
 mod sys;
 mod volume;

@@ -6,12 +6,13 @@
 //! be writing. The volume is read from the disk at each resume, and left there at each suspend.
 
 use crate::host::{self, Host};
+use crate::layouts::{with_engine, AnyEngine};
 use crate::stl::config::DISK_WORD;
-use crate::stl::layout::MuCache;
+use crate::stl::layout::Layout;
 use crate::stl::plan::Plan;
 use crate::stl::platform::IoError;
 use crate::stl::units::Sectors;
-use crate::stl::{self, Config, DrainError, Pinned, Route, Task};
+use crate::stl::{self, Config, DrainError, Engine, Pinned, Route, Task};
 use crate::sys::bio::{Incoming, Mapped};
 use crate::sys::disk::{Device, Disk};
 use crate::sys::dm::{Refusal, Report, Target, Words};
@@ -20,13 +21,11 @@ use crate::sys::memory::{Array, NoIo};
 use crate::sys::table::{Level, Table};
 use crate::sys::text::Text;
 use core::fmt::{self, Display, Write};
+use kernel::prelude::*;
 use kernel::sync::atomic::{Atomic, Relaxed};
-use kernel::{prelude::*, sync::Arc};
-
-type Engine = stl::Engine<Host, MuCache<Host>>;
 
 pub(crate) struct Volume {
-    engine: Arc<Engine>,
+    engine: AnyEngine,
     /// Whether the background tasks run.
     running: Atomic<bool>,
 }
@@ -38,8 +37,8 @@ fn text(word: &CStr) -> &str {
 fn errno(error: &stl::Error) -> Error {
     match error {
         stl::Error::NoMemory => ENOMEM,
-        stl::Error::Io(_) | stl::Error::UnreadableLink(_) => EIO,
-        stl::Error::BlankReadOnly => EROFS,
+        stl::Error::Io(_) | stl::Error::UnreadableLink(_) | stl::Error::UnreadableRecords(_) => EIO,
+        stl::Error::BlankReadOnly | stl::Error::WornLog(_) => EROFS,
         _ => EINVAL,
     }
 }
@@ -76,7 +75,7 @@ fn open_disk(table: Table, path: &CStr) -> Result<Disk, Refusal> {
     })
 }
 
-// This and `allocate` have large frames, which must not be on the stack together.
+// It has a large frame, which must not be on the stack when the engine is made.
 #[inline(never)]
 fn probe(host: &Host, config: &Config) -> Result<Plan, stl::Error> {
     let (length, writable) = (Sectors(host.table.sectors()), host.table.is_writable());
@@ -84,17 +83,15 @@ fn probe(host: &Host, config: &Config) -> Result<Plan, stl::Error> {
     host.executor.block_on(probe)
 }
 
+// Likewise, for each layout.
 #[inline(never)]
-fn allocate(host: Host, config: Config, plan: Plan) -> Result<Arc<Engine>, stl::Error> {
-    host.forget_allocations();
-    let writable = host.table.is_writable();
-    let engine = Engine::new(host, config, plan, writable)?;
-    Arc::new(engine, GFP_KERNEL).map_err(|_| stl::Error::NoMemory)
+fn open<L: Layout<Host>>(engine: &Engine<Host, L>) -> Result<(), stl::Error> {
+    engine.platform().executor.block_on(engine.open())
 }
 
 impl Volume {
     fn host(&self) -> &Host {
-        self.engine.platform()
+        with_engine!(&self.engine, e => e.platform())
     }
 
     fn executor(&self) -> &Executor {
@@ -105,17 +102,21 @@ impl Volume {
         let _scope = NoIo::enter();
         let mut tasks = Array::new(Task::background().count())?;
         for (place, task) in tasks.iter_mut().zip(Task::background()) {
-            let engine = self.engine.clone();
-            *place = executor::task(async move { engine.run(task).await })?;
+            *place = with_engine!(&self.engine, engine => {
+                let engine = engine.clone();
+                executor::task(async move { engine.run(task).await })?
+            });
         }
         Ok(tasks)
     }
 
     fn drain(&self) -> Result {
         let running = self.running.load(Relaxed);
-        let drained = running.then(|| self.executor().block_on_interruptible(self.engine.drain()));
+        let drained = running.then(
+            || with_engine!(&self.engine, e => self.executor().block_on_interruptible(e.drain())),
+        );
         let drained = drained.flatten().unwrap_or_else(|| {
-            self.engine.cancel_drain();
+            with_engine!(&self.engine, e => e.cancel_drain());
             Err(DrainError::Interrupted)
         });
         drained.map_err(|error| {
@@ -132,7 +133,7 @@ impl Volume {
 
 impl Target for Volume {
     const NAME: &'static CStr = c"smr-stl";
-    const VERSION: [u32; 3] = [1, 0, 0];
+    const VERSION: [u32; 3] = [1, 1, 0];
     type Token = Pinned;
 
     fn new(table: Table, words: Words<'_>) -> Result<Self, Refusal> {
@@ -143,52 +144,51 @@ impl Target for Volume {
         let cache_dev = Config::cache_dev_word(words.iter().map(text)).map(open);
         let host = Host::new(table, disk, cache_dev.transpose()?)
             .map_err(|_| refuse_volume(table, stl::Error::NoMemory))?;
-        let engine = probe(&host, &config).and_then(|plan| allocate(host, config, plan));
+        let engine = probe(&host, &config).and_then(|plan| AnyEngine::new(host, config, plan));
         Ok(Self {
             engine: engine.map_err(|error| refuse_volume(table, error))?,
             running: Atomic::new(false),
         })
     }
 
-    fn devices(&self) -> impl Iterator<Item = &Device> {
-        let Host {
-            disk, cache_dev, ..
-        } = self.host();
-        [Some(disk), cache_dev.as_ref()]
-            .into_iter()
-            .flatten()
-            .map(Disk::device)
+    fn disk(&self) -> &Device {
+        self.host().disk.device()
+    }
+
+    fn second_device(&self) -> Option<&Device> {
+        self.host().cache_dev.as_ref().map(Disk::device)
     }
 
     fn map<'a>(&self, bio: Incoming<'a, Pinned>) -> Mapped<'a> {
         let command = host::command(bio.bio());
-        match command.map_or(Route::Fail, |command| self.engine.map(command)) {
+        let route = command.map(|command| with_engine!(&self.engine, e => e.map(command)));
+        match route.unwrap_or(Route::Fail) {
             Route::Remap { to, len, pinned } => match self.host().locate(to) {
                 Ok((disk, sector)) => bio.remap(disk.device(), sector, len.0, pinned),
-                Err(error) => {
-                    self.engine.end_io(pinned, Err(error));
+                Err(_) => {
+                    self.end_io(pinned, true);
                     bio.take(drop)
                 }
             },
             Route::Zeros(len) => bio.zero(len.0),
-            Route::Defer => bio.take(|bio| self.engine.submit(bio)),
+            Route::Defer => bio.take(|bio| with_engine!(&self.engine, e => e.submit(bio))),
             Route::Fail => bio.take(drop),
         }
     }
 
     fn end_io(&self, pinned: Pinned, disk_failed: bool) {
         let result = if disk_failed { Err(IoError) } else { Ok(()) };
-        self.engine.end_io(pinned, result);
+        with_engine!(&self.engine, e => e.end_io(pinned, result));
     }
 
     /// A suspend waits for every message in progress, so it ends a drain.
     fn suspending(&self, suspending: bool) {
-        self.engine.bar_drains(suspending);
+        with_engine!(&self.engine, e => e.bar_drains(suspending));
     }
 
     fn suspended(&self) {
         if self.running.xchg(false, Relaxed) {
-            self.executor().block_on(self.engine.stop());
+            with_engine!(&self.engine, e => self.executor().block_on(e.stop()));
         }
         // The futures hold the engine, which holds the executor.
         self.executor().load(Array::empty());
@@ -198,7 +198,7 @@ impl Target for Volume {
         let tasks = self.background_tasks().map_err(|_| stl::Error::NoMemory);
         let opened = tasks.and_then(|tasks| {
             self.executor().load(tasks);
-            self.executor().block_on(self.engine.open())
+            with_engine!(&self.engine, engine => open(engine))
         });
         opened.map_err(|error| {
             self.host().table.log(Level::Error, &error);
@@ -212,11 +212,13 @@ impl Target for Volume {
     }
 
     fn report(&self, report: Report, out: &mut Text<'_>) -> fmt::Result {
-        let (config, disk) = (self.engine.config(), self.host().disk.device().name());
-        let cache_dev = self.devices().nth(1).map_or("", Device::name);
+        let config = with_engine!(&self.engine, e => e.config());
+        let disk = self.disk().name();
+        let cache_dev = self.second_device().map_or("", Device::name);
         match report {
             Report::Status => {
-                let (status, memory) = (self.engine.status(), self.host().allocated());
+                let status = with_engine!(&self.engine, e => e.status());
+                let memory = self.host().allocated();
                 write!(out, "{status} memory_bytes={memory}")
             }
             Report::Table => config.write_line(out, &disk, &cache_dev),

@@ -112,6 +112,11 @@ impl<L: Layout<Host> + 'static> Bench<L> {
         self.volume().engine().status()
     }
 
+    /// Whether the last table to be loaded was writable.
+    pub fn is_writable(&self) -> bool {
+        self.writable
+    }
+
     /// The volume's plan.
     pub fn plan(&self) -> Plan {
         *self.volume().engine().plan()

@@ -19,7 +19,8 @@ const PATIENCE: u32 = 1_000_000;
 
 /// See the [module](self).
 pub struct Host {
-    drive: RefCell<Drive>,
+    /// The zoned disk, then any cache device.
+    drives: Vec<RefCell<Drive>>,
     geometry: Geometry,
     rng: RefCell<Rng>,
     events: RefCell<Vec<Event>>,
@@ -28,23 +29,20 @@ pub struct Host {
     alarm_ms: Cell<Option<u64>>,
     work: Cell<u32>,
     table_bytes: Cell<u64>,
+    /// How much memory the tables may take for each sector of the disk, beyond 4 KiB.
+    pub(crate) bytes_per_sector: Cell<u64>,
 }
 
 impl Host {
-    /// A host with this drive. The seed decides its random numbers.
-    pub fn new(drive: Drive, seed: u64) -> Self {
-        let spec = *drive.spec();
+    /// A host with a zoned disk, and perhaps a cache device. The seed decides its random numbers.
+    pub fn new(drive: Drive, cache: Option<Drive>, seed: u64) -> Self {
         Self {
-            drive: RefCell::new(drive),
-            geometry: Geometry {
-                size: Sectors(spec.size),
-                zone_size: Sectors(spec.zone_size),
-                block: Sectors(spec.block),
-                write_granule: Sectors(spec.write_granule),
-                max_open: spec.max_open,
-                max_active: spec.max_active,
-                cache_dev: None,
-            },
+            geometry: drive.spec().geometry_with(cache.as_ref().map(Drive::spec)),
+            drives: std::iter::once(drive)
+                .chain(cache)
+                .map(RefCell::new)
+                .collect(),
+            bytes_per_sector: Cell::default(),
             rng: RefCell::new(Rng::with_seed(seed)),
             events: RefCell::default(),
             woken: Cell::default(),
@@ -55,9 +53,14 @@ impl Host {
         }
     }
 
-    /// The drive.
+    /// The zoned disk.
     pub fn drive(&self) -> RefMut<'_, Drive> {
-        self.drive.borrow_mut()
+        self.drives[0].borrow_mut()
+    }
+
+    /// A copy of the cache device, if there is one.
+    pub fn cache(&self) -> Option<Drive> {
+        self.drives.get(1).map(|cache| cache.borrow().clone())
     }
 
     /// What the engine has told the operator since this was last called.
@@ -85,9 +88,9 @@ impl Host {
         true
     }
 
-    pub(crate) fn run(&self, command: Command) -> IoResult<Reply> {
+    pub(crate) fn run(&self, device: Device, command: Command) -> IoResult<Reply> {
         self.spend();
-        let mut drive = self.drive();
+        let mut drive = self.drives[device as usize].borrow_mut();
         let outcome = drive.run(command);
         if let Some(violation) = drive.take_violation() {
             panic!("{violation}");
@@ -96,16 +99,17 @@ impl Host {
     }
 
     pub(crate) fn read_sectors(&self, from: DiskSector, len: Sectors) -> IoResult<Vec<Sector>> {
-        let (start, len) = (from.0, len.0);
-        match self.run(Command::Read { start, len })? {
+        let ((device, start), len) = (from.locate(), len.0);
+        match self.run(device, Command::Read { start, len })? {
             Reply::Data(data) => Ok(data),
             other => unreachable!("a read gave {other:?}"),
         }
     }
 
     pub(crate) fn write_sectors(&self, to: DiskSector, data: Vec<Sector>) -> IoResult {
-        let (start, fua) = (to.0, false);
-        self.run(Command::Write { start, data, fua }).map(drop)
+        let ((device, start), fua) = (to.locate(), false);
+        self.run(device, Command::Write { start, data, fua })
+            .map(drop)
     }
 
     fn spend(&self) {
@@ -224,10 +228,9 @@ impl<'a> Platform for &'a Host {
         Ok(Lock(self, RefCell::new(value)))
     }
 
-    /// All tables together get 4 KiB, and two bytes for each sector of the disk.
     fn array<T: Default + Send>(&self, len: usize) -> Result<Box<[T]>, NoMemory> {
         let total = self.table_bytes.get() + (len * size_of::<T>()) as u64;
-        let limit = 4096 + 2 * self.geometry.size.0;
+        let limit = 4096 + self.bytes_per_sector.get() * self.geometry.size.0;
         assert!(total <= limit, "tables of {total} bytes");
         self.table_bytes.set(total);
         Ok(std::iter::repeat_with(T::default).take(len).collect())
@@ -265,16 +268,16 @@ impl<'a> Platform for &'a Host {
         self.write_sectors(to, data)
     }
 
-    async fn flush(&self, _: Task, _: Device) -> IoResult {
-        self.run(Command::Flush).map(drop)
+    async fn flush(&self, _: Task, device: Device) -> IoResult {
+        self.run(device, Command::Flush).map(drop)
     }
 
     async fn reset(&self, _: Task, zone: ZoneId) -> IoResult {
-        self.run(Command::Reset(zone.0)).map(drop)
+        self.run(Device::Disk, Command::Reset(zone.0)).map(drop)
     }
 
     async fn finish(&self, _: Task, zone: ZoneId) -> IoResult {
-        self.run(Command::Finish(zone.0)).map(drop)
+        self.run(Device::Disk, Command::Finish(zone.0)).map(drop)
     }
 
     async fn report(&self, _: Task, first: ZoneId, into: &mut [ZoneReport]) -> IoResult {

@@ -4,8 +4,9 @@
 //!
 //! The file is gzipped. It starts with lines of a name and its values, in sectors, up to an empty
 //! line. Then come the bytes of each conventional zone, of each sequential zone up to its write
-//! pointer, and of the volume.
+//! pointer, of any cache device, and of the volume.
 
+use crate::host::Host;
 use flate2::{read::GzDecoder, write::GzEncoder, Compression};
 use smrsim::drive::{Command, Drive, Reply, Sector, Spec, SECTOR_BYTES};
 use std::collections::HashMap;
@@ -21,6 +22,8 @@ pub struct Image {
     pub table: String,
     /// The disk.
     pub drive: Drive,
+    /// The cache device, if there is one.
+    pub cache: Option<Drive>,
     /// Every sector of the volume.
     pub content: Vec<Sector>,
 }
@@ -31,20 +34,33 @@ fn bytes_of(sectors: &[Sector]) -> Vec<u8> {
     bytes
 }
 
+fn peek(drive: &mut Drive, start: u64, len: u64) -> Vec<u8> {
+    match drive.run(Command::Read { start, len }) {
+        Ok(Reply::Data(data)) => bytes_of(&data),
+        other => panic!("reading {len} sectors at {start} gave {other:?}"),
+    }
+}
+
+fn poke(drive: &mut Drive, start: u64, bytes: &[u8]) {
+    let (data, fua) = (Sector::split(bytes).collect(), true);
+    let written = drive.run(Command::Write { start, data, fua });
+    written.expect("a write that the drive allows");
+}
+
 impl Image {
+    /// A host with a copy of its drives.
+    pub fn host(&self) -> Host {
+        Host::new(self.drive.clone(), self.cache.clone(), 1)
+    }
+
     /// Reads from the disk, within one zone.
     pub fn peek(&mut self, start: u64, len: u64) -> Vec<u8> {
-        match self.drive.run(Command::Read { start, len }) {
-            Ok(Reply::Data(data)) => bytes_of(&data),
-            other => panic!("reading {len} sectors at {start} gave {other:?}"),
-        }
+        peek(&mut self.drive, start, len)
     }
 
     /// Writes to the disk, within one zone.
     pub fn poke(&mut self, start: u64, bytes: &[u8]) {
-        let (data, fua) = (Sector::split(bytes).collect(), true);
-        let written = self.drive.run(Command::Write { start, data, fua });
-        written.expect("a write that the drive allows");
+        poke(&mut self.drive, start, bytes);
     }
 
     /// Where the blocks of the conventional zones start that begin with `magic`.
@@ -73,6 +89,9 @@ impl Image {
         writeln!(out, "block {}", spec.block)?;
         writeln!(out, "write_granule {}", spec.write_granule)?;
         writeln!(out, "conventional {}", spec.conventional)?;
+        if let Some(cache) = &self.cache {
+            writeln!(out, "cache_dev {}", cache.spec().size)?;
+        }
         write!(out, "pointers")?;
         for pointer in &lengths[spec.conventional as usize..] {
             write!(out, " {pointer}")?;
@@ -80,6 +99,9 @@ impl Image {
         out.write_all(b"\n\n")?;
         for (zone, len) in (0..).zip(lengths).filter(|&(_, len)| len > 0) {
             out.write_all(&self.peek(spec.zone_start(zone), len))?;
+        }
+        if let Some(cache) = &mut self.cache {
+            out.write_all(&peek(cache, 0, cache.spec().size))?;
         }
         out.write_all(&bytes_of(&self.content))?;
         out.finish().map(drop)
@@ -107,6 +129,7 @@ impl Image {
         let mut image = Self {
             table: fields["table"].to_owned(),
             drive: Drive::new(spec, 1),
+            cache: None,
             content: Vec::new(),
         };
         let lengths = (0..conventional).map(|_| zone_size).chain(pointers);
@@ -114,6 +137,15 @@ impl Image {
             let data;
             (data, rest) = rest.split_at(len as usize * SECTOR_BYTES);
             image.poke(spec.zone_start(zone), data);
+        }
+        if let Some(size) = fields.get("cache_dev").copied().map(parse) {
+            let data;
+            (data, rest) = rest.split_at(size as usize * SECTOR_BYTES);
+            poke(
+                image.cache.insert(Drive::new(Spec::ordinary(size), 1)),
+                0,
+                data,
+            );
         }
         image.content = Sector::split(rest).collect();
         Ok(image)

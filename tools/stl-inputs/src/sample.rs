@@ -4,20 +4,65 @@
 
 use crate::host::Host;
 use crate::image::Image;
-use crate::volume::Volume;
+use crate::volume::{config, Volume};
 use fastrand::Rng;
 use smrsim::drive::{Drive, Sector, Spec};
 
 /// In sectors, as all lengths here are.
 const BUCKET: u64 = 32;
 
-/// A drive with room for 8 homes.
+/// What the drives of all [`KINDS`] are, but for their counts of zones.
 pub fn small_drive() -> Spec {
     Spec {
         used: false,
         ..Spec::new(8 * BUCKET, 20, 10)
     }
 }
+
+/// A kind of volume.
+#[derive(Clone, Copy)]
+pub struct Kind {
+    /// What its image is called.
+    pub name: &'static str,
+    /// Its table line, from the layout on.
+    pub table: &'static str,
+    /// Its conventional and its sequential zones, which leave room for 8 homes.
+    zones: (u32, u32),
+}
+
+const fn kind(name: &'static str, table: &'static str, conventional: u32, sequential: u32) -> Kind {
+    Kind {
+        name,
+        table,
+        zones: (conventional, sequential),
+    }
+}
+
+/// Each layout, in each way that it can lie on its drives.
+pub const KINDS: [Kind; 7] = [
+    kind(
+        "mucache-copy",
+        "mucache 16k disk 4 promotion copy cache_size 256k",
+        20,
+        10,
+    ),
+    kind(
+        "mucache-map",
+        "mucache 16k disk 4 promotion map cache_size 256k",
+        20,
+        10,
+    ),
+    kind("eregion", "eregion 16k disk 2 sets 2", 20, 14),
+    kind("sblock", "sblock 16k disk 2 sections 2", 20, 18),
+    kind("eregion-zoned", "eregion 16k disk", 0, 26),
+    kind("sblock-zoned", "sblock 16k disk", 0, 28),
+    kind(
+        "mucache-cache-dev",
+        "mucache 16k disk 4 cache_size 256k cache_dev ssd",
+        0,
+        12,
+    ),
+];
 
 /// How a volume was last stopped.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -67,11 +112,17 @@ impl Writer {
 /// Formats a drive and uses it.
 ///
 /// Homes are full, partly written, cleaned and empty. The last checkpoint has homes and slots, and
-/// the transactions after it change both. With promotion by copy, an unclean stop leaves three
-/// promotions that only the chain records.
-pub fn write(spec: Spec, promotion: &str, stop: Stop) -> Image {
-    let table = format!("mucache 16k disk 4 promotion {promotion} cache_size 256k");
-    let host = Host::new(Drive::new(spec, 1), 1);
+/// the transactions after it change both. Unless promotion is by mapping, an unclean stop leaves
+/// three writes that only the chain records.
+pub fn write(mut spec: Spec, kind: Kind, stop: Stop) -> Image {
+    let (table, (conventional, sequential)) = (kind.table.to_owned(), kind.zones);
+    (spec.conventional, spec.size) = (conventional, spec.zone_start(conventional + sequential));
+    let cache = Spec {
+        used: false,
+        ..Spec::ordinary(20 * spec.zone_size)
+    };
+    let cache = config(&table).cache_dev.then(|| Drive::new(cache, 1));
+    let host = Host::new(Drive::new(spec, 1), cache, 1);
     let mut volume = Volume::start(&host, &table, true).expect("a blank disk");
     let (home, block) = (volume.plan().home_size().0, spec.block);
     let mut writer = Writer {
@@ -98,8 +149,13 @@ pub fn write(spec: Spec, promotion: &str, stop: Stop) -> Image {
     writer.promote(&mut volume, [0, 3, 5], 3);
     writer.write(&mut volume, 4 * BUCKET - block, block);
     volume.flush().expect("a flush");
+    let commits = volume.status().counters.commits;
     writer.promote(&mut volume, [0, 3, 7], 5);
     volume.flush().expect("a flush");
+    assert!(
+        volume.status().counters.commits == commits || table.contains("map"),
+        "{table}"
+    );
     match stop {
         Stop::Clean => volume.stop(),
         Stop::Unclean => drop(volume),
@@ -109,6 +165,7 @@ pub fn write(spec: Spec, promotion: &str, stop: Stop) -> Image {
     Image {
         table,
         drive,
+        cache: host.cache(),
         content: writer.content,
     }
 }

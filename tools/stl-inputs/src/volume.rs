@@ -10,18 +10,60 @@ use std::pin::{pin, Pin};
 use std::rc::Rc;
 use std::sync::mpsc::channel;
 use std::task::{Context, Poll, Waker};
-use stl::layout::MuCache;
+use stl::config::LayoutKind;
+use stl::layout::{ERegion, Layout, MuCache, SBlock};
 use stl::plan::Plan;
-use stl::platform::{IoError, IoResult, Op};
+use stl::platform::{Command, IoError, IoResult, Op};
 use stl::units::Sectors;
-use stl::{Config, DrainError, Engine, Error, Platform, Route, Status, Task, TaskSet};
+use stl::{Config, DrainError, Engine, Error, Pinned, Platform, Route, Status, Task, TaskSet};
 
-type Job<'a> = Pin<Box<dyn Future<Output = ()> + 'a>>;
+type Job<'a, T = ()> = Pin<Box<dyn Future<Output = T> + 'a>>;
+
+/// An engine, whatever its layout.
+trait AnyEngine<'a> {
+    fn plan(&self) -> Plan;
+    fn status(&self) -> Status;
+    fn map(&self, command: Command) -> Route;
+    fn end_io(&self, pinned: Pinned, result: IoResult);
+    fn submit(&self, request: Request);
+    fn drain(self: Rc<Self>) -> Job<'a, Result<(), DrainError>>;
+    fn stop(self: Rc<Self>) -> Job<'a>;
+}
+
+impl<'a, L: Layout<&'a Host> + 'a> AnyEngine<'a> for Engine<&'a Host, L> {
+    fn plan(&self) -> Plan {
+        *Engine::plan(self)
+    }
+
+    fn status(&self) -> Status {
+        Engine::status(self)
+    }
+
+    fn map(&self, command: Command) -> Route {
+        Engine::map(self, command)
+    }
+
+    fn end_io(&self, pinned: Pinned, result: IoResult) {
+        Engine::end_io(self, pinned, result);
+    }
+
+    fn submit(&self, request: Request) {
+        Engine::submit(self, request);
+    }
+
+    fn drain(self: Rc<Self>) -> Job<'a, Result<(), DrainError>> {
+        Box::pin(async move { Engine::drain(&self).await })
+    }
+
+    fn stop(self: Rc<Self>) -> Job<'a> {
+        Box::pin(async move { Engine::stop(&self).await })
+    }
+}
 
 /// A running volume. Dropping it is a crash of the host. Lengths are in sectors.
 pub struct Volume<'a> {
     host: &'a Host,
-    engine: Rc<Engine<&'a Host, MuCache<&'a Host>>>,
+    engine: Rc<dyn AnyEngine<'a> + 'a>,
     tasks: Vec<(Task, Job<'a>)>,
 }
 
@@ -48,17 +90,33 @@ impl<'a> Volume<'a> {
     pub fn start(host: &'a Host, line: &str, writable: bool) -> Result<Self, Error> {
         let changes = || host.drive().stats().changes;
         let before = changes();
-        let started = Self::open(host, config(line), writable);
+        let config = config(line);
+        // An extent map may have an entry for each sector of the cache.
+        host.bytes_per_sector
+            .set(if config.layout == LayoutKind::MuCache {
+                2
+            } else {
+                32
+            });
+        let started = match config.layout {
+            LayoutKind::MuCache => Self::open::<MuCache<_>>(host, config, writable),
+            LayoutKind::ERegion => Self::open::<ERegion<_>>(host, config, writable),
+            LayoutKind::SBlock => Self::open::<SBlock<_>>(host, config, writable),
+        };
         if let Err(error) = &started {
             assert_eq!(changes(), before, "wrote to the drive, and then: {error}");
         }
         started
     }
 
-    fn open(host: &'a Host, config: Config, writable: bool) -> Result<Self, Error> {
+    fn open<L: Layout<&'a Host> + 'a>(
+        host: &'a Host,
+        config: Config,
+        writable: bool,
+    ) -> Result<Self, Error> {
         host.begin();
         let plan = at_once(stl::probe(&host, &config, Sectors::ZERO, writable))?;
-        let engine = Rc::new(Engine::new(host, config, plan, writable)?);
+        let engine = Rc::new(Engine::<_, L>::new(host, config, plan, writable)?);
         at_once(engine.open())?;
         let spawn = |task| {
             let engine = Rc::clone(&engine);
@@ -75,7 +133,7 @@ impl<'a> Volume<'a> {
 
     /// Where its parts lie.
     pub fn plan(&self) -> Plan {
-        *self.engine.plan()
+        self.engine.plan()
     }
 
     /// Its status.
@@ -141,15 +199,13 @@ impl<'a> Volume<'a> {
 
     /// Writes all that the cache holds to its homes.
     pub fn drain(&mut self) -> Result<(), DrainError> {
-        let engine = Rc::clone(&self.engine);
-        let mut drain = pin!(engine.drain());
+        let mut drain = Rc::clone(&self.engine).drain();
         self.wait(|| poll(drain.as_mut()))
     }
 
     /// Stops cleanly.
     pub fn stop(mut self) {
-        let engine = Rc::clone(&self.engine);
-        let mut stop = pin!(engine.stop());
+        let mut stop = Rc::clone(&self.engine).stop();
         self.wait(|| poll(stop.as_mut()));
     }
 

@@ -2,7 +2,7 @@
 
 //! A disk in a released format opens in every later release.
 //!
-//! The files in `images` are never rewritten. A new version of the format gets its own, from
+//! The files in `images` are never rewritten. A new layout or version gets its own, from
 //! `cargo test --test formats -- --ignored`.
 
 use smrsim::drive::Sector;
@@ -12,20 +12,17 @@ use stl::format::block::{self, Label};
 use stl::format::superblock::VERSION;
 use stl::format::{header, BLOCK};
 use stl::{Event, Health};
-use stl_inputs::host::Host;
 use stl_inputs::image::Image;
-use stl_inputs::sample::{self, small_drive, Stop};
+use stl_inputs::sample::{self, small_drive, Kind, Stop, KINDS};
 use stl_inputs::volume::Volume;
 
-const PROMOTIONS: [&str; 2] = ["copy", "map"];
-
-fn path(version: u32, promotion: &str) -> PathBuf {
-    let name = format!("images/v{version}-mucache-{promotion}.gz");
+fn path(version: u32, kind: &Kind) -> PathBuf {
+    let name = format!("images/v{version}-{}.gz", kind.name);
     Path::new(env!("CARGO_MANIFEST_DIR")).join(name)
 }
 
-fn images(promotions: &'static [&str]) -> impl Iterator<Item = Image> {
-    let paths = (1..=VERSION).flat_map(|version| promotions.iter().map(move |p| path(version, p)));
+fn images(kinds: &[Kind]) -> impl Iterator<Item = Image> + '_ {
+    let paths = (1..=VERSION).flat_map(|version| kinds.iter().map(move |kind| path(version, kind)));
     paths.map(|path| Image::load(&path).unwrap_or_else(|e| panic!("{}: {e}", path.display())))
 }
 
@@ -42,15 +39,15 @@ fn lost_without(mut image: Image, blocks: &[u64]) -> usize {
     for &at in blocks {
         image.poke(at, &[0; BLOCK.size()]);
     }
-    let host = Host::new(image.drive, 1);
+    let host = image.host();
     let mut volume = Volume::start(&host, &image.table, false).expect("a start");
     differences(&mut volume, &image.content).len()
 }
 
 #[test]
 fn every_image_recovers_with_every_sector_intact() {
-    for image in images(&PROMOTIONS) {
-        let host = Host::new(image.drive, 1);
+    for image in images(&KINDS) {
+        let host = image.host();
         for writable in [false, true] {
             let mut volume = Volume::start(&host, &image.table, writable).expect("a start");
             assert_eq!(host.take_events(), [Event::Recovered]);
@@ -61,8 +58,8 @@ fn every_image_recovers_with_every_sector_intact() {
 
 #[test]
 fn every_image_takes_writes_and_cleaning_and_starts_again() {
-    for mut image in images(&PROMOTIONS) {
-        let host = Host::new(image.drive, 1);
+    for mut image in images(&KINDS) {
+        let host = image.host();
         let mut volume = Volume::start(&host, &image.table, true).expect("a start");
         for (start, run) in (0..).step_by(56).zip(image.content.chunks_mut(56)) {
             run[..8].fill(Sector::Fill(u64::MAX - start));
@@ -77,8 +74,8 @@ fn every_image_takes_writes_and_cleaning_and_starts_again() {
 }
 
 #[test]
-fn every_image_needs_the_transactions_after_its_checkpoint() {
-    for mut image in images(&PROMOTIONS) {
+fn an_image_needs_the_transactions_after_its_checkpoint() {
+    for mut image in images(&KINDS[..4]) {
         let mut later = image.find(block::MAGIC);
         later.retain(|&at| Label::decode(&image.peek(at, BLOCK.0)).is_some_and(|l| l.first > 0));
         assert!(lost_without(image, &later) > 0);
@@ -87,7 +84,7 @@ fn every_image_needs_the_transactions_after_its_checkpoint() {
 
 #[test]
 fn an_image_with_promotion_by_copy_needs_its_chain() {
-    for mut image in images(&["copy"]) {
+    for mut image in images(&KINDS[..1]) {
         let headers = image.find(header::MAGIC);
         assert_eq!(lost_without(image, &headers), 6, "three writes of two");
     }
@@ -97,17 +94,16 @@ fn an_image_with_promotion_by_copy_needs_its_chain() {
 fn saving_an_image_never_replaces_a_file() {
     let path = Path::new(env!("CARGO_TARGET_TMPDIR")).join("taken.gz");
     std::fs::write(&path, "taken").expect("a scratch file");
-    let saved = sample::write(small_drive(), "map", Stop::Clean).save(&path);
+    let saved = sample::write(small_drive(), KINDS[0], Stop::Clean).save(&path);
     assert_eq!(saved.map_err(|e| e.kind()), Err(ErrorKind::AlreadyExists));
     assert_eq!(std::fs::read(&path).expect("the file"), b"taken");
 }
 
 #[test]
 #[ignore = "adds files to the repository"]
-fn write_the_images_of_a_new_version() {
-    for promotion in PROMOTIONS {
-        let path = path(VERSION, promotion);
-        let saved = sample::write(small_drive(), promotion, Stop::Unclean).save(&path);
-        saved.unwrap_or_else(|error| panic!("{}: {error}", path.display()));
+fn write_the_missing_images() {
+    for kind in KINDS.iter().filter(|kind| !path(VERSION, kind).exists()) {
+        let saved = sample::write(small_drive(), *kind, Stop::Unclean).save(&path(VERSION, kind));
+        saved.unwrap_or_else(|error| panic!("{}: {error}", kind.name));
     }
 }

@@ -38,15 +38,29 @@ fn size(rng: &mut Rng) -> String {
 #[test]
 fn a_table_line_is_refused_or_formats_a_volume_that_it_starts_again() {
     check(fuzz::table_line, 50_000, |rng| {
-        let mut options = vec![
-            format!("promotion {}", ["copy", "MAP"][rng.usize(..2)]),
-            format!("cleaning {}", ["lru", "benefit"][rng.usize(..2)]),
-            format!("cache_size {}", size(rng)),
-        ];
+        let layout = ["mucache", "eregion", "sblock"][rng.usize(..3)];
+        let amount =
+            |rng: &mut Rng| [size(rng), format!("{}.5%", rng.u8(..12))][rng.usize(..2)].clone();
+        let count = 1 + (rng.u32(..1100) >> rng.u8(..11));
+        let mut options = match layout {
+            "mucache" => vec![
+                format!("promotion {}", ["copy", "MAP"][rng.usize(..2)]),
+                format!("cleaning {}", ["lru", "benefit"][rng.usize(..2)]),
+                "cache_dev 8:32".into(),
+            ],
+            "eregion" => vec![format!("sets {count}"), format!("map_size {}", size(rng))],
+            _ => vec![
+                format!("sections {count}"),
+                format!("spare_size {}", amount(rng)),
+                format!("disk_size {}", size(rng)),
+                "destage most".into(),
+            ],
+        };
+        options.push(format!("cache_size {}", amount(rng)));
         rng.shuffle(&mut options);
         options.truncate(rng.usize(..4));
         let (unit, count) = (size(rng), 2 * options.len());
-        let mut line = format!("mucache {unit} 8:16 {count} {}", options.join(" ")).into_bytes();
+        let mut line = format!("{layout} {unit} 8:16 {count} {}", options.join(" ")).into_bytes();
         if rng.u8(..4) == 0 {
             let at = rng.usize(..line.len());
             line[at] = rng.u8(..);
@@ -57,7 +71,7 @@ fn a_table_line_is_refused_or_formats_a_volume_that_it_starts_again() {
 
 #[test]
 fn a_superblock_is_refused_or_its_regions_lie_apart() {
-    check(fuzz::superblock, 50_000, |rng| sparse(rng, 200));
+    check(fuzz::superblock, 50_000, |rng| sparse(rng, 240));
 }
 
 #[test]
@@ -74,7 +88,7 @@ fn a_bucket_header_decodes_exactly_when_it_is_whole() {
 
 #[test]
 fn a_mutated_disk_is_refused_untouched_or_is_a_working_volume() {
-    check(fuzz::start, 3_000, |rng| {
+    check(fuzz::start, 5_000, |rng| {
         (0..rng.u8(10..40)).map(|_| rng.u8(..)).collect()
     });
 }

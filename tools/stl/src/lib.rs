@@ -22,6 +22,14 @@ macro_rules! with_layout {
                 type $layout = $crate::layout::MuCache<$platform>;
                 $body
             }
+            $crate::config::LayoutKind::ERegion => {
+                type $layout = $crate::layout::ERegion<$platform>;
+                $body
+            }
+            $crate::config::LayoutKind::SBlock => {
+                type $layout = $crate::layout::SBlock<$platform>;
+                $body
+            }
         }
     };
 }

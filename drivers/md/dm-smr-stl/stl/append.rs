@@ -71,7 +71,7 @@ impl<P: Platform, L: Layout<P>> Cx<'_, P, L> {
     ) -> IoResult<Sectors> {
         let zone = match current {
             Some(zone) => Some(zone),
-            None => self.open_zone(home, RESERVE).await?,
+            None => self.open_zone(home.0, RESERVE).await?,
         };
         let Some(zone) = zone else {
             return Ok(Sectors::ZERO);

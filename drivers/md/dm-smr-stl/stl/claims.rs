@@ -2,7 +2,7 @@
 
 //! Which deferred requests must wait for which.
 //!
-//! A worker claims the units that its request touches as it takes the request from the queue, and
+//! A worker claims the units or blocks that its request touches as it takes it from the queue, and
 //! goes ahead when no earlier claim conflicts. Claims are thus granted in the order of arrival, and
 //! cannot deadlock. The fast path takes none.
 

@@ -6,15 +6,15 @@
 //! quarter and then stops: what remains is the hot data that the cache is for.
 
 use super::error::DrainError;
-use super::layout::{Layout, Usage};
-use super::merge::{Merge, MergeError, CHUNK};
+use super::layout::Layout;
+use super::merge::CHUNK;
 use super::pacing::Pacing;
 use super::plan::Plan;
-use super::platform::{NoMemory, Platform};
-use super::state::{Phase, State};
-use super::status::{Event, Failure};
+use super::platform::{IoResult, NoMemory, Platform};
+use super::state::{Core, Phase, State};
+use super::status::Event;
 use super::tables::{successor, Set};
-use super::task::Cx;
+use super::task::{Cx, Task};
 use super::units::{Extent, HomeId, Sectors};
 
 const BUSY_SHARE: u32 = 10;
@@ -27,18 +27,22 @@ pub(super) struct Cleaner<P: Platform> {
     pub(super) fence: Option<Extent>,
     pub(super) pacing: Pacing,
     /// Homes that could not be read, and are passed over while there are others.
-    pub(super) stuck: Set<P, HomeId>,
+    stuck: Set<P, HomeId>,
     /// How often nothing was left that could be cleaned.
-    pub(super) stalls: u64,
+    stalls: u64,
     /// After a stall, until a writer has no room.
-    pub(super) resting: bool,
+    resting: bool,
+    /// The last merge that was to make room freed nothing.
+    pub(super) firm: bool,
+    /// The operator has been told of the latest read errors.
+    complained: bool,
     /// The count of host requests at which the monitor found the volume idle.
     pub(super) idle_at: Option<u64>,
     /// The next home that a drain looks at, while there is one.
     drain: Option<HomeId>,
     drained: Result<(), DrainError>,
     drains_barred: bool,
-    /// Lent to the cleaner while the volume runs.
+    /// Lent out for each step.
     buffer: Option<P::Buffer>,
 }
 
@@ -51,6 +55,8 @@ impl<P: Platform> Cleaner<P> {
             stuck: Set::new(platform, plan.homes as usize)?,
             stalls: 0,
             resting: false,
+            firm: false,
+            complained: false,
             idle_at: None,
             drain: None,
             drained: Ok(()),
@@ -62,7 +68,7 @@ impl<P: Platform> Cleaner<P> {
     pub(super) fn clear(&mut self) {
         self.pacing = Pacing::default();
         self.stuck.clear();
-        self.resting = false;
+        (self.resting, self.firm, self.complained) = (false, false, false);
         self.idle_at = None;
         self.drain = None;
         self.drains_barred = false;
@@ -74,6 +80,27 @@ impl<P: Platform> Cleaner<P> {
 
     pub(super) fn is_merging(&self, home: HomeId) -> bool {
         self.merging == Some(home)
+    }
+
+    pub(super) fn is_stuck(&self, home: HomeId) -> bool {
+        self.stuck.contains(home)
+    }
+
+    pub(super) fn next_stuck(&self, from: HomeId) -> Option<HomeId> {
+        self.stuck.next(from)
+    }
+
+    pub(super) fn stalls(&self) -> u64 {
+        self.stalls
+    }
+
+    /// Whether the drain that has reached a home still goes on.
+    pub(super) fn is_draining(&self, home: HomeId) -> bool {
+        self.drain == Some(successor(home))
+    }
+
+    pub(super) fn fail_drain(&mut self) {
+        self.drained = Err(DrainError::Io);
     }
 
     pub(super) fn is_fenced(&self, extent: Extent) -> bool {
@@ -113,10 +140,15 @@ impl<P: Platform> Cleaner<P> {
     }
 }
 
-impl Usage {
-    fn is_below(&self, share: u32) -> bool {
-        let watermark = self.total.checked_div(share).unwrap_or(0).max(1);
-        self.used > 0 && self.room() < watermark
+impl<P: Platform> Core<P> {
+    /// Has the cleaner try again for a writer that has no room. False if it has given up since
+    /// there were `stalls`.
+    pub(super) fn demand_cleaning(&mut self, stalls: u64) -> bool {
+        let hope = self.cleaner.stalls == stalls;
+        if hope && core::mem::take(&mut self.cleaner.resting) {
+            self.sleepers.wake(Task::CLEANER);
+        }
+        hope
     }
 }
 
@@ -132,97 +164,80 @@ impl<P: Platform, L: Layout<P>> State<P, L> {
 
     /// Whether cleaning would start if the volume were found idle.
     pub(super) fn awaits_idleness(&self) -> bool {
-        !self.is_idle() && !self.core.cleaner.resting && self.layout.usage().is_below(IDLE_SHARE)
+        !self.is_idle() && !self.core.cleaner.resting && self.layout.is_short(IDLE_SHARE)
     }
 
-    fn next_job(&mut self) -> Option<Job> {
+    /// The inner `None` ends a drain.
+    fn next_job(&mut self) -> Option<Option<Job>> {
         if let Some(from) = self.core.cleaner.drain {
             let home = self.layout.next_cached_home(from);
             self.core.cleaner.drain = home.map(successor);
-            return Some(home.map_or(Job::None, Job::Drain));
+            return Some(home.map(Job::Drain));
         }
         let share = if self.is_idle() {
             IDLE_SHARE
         } else {
             BUSY_SHARE
         };
-        let wanted = !self.core.cleaner.resting && self.layout.usage().is_below(share);
-        wanted.then_some(Job::MakeRoom)
+        let wanted = !self.core.cleaner.resting && self.layout.is_short(share);
+        wanted.then_some(Some(Job::MakeRoom(share)))
     }
 }
 
-enum Job {
-    None,
-    MakeRoom,
+/// What the cleaner is to do.
+#[derive(Clone, Copy)]
+pub enum Job {
+    /// Bring nearer that one part in so many of the cache is free.
+    MakeRoom(u32),
+    /// Empty the cache of what it holds of this home.
     Drain(HomeId),
 }
 
 impl<P: Platform, L: Layout<P>> Cx<'_, P, L> {
     pub(super) async fn run_cleaner(self) {
-        let Some(mut buffer) = self.with(|s| s.core.cleaner.buffer.take()) else {
-            return;
-        };
-        let (mut firm, mut complained) = (false, false);
         while let Ok(job) = self.try_wait(State::next_job).await {
-            let home = match job {
-                Job::None => None,
-                Job::Drain(home) => Some(home),
-                Job::MakeRoom => L::victim(self).or_else(|| self.stall()),
-            };
-            let Some(home) = home else {
+            let Some(job) = job else {
                 continue;
             };
-            let result = self.clean(home, firm, &mut buffer).await;
-            firm = matches!((job, &result), (Job::MakeRoom, Ok(0)));
-            match result {
-                Ok(_) => complained = false,
-                Err(MergeError::NoZone) => self.fail(Failure::NoZones),
-                Err(MergeError::Read) => {
-                    self.update(|s| {
-                        s.core.cleaner.stuck.insert(home);
-                        s.core.cleaner.drained = Err(DrainError::Io);
-                    });
-                    if !core::mem::replace(&mut complained, true) {
-                        self.degrade(Event::Uncleanable(home));
-                    }
-                }
-                Err(MergeError::Cancelled | MergeError::Write) => {}
+            if let Ok(mut buffer) = self.borrow_buffer().await {
+                L::clean(self, job, &mut buffer).await;
+                self.return_buffer(buffer);
             }
         }
-        self.with(|s| s.core.cleaner.buffer = Some(buffer));
     }
 
-    /// Merges a home, into another zone if one fails. Each failure brings a zone nearer to being
-    /// retired, so this ends.
-    async fn clean(
-        self,
-        home: HomeId,
-        firm: bool,
-        buffer: &mut P::Buffer,
-    ) -> Result<u32, MergeError> {
-        loop {
-            let merge = Merge {
-                cx: self,
-                buffer,
-                home,
-                firm,
-            };
-            match merge.run().await {
-                Err(MergeError::Write) => self.check_disk().await?,
-                result => return result,
+    /// Waits for the buffer, which makes its holder the only one to clean.
+    pub(super) async fn borrow_buffer(self) -> IoResult<P::Buffer> {
+        self.try_wait(|s| s.core.cleaner.buffer.take()).await
+    }
+
+    pub(super) fn return_buffer(self, buffer: P::Buffer) {
+        self.update(|s| s.core.cleaner.buffer = Some(buffer));
+    }
+
+    /// Notes whether a home could be read for cleaning.
+    pub(super) fn note_cleaning(self, home: HomeId, readable: bool) {
+        let complained = self.update(|s| {
+            let cleaner = &mut s.core.cleaner;
+            if !readable {
+                cleaner.stuck.insert(home);
+                cleaner.fail_drain();
             }
+            core::mem::replace(&mut cleaner.complained, !readable)
+        });
+        if !readable && !complained {
+            self.degrade(Event::Uncleanable(home));
         }
     }
 
     /// Gives up for now. The next writer that has no room has every home tried again.
-    fn stall(self) -> Option<HomeId> {
+    pub(super) fn stall(self) {
         self.update(|s| {
             let cleaner = &mut s.core.cleaner;
             cleaner.stalls = cleaner.stalls.wrapping_add(1);
             cleaner.resting = true;
             cleaner.stuck.clear();
         });
-        None
     }
 
     /// Has every home with cached data merged once, and waits until that is durable.

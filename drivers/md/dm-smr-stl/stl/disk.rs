@@ -2,8 +2,8 @@
 
 //! The engine's own disk I/O: split at zone boundaries, and counted.
 
-use super::layout::Layout;
-use super::platform::{Data, IoResult, Platform};
+use super::layout::{Layout, Lookup};
+use super::platform::{Buffer, Data, IoError, IoResult, Platform};
 use super::status::Failure;
 use super::task::{Cx, Task};
 use super::units::{Device, DiskSector, Sectors, ZoneId};
@@ -46,6 +46,27 @@ impl<P: Platform, L: Layout<P>> Cx<'_, P, L> {
     ) -> IoResult {
         self.with(|s| s.core.counters.disk_read += len);
         self.noted(read(self.platform(), self.task, from, len, into, at).await)
+    }
+
+    /// Reads what a layout has found, and returns its length. What it left to the home is zeros.
+    pub(super) async fn fetch(
+        self,
+        found: Lookup,
+        into: &mut P::Buffer,
+        at: Sectors,
+    ) -> IoResult<Sectors> {
+        match found {
+            Lookup::Cache(hit) | Lookup::Native(hit) => {
+                let read = self.read(hit.at, hit.len, into, at).await;
+                self.with(|s| s.unpin(hit.pinned));
+                read.map(|()| hit.len)
+            }
+            Lookup::Home(len) => {
+                into.zero(at, len);
+                Ok(len)
+            }
+            Lookup::Lost => Err(IoError),
+        }
     }
 
     pub(super) async fn write(self, to: DiskSector, len: Sectors, data: Data<'_, P>) -> IoResult {

@@ -203,28 +203,29 @@ impl<P: Platform, L: Layout<P>> Engine<P, L> {
         if extent.is_empty() {
             return Route::Zeros(Sectors::ZERO);
         }
-        let route = match s.layout.read(&s.core, extent) {
-            None => Route::Fail,
-            Some(Lookup::Cache(hit)) => self.remap(hit.at, hit.len, Pinned::Read(hit.slot)),
-            Some(Lookup::Home(len)) => match s.core.locate(extent.first(len)) {
+        let found = s.layout.read(&mut s.core, extent);
+        let route = match found {
+            Lookup::Lost => Route::Fail,
+            Lookup::Cache(hit) | Lookup::Native(hit) => self.remap(hit.at, hit.len, hit.pinned),
+            Lookup::Home(len) => match s.core.locate(extent.first(len)) {
                 (len, Source::Disk(at, zone)) => self.remap(at, len, Pinned::Zone(zone)),
                 (len, Source::Zeros) => Route::Zeros(len),
                 (_, Source::Lost) => Route::Fail,
             },
         };
         let counters = &mut s.core.counters;
-        let (len, hit) = match route {
-            Route::Remap { len, pinned, .. } => {
+        let len = match route {
+            Route::Remap { len, .. } => {
                 counters.disk_read += len;
-                (len, matches!(pinned, Pinned::Read(_)))
+                len
             }
-            Route::Zeros(len) => (len, false),
+            Route::Zeros(len) => len,
             Route::Defer | Route::Fail => return route,
         };
         counters.host_read += len;
         if len == extent.len {
             counters.reads += 1;
-            counters.read_hits += u64::from(hit);
+            counters.read_hits += u64::from(matches!(found, Lookup::Cache(_)));
         }
         route
     }
@@ -246,7 +247,7 @@ impl<P: Platform, L: Layout<P>> Engine<P, L> {
             counters.writes += 1;
             counters.write_hits += 1;
         }
-        self.remap(hit.at, len, Pinned::Write(hit.slot))
+        self.remap(hit.at, len, hit.pinned)
     }
 
     fn remap(&self, to: DiskSector, len: Sectors, pinned: Pinned) -> Route {
@@ -290,6 +291,7 @@ impl<P: Platform, L: Layout<P>> Engine<P, L> {
             health: s.core.health(),
             writable: self.writable && s.core.failure.is_none(),
             cache_used: s.layout.usage().used,
+            entries: s.layout.usage().entries,
             cache_total: self.plan.cache_units(),
             cleaning: s.core.cleaner.is_busy(),
             zones_used: s.core.zones.mapped(),

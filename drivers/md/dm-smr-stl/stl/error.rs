@@ -147,6 +147,10 @@ pub enum Error {
     },
     /// The slot at this sector, which may hold a flushed promotion, cannot be read.
     UnreadableLink(DiskSector),
+    /// This zone, in which the log must be written, is read-only or offline.
+    WornLog(ZoneId),
+    /// The end of this zone, which may hold flushed records, cannot be read.
+    UnreadableRecords(ZoneId),
     /// The disk failed a request that was needed to do this.
     Io(&'static str),
 }
@@ -215,6 +219,18 @@ impl fmt::Display for Error {
                     Device::Cache => ", on the cache device,",
                 }
             ),
+            Self::WornLog(zone) => write!(
+                f,
+                "zone {}, which is needed for the metadata, can no longer be written: \
+                 load a read-only table, and copy any data to another disk",
+                zone.0
+            ),
+            Self::UnreadableRecords(zone) => write!(
+                f,
+                "disk I/O error while reading the latest records in zone {}: if it persists, add the \
+                 option 'recovery salvage' to start without the writes of the last seconds before the crash",
+                zone.0
+            ),
             Self::Io(doing) => write!(f, "disk I/O error while {doing}"),
         }
     }
@@ -240,6 +256,8 @@ pub enum PartnerError {
     Foreign(&'static str),
     /// A new cache device has data at this sector of its first MiB.
     HasData(u64),
+    /// Something else has written this sector, which a volume leaves empty.
+    Overwritten(u64),
     /// The device is of the wrong kind.
     Unsuitable(&'static str),
 }
@@ -282,6 +300,10 @@ impl fmt::Display for PartnerError {
                     "cache device is not blank: sector {at} holds data; {WIPE}"
                 )
             }
+            Self::Overwritten(at) => write!(
+                f,
+                "cache device has been used for something else: sector {at} holds data, where smr-stl writes none"
+            ),
             Self::Unsuitable(why) => write!(f, "unsuitable cache device: {why}"),
         }
     }
@@ -303,7 +325,7 @@ impl fmt::Display for DrainError {
         f.write_str(match self {
             Self::ReadOnly => "the volume is read-only",
             Self::Interrupted => "interrupted by a suspend or a signal",
-            Self::Io => "disk errors kept some buckets in the cache",
+            Self::Io => "disk errors kept some data in the cache",
         })
     }
 }

@@ -2,6 +2,7 @@
 
 //! Sequential zones that hold metadata, in fixed places ahead of the pool.
 
+use super::error::Error;
 use super::layout::Layout;
 use super::platform::{Condition, IoError, IoResult, Platform};
 use super::task::Cx;
@@ -9,6 +10,19 @@ use super::units::{Sectors, ZoneId};
 use super::zones::Opening;
 
 impl<P: Platform, L: Layout<P>> Cx<'_, P, L> {
+    /// Fails unless every zone of the log can be written, and of a `blank` disk's superblocks too.
+    pub(super) fn check_fixed_zones(self, blank: bool) -> Result<(), Error> {
+        let plan = self.plan();
+        let first = if blank {
+            plan.shape.conventional
+        } else {
+            plan.shape.first_plain_zone().0
+        };
+        let mut zones = (first..plan.first_pool_zone().0).map(ZoneId);
+        let worn = zones.find(|&zone| !self.with(|s| s.core.zones.is_writable(zone)));
+        worn.map_or(Ok(()), |zone| Err(Error::WornLog(zone)))
+    }
+
     pub(super) async fn empty_fixed_zone(self, zone: ZoneId) -> IoResult {
         if !self.with(|s| s.core.zones.is_at(zone, Sectors::ZERO)) {
             self.reset(zone).await?;

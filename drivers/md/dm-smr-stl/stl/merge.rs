@@ -10,9 +10,10 @@
 //! takes the mark off, and only those still marked at the end leave the cache. Writers can thus
 //! keep a merge from freeing anything; the one after that is *firm*, and has them wait.
 
-use super::engine::Pinned;
-use super::layout::{Layout, Lookup};
+use super::cleaner::Job;
+use super::layout::{Lookup, Merging, Run};
 use super::platform::{Data, IoError, IoResult, Platform};
+use super::status::Failure;
 use super::task::Cx;
 use super::units::{Extent, HomeId, Sectors, ZoneId};
 
@@ -33,16 +34,74 @@ impl From<IoError> for MergeError {
     }
 }
 
-pub(super) struct Merge<'a, P: Platform, L: Layout<P>> {
-    pub(super) cx: Cx<'a, P, L>,
-    pub(super) buffer: &'a mut P::Buffer,
-    pub(super) home: HomeId,
-    pub(super) firm: bool,
+/// A write that is in no cache, and that a merge takes straight from the host.
+type Patch<'a, P> = Option<(Extent, Data<'a, P>)>;
+
+impl<P: Platform, L: Merging<P>> Cx<'_, P, L> {
+    /// Takes a step of cleaning.
+    pub(super) async fn merge_for(self, job: Job, buffer: &mut P::Buffer) {
+        let home = match job {
+            Job::Drain(home) => Some(home),
+            Job::MakeRoom(share) => L::victim(self, share),
+        };
+        let Some(home) = home else {
+            return self.stall();
+        };
+        let result = self.merge(home, None, buffer).await;
+        self.with(|s| s.core.cleaner.firm = matches!((job, &result), (Job::MakeRoom(_), Ok(0))));
+        if matches!(result, Ok(_) | Err(MergeError::Read)) {
+            self.note_cleaning(home, result.is_ok());
+        }
+    }
+
+    /// Writes an extent by rewriting its home.
+    pub(super) async fn write_through(self, extent: Extent, data: Data<'_, P>) -> IoResult {
+        let (home, _) = self.plan().home_of(extent.start);
+        let mut buffer = self.borrow_buffer().await?;
+        let result = self.merge(home, Some((extent, data)), &mut buffer).await;
+        self.return_buffer(buffer);
+        result.map(drop).map_err(|_| IoError)
+    }
+
+    /// Merges a home, into another zone if one fails. Each failure brings a zone nearer to being
+    /// retired, so this ends.
+    async fn merge(
+        self,
+        home: HomeId,
+        patch: Patch<'_, P>,
+        buffer: &mut P::Buffer,
+    ) -> Result<u32, MergeError> {
+        loop {
+            let merge = Merge {
+                cx: self,
+                buffer,
+                home,
+                patch,
+                firm: self.with(|s| s.core.cleaner.firm),
+            };
+            match merge.run().await {
+                Err(MergeError::Write) => self.check_disk().await?,
+                Err(MergeError::NoZone) => {
+                    self.fail(Failure::NoZones);
+                    return Err(MergeError::NoZone);
+                }
+                result => return result,
+            }
+        }
+    }
 }
 
-impl<P: Platform, L: Layout<P>> Merge<'_, P, L> {
+struct Merge<'a, P: Platform, L: Merging<P>> {
+    cx: Cx<'a, P, L>,
+    buffer: &'a mut P::Buffer,
+    home: HomeId,
+    patch: Patch<'a, P>,
+    firm: bool,
+}
+
+impl<P: Platform, L: Merging<P>> Merge<'_, P, L> {
     /// Returns how many units left the cache.
-    pub(super) async fn run(mut self) -> Result<u32, MergeError> {
+    async fn run(mut self) -> Result<u32, MergeError> {
         let (cx, home) = (self.cx, self.home);
         cx.with(|s| s.core.cleaner.begin_merge(home, s.layout.usage().room()));
         let result = self.rewrite().await;
@@ -58,7 +117,7 @@ impl<P: Platform, L: Layout<P>> Merge<'_, P, L> {
         if extent.is_empty() {
             return Ok(0);
         }
-        let zone = cx.open_zone(home, 0).await?.ok_or(MergeError::NoZone)?;
+        let zone = cx.open_zone(home.0, 0).await?.ok_or(MergeError::NoZone)?;
         let mut result = self.copy(extent, zone).await;
         if result.is_ok() {
             result = self.switch(zone, extent.len).await;
@@ -72,13 +131,25 @@ impl<P: Platform, L: Layout<P>> Merge<'_, P, L> {
         result.map(|()| self.evict(extent))
     }
 
+    /// Whether the start of an extent comes from elsewhere than the home.
+    fn lookup(&self, extent: Extent) -> Run {
+        let (len, cached) = match self.patch {
+            None => return self.cx.with(|s| s.layout.lookup(extent)),
+            Some((patch, _)) if extent.start < patch.start => (patch.start - extent.start, false),
+            Some((patch, _)) if extent.start < patch.end() => (patch.end() - extent.start, true),
+            Some(_) => (extent.len, false),
+        };
+        let len = len.min(extent.len);
+        Run { len, cached }
+    }
+
     /// The home up to the last unit that holds data. The rest reads as zeros without being written.
     fn extent(&self) -> Extent {
         let whole = self.cx.plan().home_extent(self.home);
         let mut len = self.cx.with(|s| s.core.homes.at(self.home).valid);
         let mut rest = whole.after(len);
         while !rest.is_empty() {
-            let run = self.cx.with(|s| s.layout.lookup(rest));
+            let run = self.lookup(rest);
             rest = rest.after(run.len);
             if run.cached {
                 len = rest.start - whole.start;
@@ -116,7 +187,7 @@ impl<P: Platform, L: Layout<P>> Merge<'_, P, L> {
     async fn read_home(&mut self, chunk: Extent) -> IoResult {
         let mut rest = chunk;
         while !rest.is_empty() {
-            let run = self.cx.with(|s| s.layout.lookup(rest));
+            let run = self.lookup(rest);
             if !run.cached {
                 let at = rest.start - chunk.start;
                 self.cx
@@ -130,16 +201,24 @@ impl<P: Platform, L: Layout<P>> Merge<'_, P, L> {
 
     async fn read_cache(&mut self, chunk: Extent) -> IoResult {
         let cx = self.cx;
+        if let Some((patch, data)) = self.patch.filter(|(patch, _)| patch.overlaps(chunk)) {
+            let part = Extent::between(patch.start.max(chunk.start), patch.end().min(chunk.end()));
+            data.skip(part.start - patch.start).copy_to(
+                self.buffer,
+                part.start - chunk.start,
+                part.len,
+            );
+        }
         let mut rest = chunk;
         while !rest.is_empty() {
-            let len = match cx.wait(|s| s.layout.destage(rest, self.firm)).await {
+            let len = match cx
+                .wait(|s| s.layout.destage(&mut s.core, rest, self.firm))
+                .await
+            {
                 Lookup::Home(len) => len,
-                Lookup::Cache(hit) => {
-                    let at = rest.start - chunk.start;
-                    let read = cx.read(hit.at, hit.len, self.buffer, at).await;
-                    cx.with(|s| s.unpin(Pinned::Read(hit.slot)));
-                    read?;
-                    hit.len
+                found => {
+                    cx.fetch(found, self.buffer, rest.start - chunk.start)
+                        .await?
                 }
             };
             rest = rest.after(len);
@@ -164,12 +243,13 @@ impl<P: Platform, L: Layout<P>> Merge<'_, P, L> {
     fn evict(&self, mut extent: Extent) -> u32 {
         let unit = self.cx.plan().params.unit;
         let mut evicted = 0u32;
-        self.cx.repeat(|s| {
-            let gone = s.layout.evict(&mut s.core, extent.first(unit));
+        while !extent.is_empty() {
+            let gone = self
+                .cx
+                .with(|s| s.layout.evict(&mut s.core, extent.first(unit)));
             evicted = evicted.saturating_add(gone.into());
             extent = extent.after(unit);
-            !extent.is_empty()
-        });
+        }
         self.cx.with(|s| s.core.want_commit());
         evicted
     }

@@ -41,6 +41,7 @@ mod pacing;
 pub mod plan;
 pub mod platform;
 mod probe;
+mod region;
 mod state;
 mod status;
 mod superblocks;

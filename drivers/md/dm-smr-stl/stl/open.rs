@@ -15,10 +15,10 @@ use super::format::Uuid;
 use super::layout::Layout;
 use super::log::Ledger;
 use super::platform::{IoResult, Platform};
-use super::probe::{examine, is_pool_zone, Copies, Found, Scratch};
+use super::probe::{examine, is_pool_zone, Found, Scratch};
 use super::status::Event;
 use super::task::Cx;
-use super::units::{HomeId, Id, ZoneId};
+use super::units::{DiskSector, HomeId, Id, ZoneId};
 
 impl<P: Platform, L: Layout<P>> Cx<'_, P, L> {
     pub(super) async fn open(
@@ -33,7 +33,12 @@ impl<P: Platform, L: Layout<P>> Cx<'_, P, L> {
             Found::Volume(superblock, good) => (superblock, good),
             Found::Blank(plan) => {
                 let uuid = Uuid::from_random(platform.random(), platform.random());
-                (Superblock::new(uuid, plan, config), Copies::default())
+                // A mark on the disk is kept until the other copy is there.
+                let marked = plan.mark() == Some(DiskSector(0));
+                (
+                    Superblock::new(uuid, plan, config),
+                    [marked, false, false, false],
+                )
             }
         };
         if superblock.plan != *self.plan() {
@@ -56,6 +61,7 @@ impl<P: Platform, L: Layout<P>> Cx<'_, P, L> {
         self.with(|s| s.core.findings = Findings::new(good, clean, short));
 
         if writable {
+            self.check_fixed_zones(blank)?;
             let name = self.with(|s| s.core.new_name.take());
             let renamed = name.filter(|name| *name != superblock.name);
             if let Some(name) = renamed {
@@ -65,12 +71,14 @@ impl<P: Platform, L: Layout<P>> Cx<'_, P, L> {
             let written = self.settle(buffer, &superblock, blank).await;
             let written = match written {
                 Ok(()) => {
-                    self.write_superblocks(buffer, &superblock, good, renamed.is_some())
+                    self.write_superblocks(buffer, &superblock, good, blank || renamed.is_some())
                         .await
                 }
                 failed => failed,
             };
             written.map_err(|_| Error::Io("writing the metadata"))?;
+        } else {
+            self.with(|s| s.core.ledger.disown_changes());
         }
         if blank {
             platform.notify(Event::Formatted);
@@ -103,7 +111,7 @@ impl<P: Platform, L: Layout<P>> Cx<'_, P, L> {
         L::clear(self);
     }
 
-    /// Gives each home its zone, and the rest to the pool. Returns how many homes have lost data.
+    /// Gives the homes and rings their zones, and the rest to the pool. Returns how many have lost data.
     fn share_out_zones(self) -> Result<u32, Error> {
         let (mut sound, mut short) = (true, 0u32);
         self.for_each(self.plan().homes as usize, |s, home| {
@@ -113,15 +121,15 @@ impl<P: Platform, L: Layout<P>> Cx<'_, P, L> {
                 short = short.saturating_add((s.core.zones.written(zone) < entry.valid).into());
             }
         });
-        if !sound {
-            return Err(Error::Damaged(
-                "the log gives a home a zone that cannot be its own",
-            ));
-        }
+        let in_rings = L::adopt_zones(self)
+            .filter(|_| sound)
+            .ok_or(Error::Damaged(
+                "the log gives a home or a ring a zone that cannot be its own",
+            ))?;
         self.for_each(self.with(|s| s.core.zones.len()), |s, zone| {
             s.core.zones.sort(ZoneId::from_index(zone));
         });
-        Ok(short)
+        Ok(short.saturating_add(in_rings))
     }
 
     /// Writes a checkpoint.
@@ -132,6 +140,7 @@ impl<P: Platform, L: Layout<P>> Cx<'_, P, L> {
         blank: bool,
     ) -> IoResult {
         self.close_fixed_zones().await?;
+        self.make_way(0).await?;
         if blank {
             self.mark_unfinished(buffer, superblock).await?;
         }

@@ -9,7 +9,7 @@
 use super::layout::Layout;
 use super::platform::{IoError, IoResult, Platform};
 use super::state::State;
-use super::task::{Cx, Task};
+use super::task::Cx;
 use super::units::Sectors;
 
 #[derive(Clone, Copy)]
@@ -62,18 +62,10 @@ impl<P: Platform, L: Layout<P>> State<P, L> {
     /// Sets going whatever will free a slot. False if cleaning has given up since `stalls`.
     fn seek_room(&mut self, stalls: u64) -> bool {
         let usage = self.layout.usage();
-        let cleaner = &mut self.core.cleaner;
-        if usage.free > 0 {
-            return true;
-        }
-        if usage.releasing > 0 {
+        if usage.free == 0 && usage.releasing > 0 {
             self.core.want_commit();
-        } else if cleaner.stalls != stalls {
-            return false;
-        } else if core::mem::take(&mut cleaner.resting) {
-            self.core.sleepers.wake(Task::CLEANER);
         }
-        true
+        usage.room() > 0 || self.core.demand_cleaning(stalls)
     }
 }
 
@@ -86,7 +78,7 @@ impl<P: Platform, L: Layout<P>> Cx<'_, P, L> {
             let cleaner = &mut s.core.cleaner;
             let ticket = cleaner.pacing.tickets;
             cleaner.pacing.tickets = ticket.wrapping_add(1);
-            (ticket, cleaner.stalls)
+            (ticket, cleaner.stalls())
         });
         self.try_wait(|s| {
             let pacing = &s.core.cleaner.pacing;

@@ -19,7 +19,7 @@ pub struct IoError;
 pub type IoResult<T = ()> = Result<T, IoError>;
 
 /// What a zoned disk says of itself.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Geometry {
     /// The whole disk's size.
     pub size: Sectors,
@@ -53,6 +53,16 @@ impl Geometry {
     pub fn zones(&self) -> u32 {
         let count = self.size.round_up(self.zone_size).count(self.zone_size);
         u32::try_from(count).unwrap_or(u32::MAX)
+    }
+
+    /// How many zones may be partly written at once, if that is limited. At both of its limits, a
+    /// drive may refuse to close one zone to open another.
+    pub fn active_limit(&self) -> Option<u32> {
+        match (self.max_active, self.max_open) {
+            (0, _) => None,
+            (active, 0) => Some(active),
+            (active, open) => Some(active.saturating_sub((open < active).into())),
+        }
     }
 
     /// The first sector of a zone.
@@ -172,6 +182,14 @@ impl<P: Platform> Data<'_, P> {
             Self::Buffer(buffer, at) => Self::Buffer(buffer, at + len),
             Self::Request(request, at) => Self::Request(request, at + len),
             Self::Zeros => Self::Zeros,
+        }
+    }
+
+    /// Puts the start of what the host has written into a buffer's payload.
+    pub(super) fn copy_to(self, buffer: &mut P::Buffer, at: Sectors, len: Sectors) {
+        match self {
+            Self::Request(request, skip) => buffer.copy(at, request, skip, len),
+            Self::Zeros | Self::Buffer(..) => buffer.zero(at, len),
         }
     }
 }

@@ -3,7 +3,7 @@
 //! What the volume tells its operator: counters, health and events.
 
 use super::config::LayoutKind;
-use super::units::{HomeId, Sectors, ZoneId};
+use super::units::{HomeId, RingId, Sectors, ZoneId};
 use core::fmt;
 use core::num::Wrapping;
 
@@ -24,6 +24,10 @@ pub struct Counters {
     pub appends: Wrapping<u64>,
     /// Home zones rewritten.
     pub cleaning_cycles: Wrapping<u64>,
+    /// Records written to an E-region for the host.
+    pub log_records: Wrapping<u64>,
+    /// What was moved from the tail of a ring to its head.
+    pub defragged: Sectors,
     /// Transactions written to the log, checkpoints included.
     pub commits: Wrapping<u64>,
     /// Checkpoints written.
@@ -91,6 +95,12 @@ pub enum Event {
     ZoneFailed(ZoneId),
     /// This home could not be read for cleaning.
     Uncleanable(HomeId),
+    /// An S-block in this zone could not be read for defrag.
+    Unmovable(ZoneId),
+    /// Defrag cannot make room among this section's S-blocks.
+    NoRoom(RingId),
+    /// The start went on without the records that it could not read in this zone.
+    Salvaged(ZoneId),
     /// The volume refuses writes from now on.
     Failed(Failure),
 }
@@ -117,8 +127,23 @@ impl fmt::Display for Event {
             Self::ZoneFailed(zone) => write!(f, "zone {} has failed and is retired", zone.0),
             Self::Uncleanable(home) => write!(
                 f,
-                "read error while cleaning home {}: its buckets stay in the cache",
+                "read error while cleaning home {}: its data stays in the cache",
                 home.0
+            ),
+            Self::Unmovable(zone) => write!(
+                f,
+                "read error in zone {}: its S-blocks stay where they are",
+                zone.0
+            ),
+            Self::NoRoom(section) => write!(
+                f,
+                "unreadable zones leave section {} no room for an S-block",
+                section.0
+            ),
+            Self::Salvaged(zone) => write!(
+                f,
+                "cannot read the latest records in zone {}: starting without them",
+                zone.0
             ),
             Self::Failed(failure) => {
                 f.write_str(match failure {
@@ -145,6 +170,8 @@ pub struct Status {
     pub cache_used: u32,
     /// Units that the cache can hold.
     pub cache_total: u32,
+    /// How many entries of the extent map are used, and how many it has, if there is one.
+    pub entries: Option<(u32, u32)>,
     /// Whether a home zone is being rewritten.
     pub cleaning: bool,
     /// Zones that are some home's.
@@ -190,6 +217,10 @@ impl fmt::Display for Status {
         ] {
             write!(f, " {key}={value}")?;
         }
-        Ok(())
+        self.entries.map_or(Ok(()), |(used, total)| {
+            let (records, defragged) = (counters.log_records.0, counters.defragged.bytes());
+            write!(f, " map_used={used} map_total={total}")?;
+            write!(f, " log_records={records} defrag_bytes={defragged}")
+        })
     }
 }

@@ -7,6 +7,7 @@ use super::format::BLOCK;
 use super::layout::Layout;
 use super::platform::{Buffer, Data, IoResult, Platform};
 use super::probe::Copies;
+use super::status::Event;
 use super::task::Cx;
 use super::units::{Device, DiskSector, Sectors, ZoneId};
 
@@ -17,7 +18,14 @@ impl<P: Platform, L: Layout<P>> Cx<'_, P, L> {
         buffer: &mut P::Buffer,
         superblock: &Superblock,
     ) -> IoResult {
-        let Some(at) = self.plan().mark() else {
+        // A superblock's zone that is not empty has the mark of an earlier attempt.
+        let marked = self.plan().shape.conventional == 0
+            && !self.with(|s| s.core.zones.written(ZoneId(0)).is_zero());
+        let Some(at) = self
+            .plan()
+            .mark()
+            .filter(|&at| at != DiskSector(0) || !marked)
+        else {
             return Ok(());
         };
         let mark = Superblock {
@@ -59,7 +67,11 @@ impl<P: Platform, L: Layout<P>> Cx<'_, P, L> {
         );
         let data = Data::Buffer(&*buffer, Sectors::ZERO);
         if device == Device::Disk && shape.conventional == 0 {
-            let zone = ZoneId(at.offset().count(shape.zone_size) as u32);
+            let (zone, _) = self.plan().zone_of(at);
+            if !self.with(|s| s.core.zones.is_writable(zone)) {
+                self.degrade(Event::ZoneFailed(zone));
+                return Ok(());
+            }
             self.empty_fixed_zone(zone).await?;
             self.make_way(1).await?;
             self.write_zone(zone, len, data).await?;

@@ -5,6 +5,28 @@
 use super::platform::{NoMemory, Platform};
 use super::units::Id;
 use core::marker::PhantomData;
+use core::ops::Range;
+
+/// An `Option<I>` in four bytes, which are zeros for `None`.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Link<I>(u32, PhantomData<fn(I)>);
+
+impl<I: Id> Link<I> {
+    pub(super) fn get(self) -> Option<I> {
+        self.0
+            .checked_sub(1)
+            .map(|index| I::from_index(index as usize))
+    }
+}
+
+impl<I: Id> From<Option<I>> for Link<I> {
+    fn from(id: Option<I>) -> Self {
+        Self(
+            id.map_or(0, |id| (id.index() as u32).wrapping_add(1)),
+            PhantomData,
+        )
+    }
+}
 
 /// One `T` for each `I`.
 pub(super) struct Table<P: Platform, I, T: Send> {
@@ -34,6 +56,11 @@ impl<P: Platform, I: Id, T: Default + Send> Table<P, I, T> {
 
     pub(super) fn get_mut(&mut self, id: I) -> Option<&mut T> {
         self.entries.get_mut(id.index())
+    }
+
+    /// Some entries, or none unless it has them all.
+    pub(super) fn range_mut(&mut self, indices: Range<usize>) -> &mut [T] {
+        self.entries.get_mut(indices).unwrap_or_default()
     }
 
     /// A copy of the entry, or the default if there is none.

@@ -184,6 +184,19 @@ impl<'a, P: Platform, L: Layout<P>> Cx<'a, P, L> {
         })
     }
 
+    /// Lets the other tasks have a turn.
+    pub(super) async fn pause(self) {
+        let mut paused = false;
+        poll_fn(|_| {
+            if core::mem::replace(&mut paused, true) {
+                return Poll::Ready(());
+            }
+            self.platform().wake(TaskSet::of(self.task));
+            Poll::Pending
+        })
+        .await;
+    }
+
     /// Like [`Cx::wait`], but gives up once the volume has failed or is stopping.
     pub(super) async fn try_wait<R>(
         self,

@@ -248,10 +248,12 @@ macro_rules! id {
         pub struct $name(pub u32);
 
         impl Id for $name {
+            #[inline]
             fn index(self) -> usize {
                 self.0 as usize
             }
 
+            #[inline]
             fn from_index(index: usize) -> Self {
                 Self(index as u32)
             }
@@ -270,6 +272,18 @@ id!(
 id!(
     /// A place in the cache that holds one unit.
     SlotId
+);
+id!(
+    /// A circular buffer of zones. A set's or section's cache has its number.
+    RingId
+);
+id!(
+    /// An entry of the extent map.
+    EntryId
+);
+id!(
+    /// An S-block of the volume.
+    BlockId
 );
 
 impl Id for usize {

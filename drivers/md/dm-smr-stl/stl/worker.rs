@@ -12,7 +12,7 @@ use core::task::Poll;
 
 impl<P: Platform> Core<P> {
     /// Takes the oldest request and stakes its claim, in one step, so that claims keep its order.
-    fn take_request(&mut self, worker: Task) -> Poll<Option<P::Request>> {
+    fn take_request(&mut self, worker: Task, whole_units: bool) -> Poll<Option<P::Request>> {
         let Some(request) = self.requests.pop() else {
             if self.stopping() {
                 return Poll::Ready(None);
@@ -24,8 +24,12 @@ impl<P: Platform> Core<P> {
         let Command { op, extent, .. } = request.command();
         let (home, offset) = self.plan.home_of(extent.start);
         let follows = op == Op::Write && !offset.is_zero() && offset >= self.homes.at(home).valid;
-        self.claims
-            .stake(worker, extent, self.plan.params.unit, follows);
+        let grain = if whole_units {
+            self.plan.params.unit
+        } else {
+            self.plan.shape.block
+        };
+        self.claims.stake(worker, extent, grain, follows);
         Poll::Ready(Some(request))
     }
 
@@ -38,7 +42,9 @@ impl<P: Platform> Core<P> {
 
 impl<P: Platform, L: Layout<P>> Cx<'_, P, L> {
     pub(super) async fn run_worker(self) {
-        while let Some(request) = poll_fn(|_| self.with(|s| s.core.take_request(self.task))).await {
+        while let Some(request) =
+            poll_fn(|_| self.with(|s| s.core.take_request(self.task, L::WHOLE_UNITS))).await
+        {
             let result = self.serve(&request).await;
             self.update(|s| s.core.claims.release(self.task));
             if result.is_ok() && request.command().fua {
@@ -70,6 +76,9 @@ impl<P: Platform, L: Layout<P>> Cx<'_, P, L> {
                 Op::Read | Op::Flush => return Err(IoError),
             }
             rest = rest.after(part.len);
+            if !rest.is_empty() {
+                self.pause().await;
+            }
         }
         if op == Op::Write {
             self.with(|s| {

@@ -6,15 +6,15 @@ use super::layout::Layout;
 use super::platform::{Condition, Data, IoResult, Platform, ZoneReport};
 use super::status::Event;
 use super::task::Cx;
-use super::units::{HomeId, Sectors, ZoneId};
+use super::units::{Sectors, ZoneId};
 use super::zones::Opening;
 
 impl<P: Platform, L: Layout<P>> Cx<'_, P, L> {
-    /// Takes an empty zone for a home, and makes it busy. `None` if only `reserve` are spare.
+    /// Takes an empty zone, and makes it busy. `None` if only `reserve` are spare.
     ///
-    /// The zone is the home's own by position if that is free, so that neighbours stay close.
-    pub(super) async fn open_zone(self, home: HomeId, reserve: u32) -> IoResult<Option<ZoneId>> {
-        let near = ZoneId(self.plan().first_pool_zone().0.saturating_add(home.0));
+    /// It is the first free one from a `position` in the pool on, so that neighbours stay close.
+    pub(super) async fn open_zone(self, position: u32, reserve: u32) -> IoResult<Option<ZoneId>> {
+        let near = ZoneId(self.plan().first_pool_zone().0.saturating_add(position));
         loop {
             let opening = self.try_wait(|s| match s.core.zones.open(near, reserve) {
                 Opening::Wait => None,

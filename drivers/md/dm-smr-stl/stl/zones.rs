@@ -2,7 +2,7 @@
 
 //! The pool of sequential zones.
 //!
-//! A zone goes round: *free*; taken by a writer; some home's; *retired* when the zone map lets go
+//! A zone goes round: *free*; taken by a writer; some home's or ring's; *retired* when the maps let go
 //! of it; *releasing* while the transaction that says so is written; *stale* once that is durable;
 //! and free again after a reset, which waits for the last read of it to end.
 
@@ -21,13 +21,15 @@ struct Zone {
     written: Sectors,
     pins: u32,
     in_pool: bool,
-    /// Some home's.
+    /// Some home's or ring's.
     mapped: bool,
     writable: bool,
     /// A task is writing, finishing or resetting it.
     busy: bool,
     /// It must not be finished: that has failed, or would hide that its end is lost.
     keep_active: bool,
+    /// It is the head of a ring, so it must not be finished either.
+    held: bool,
     strikes: u8,
 }
 
@@ -66,7 +68,7 @@ impl<P: Platform> Zones<P> {
     pub(super) fn new(platform: &P, plan: &Plan) -> Result<Self, NoMemory> {
         let geometry = platform.geometry();
         let count = geometry.zones() as usize;
-        let limit = |limit| if limit == 0 { u32::MAX } else { limit };
+        let (log_open, log_active) = plan.log_share();
         Ok(Self {
             zones: Table::new(platform, count)?,
             free: Set::new(platform, count)?,
@@ -75,12 +77,14 @@ impl<P: Platform> Zones<P> {
             stale: Set::new(platform, count)?,
             active: Set::new(platform, count)?,
             capacity: plan.shape.zone_capacity,
-            max_open: limit(geometry.max_open),
-            // At both limits at once, a drive may refuse to close one zone to open another.
-            max_active: match geometry.max_active {
+            max_open: match geometry.max_open {
                 0 => u32::MAX,
-                active => active.min(limit(geometry.max_open)),
+                limit => limit.saturating_sub(log_open),
             },
+            max_active: geometry
+                .active_limit()
+                .unwrap_or(u32::MAX)
+                .saturating_sub(log_active),
             busy: 0,
             mapped: 0,
             failed: 0,
@@ -178,6 +182,16 @@ impl<P: Platform> Zones<P> {
         found.writable && found.written == offset && found.strikes < MAX_STRIKES
     }
 
+    pub(super) fn is_writable(&self, zone: ZoneId) -> bool {
+        self.zones.at(zone).writable
+    }
+
+    /// Whether nothing of a sequential zone can be read or written.
+    pub(super) fn is_offline(&self, zone: ZoneId) -> bool {
+        let found = self.zones.at(zone);
+        !found.writable && found.written.is_zero()
+    }
+
     pub(super) fn is_partial(&self, zone: ZoneId) -> bool {
         let found = self.zones.at(zone);
         found.writable && !found.written.is_zero() && found.written < self.capacity
@@ -252,7 +266,17 @@ impl<P: Platform> Zones<P> {
         let in_turn = self.active.iter_from(self.last_finished);
         let found = in_turn
             .chain(self.active.iter_from(ZoneId(0)))
-            .find(|&zone| !self.zones.at(zone).busy && !self.zones.at(zone).keep_active);
+            .find(|&zone| {
+                matches!(
+                    self.zones.at(zone),
+                    Zone {
+                        busy: false,
+                        keep_active: false,
+                        held: false,
+                        ..
+                    }
+                )
+            });
         match found {
             Some(zone) if self.acquire(zone) => {
                 self.last_finished = zone;
@@ -261,6 +285,10 @@ impl<P: Platform> Zones<P> {
             None if self.busy == 0 => Opening::None,
             _ => Opening::Wait,
         }
+    }
+
+    pub(super) fn hold(&mut self, zone: ZoneId, held: bool) {
+        self.zones.edit(zone, |z| z.held = held);
     }
 
     pub(super) fn keep_active(&mut self, zone: ZoneId) {

@@ -17,8 +17,6 @@ use kernel::{page::PAGE_SIZE, prelude::*, types::Opaque};
 
 /// The longest discard or write-zeroes: the largest power of two that a bio's size can hold.
 const MAX_RANGE_SECTORS: u32 = 1 << 22;
-/// The largest logical block that a device of the target may have.
-const MAX_BLOCK_SECTORS: u64 = 8;
 
 static REGISTERED: Atomic<bool> = Atomic::new(false);
 
@@ -68,7 +66,9 @@ pub(crate) trait Target: Sized + Send + Sync {
 
     /// Another table of the same device may be running meanwhile.
     fn new(table: Table, words: Words<'_>) -> Result<Self, Refusal>;
-    fn devices(&self) -> impl Iterator<Item = &Device>;
+    fn disk(&self) -> &Device;
+    /// One that is not zoned, if the target has that too.
+    fn second_device(&self) -> Option<&Device>;
     /// It must not wait for I/O.
     fn map<'a>(&self, bio: Incoming<'a, Self::Token>) -> Mapped<'a>;
     /// It may run in an interrupt.
@@ -116,7 +116,7 @@ impl Registration {
             report_zones: Some(report_zones),
             message: Some(Callbacks::<T>::message),
             iterate_devices: Some(Callbacks::<T>::iterate_devices),
-            io_hints: Some(io_hints),
+            io_hints: Some(Callbacks::<T>::io_hints),
             ..Default::default()
         };
         let target_type = KBox::pin(Opaque::new(target_type), GFP_KERNEL)?;
@@ -327,38 +327,41 @@ impl<T: Target> Callbacks<T> {
             return 0;
         };
         // SAFETY: by the contract.
-        let mut answers = unsafe { Self::target(ti) }.devices().map(|device| {
-            // Device-mapper wants whole zones, and whole blocks of any size that another device has.
-            let limits = device.limits();
-            let whole = limits.zone_size.max(MAX_BLOCK_SECTORS);
-            let runt = limits.size.checked_rem(whole).unwrap_or(0);
-            let len = limits.size.saturating_sub(runt);
-            // SAFETY: the callout and its data are device-mapper's, and the device is this target's.
-            unsafe { callout(ti, device.as_ptr(), 0, len, data) }
-        });
-        answers.find(|&answer| answer != 0).unwrap_or(0)
+        let device = unsafe { Self::target(ti) }.disk();
+        // Device-mapper wants whole zones, so a runt is left out.
+        let limits = device.limits();
+        let runt = limits.size.checked_rem(limits.zone_size).unwrap_or(0);
+        let len = limits.size.saturating_sub(runt);
+        // SAFETY: the callout and its data are device-mapper's, and the device is this target's.
+        unsafe { callout(ti, device.as_ptr(), 0, len, data) }
     }
-}
 
-/// Turns the disk's limits, which device-mapper has stacked, into the volume's.
-///
-/// # Safety
-///
-/// `limits` is valid, and is the caller's alone.
-unsafe extern "C" fn io_hints(_ti: *mut c::dm_target, limits: *mut c::queue_limits) {
-    // SAFETY: by the caller's promise.
-    let limits = unsafe { &mut *limits };
-    // A deferred bio ends by interrupt, and its data may be copied by the CPU.
-    limits.features &= !(c::STL_BLK_FEAT_ZONED | c::STL_BLK_FEAT_POLL | c::STL_BLK_FEAT_PCI_P2PDMA);
-    limits.chunk_sectors = 0;
-    // With smaller segments, the disk might be unable to split a bio at a block's boundary.
-    let segment = limits.logical_block_size.min(PAGE_SIZE as u32);
-    limits.dma_alignment = limits.dma_alignment.max(segment.saturating_sub(1));
-    limits.discard_alignment = 0;
-    limits.discard_granularity = limits.logical_block_size;
-    limits.max_hw_discard_sectors = MAX_RANGE_SECTORS;
-    limits.max_write_zeroes_sectors = MAX_RANGE_SECTORS;
-    limits.max_hw_wzeroes_unmap_sectors = 0;
+    /// Turns the disk's limits, which device-mapper has stacked, into the volume's.
+    ///
+    /// # Safety
+    ///
+    /// The contract holds.
+    unsafe extern "C" fn io_hints(ti: *mut c::dm_target, limits: *mut c::queue_limits) {
+        // SAFETY: by the contract, which makes the limits ours alone.
+        let (target, limits) = unsafe { (Self::target(ti), &mut *limits) };
+        // Had device-mapper stacked these, it would take a RAID's chunk size for the zone size.
+        if let Some(device) = target.second_device() {
+            // SAFETY: the limits are valid, the device is open, and the name is a C string.
+            unsafe { c::queue_limits_stack_bdev(limits, device.bdev(), 0, T::NAME.as_char_ptr()) };
+        }
+        // A deferred bio ends by interrupt, and its data may be copied by the CPU.
+        limits.features &=
+            !(c::STL_BLK_FEAT_ZONED | c::STL_BLK_FEAT_POLL | c::STL_BLK_FEAT_PCI_P2PDMA);
+        limits.chunk_sectors = 0;
+        // With smaller segments, the disk might be unable to split a bio at a block's boundary.
+        let segment = limits.logical_block_size.min(PAGE_SIZE as u32);
+        limits.dma_alignment = limits.dma_alignment.max(segment.saturating_sub(1));
+        limits.discard_alignment = 0;
+        limits.discard_granularity = limits.logical_block_size;
+        limits.max_hw_discard_sectors = MAX_RANGE_SECTORS;
+        limits.max_write_zeroes_sectors = MAX_RANGE_SECTORS;
+        limits.max_hw_wzeroes_unmap_sectors = 0;
+    }
 }
 
 /// Device-mapper asks if another line of the table is zoned, and warns if there is nobody to ask.

@@ -3,6 +3,8 @@
 //! The shape of a drive, and those of some real ones.
 
 use super::timing::Timing;
+use stl::platform::{CacheGeometry, Geometry};
+use stl::units::Sectors;
 
 const MIB: u64 = 2048;
 
@@ -83,6 +85,31 @@ impl Spec {
             },
             _ => return None,
         })
+    }
+
+    /// What it says of itself to the engine.
+    pub fn geometry(&self) -> Geometry {
+        Geometry {
+            size: Sectors(self.size),
+            zone_size: Sectors(self.zone_size),
+            block: Sectors(self.block),
+            write_granule: Sectors(self.write_granule),
+            max_open: self.max_open,
+            max_active: self.max_active,
+            cache_dev: None,
+        }
+    }
+
+    /// The same, beside any cache device.
+    pub fn geometry_with(&self, cache: Option<&Self>) -> Geometry {
+        Geometry {
+            cache_dev: cache.map(|cache| CacheGeometry {
+                size: Sectors(cache.size),
+                block: Sectors(cache.block),
+                zoned: cache.zones() > 1,
+            }),
+            ..self.geometry()
+        }
     }
 
     /// The number of zones, a runt included.

@@ -15,6 +15,6 @@ mod volume;
 
 pub use agenda::Schedule;
 pub use machine::{Halt, Machine};
-pub use payload::{stamp, unstamp, RequestId};
+pub use payload::{stamp, unstamp, RequestId, BLANK};
 pub use platform::Host;
 pub use volume::{Completion, Volume};

@@ -13,12 +13,18 @@ use stl::units::Sectors;
 
 const ADDRESS_BITS: u32 = 36;
 
-/// Names a host request. It is above zero, and below 2^27.
+/// Names a host request. It is below 2^27.
 pub type RequestId = u32;
+
+/// A write of this name writes zeros, which take no memory on a drive that is not used.
+pub const BLANK: RequestId = 0;
 
 /// What a write puts at an address.
 pub fn stamp(write: RequestId, address: u64) -> Sector {
-    Sector::Fill((u64::from(write) << ADDRESS_BITS) | address)
+    match write {
+        BLANK => Sector::ZERO,
+        _ => Sector::Fill((u64::from(write) << ADDRESS_BITS) | address),
+    }
 }
 
 /// The write and the address that a sector names, unless it is zeros or garbage.

@@ -7,9 +7,7 @@ use super::payload::{Buffer, Queue, Request};
 use crate::drive::{self, Command, Reply, Sector, ZoneInfo};
 use std::cell::RefCell;
 use std::rc::Rc;
-use stl::platform::{
-    self, CacheGeometry, Condition, Data, Geometry, IoError, IoResult, NoMemory, ZoneReport,
-};
+use stl::platform::{self, Condition, Data, Geometry, IoError, IoResult, NoMemory, ZoneReport};
 use stl::units::{Device, DiskSector, Sectors, ZoneId};
 use stl::{Event, Platform, Task, TaskSet};
 
@@ -21,22 +19,10 @@ pub struct Host {
 
 impl Host {
     pub(super) fn new(machine: &Rc<Machine>) -> Self {
-        let spec = *machine.drive().spec();
+        let specs: Vec<_> = machine.drives().map(|drive| *drive.spec()).collect();
         Self {
             machine: Rc::clone(machine),
-            geometry: Geometry {
-                size: Sectors(spec.size),
-                zone_size: Sectors(spec.zone_size),
-                block: Sectors(spec.block),
-                write_granule: Sectors(spec.write_granule),
-                max_open: spec.max_open,
-                max_active: spec.max_active,
-                cache_dev: machine.drives().nth(1).map(|cache| CacheGeometry {
-                    size: Sectors(cache.spec().size),
-                    block: Sectors(cache.spec().block),
-                    zoned: cache.spec().zones() > 1,
-                }),
-            },
+            geometry: specs[0].geometry_with(specs.get(1)),
         }
     }
 

@@ -6,7 +6,7 @@ use super::setup::{pick, skewed, Setup};
 use super::workload::Workload;
 use super::Counts;
 use crate::bench::{ensure, Bench};
-use crate::drive::{Command, Fault, Kind};
+use crate::drive::{Command, Condition, Fault, Kind};
 use crate::host::{Halt, Host, Schedule};
 use fastrand::Rng;
 use stl::format::BLOCK;
@@ -72,18 +72,14 @@ impl<L: Layout<Host> + 'static> Run<L> {
             match self.boot() {
                 Ok(()) | Err(Halt::Crash) => {}
                 Err(Halt::Refused(Error::BlankReadOnly)) if !self.formatted => {}
-                Err(Halt::Refused(Error::Io(_) | Error::UnreadableLink(_)))
-                    if self.bench.is_excused(Op::Write) => {}
+                Err(Halt::Refused(
+                    Error::Io(_) | Error::UnreadableLink(_) | Error::UnreadableRecords(_),
+                )) if self.bench.is_excused(Op::Write) => {}
                 Err(halt) => self.wipe_if_torn(halt)?,
             }
             self.go_down()?;
         }
-        if let Err(halt) = self.bench.start(true) {
-            self.wipe_if_torn(halt)?;
-            self.bench.start(true)?;
-        }
-        self.bench.verify()?;
-        self.bench.stop()?;
+        self.last_boot()?;
         Ok(Counts {
             runs: 1,
             requests: self.bench.completed,
@@ -91,6 +87,24 @@ impl<L: Layout<Host> + 'static> Run<L> {
             disk_faults: self.bench.stats().faults,
             ..self.counts
         })
+    }
+
+    fn last_boot(&mut self) -> Result<(), Halt> {
+        match self.bench.start(true) {
+            Ok(()) => {}
+            // Flushed records may have gone offline with their zone, and nothing says whose.
+            Err(Halt::Refused(Error::UnreadableRecords(zone)))
+                if self.bench.machine.drive().zone(zone.0).condition == Condition::Offline =>
+            {
+                return Ok(())
+            }
+            Err(halt) => {
+                self.wipe_if_torn(halt)?;
+                self.bench.start(true)?;
+            }
+        }
+        self.bench.verify()?;
+        self.bench.stop()
     }
 
     /// A cut in the first write to a sequential zone leaves nothing to show that the disk was being
@@ -102,6 +116,9 @@ impl<L: Layout<Host> + 'static> Run<L> {
         let alone = (1..self.setup.spec.zones()).all(|zone| drive.zone(zone).written == Some(0));
         if self.formatted || self.setup.spec.conventional > 0 || !torn || !alone {
             return Err(halt);
+        }
+        if !self.bench.is_writable() {
+            return Ok(());
         }
         drive.heal();
         let wiped = drive.run(Command::Reset(0)).and(drive.run(Command::Flush));

@@ -4,7 +4,7 @@
 
 use crate::drive::Spec;
 use fastrand::Rng;
-use stl::config::{Amount, Cleaning, LayoutKind, Promotion};
+use stl::config::{Amount, Cleaning, Count, Destage, LayoutKind, Promotion};
 use stl::plan::{Plan, Shape};
 use stl::units::Sectors;
 use stl::Config;
@@ -34,6 +34,13 @@ pub(super) struct Setup {
 
 impl Setup {
     pub(super) fn random(layout: LayoutKind, rng: &mut Rng) -> Self {
+        match layout {
+            LayoutKind::MuCache => Self::with_slots(rng),
+            LayoutKind::ERegion | LayoutKind::SBlock => Self::with_rings(layout, rng),
+        }
+    }
+
+    fn with_slots(rng: &mut Rng) -> Self {
         // The unit in KiB, the units in a zone, the sequential zones, and the units in the cache.
         let (large, (unit, units, zones, cached)) = match rng.u8(..100) {
             // A merge takes several chunks, and with bitmaps a transaction several blocks.
@@ -49,50 +56,136 @@ impl Setup {
             }
         };
         let unit = Sectors::kib(unit);
-        let mut spec = Spec::new(unit.0 * units, 1, zones);
-        (spec.block, spec.write_granule) = pick(rng, &[(1, 1), (1, 8), (1, 8), (8, 8), (1, 32)]);
-        if rng.u8(..4) == 0 {
-            let capacity = rng.u64(unit.0.max(spec.zone_size / 2)..=spec.zone_size);
-            spec.zone_capacity = capacity.next_multiple_of(spec.write_granule);
-        }
-        spec.max_active = pick(rng, &[0, 0, 0, 1, 2, 3]);
-        spec.max_open = match spec.max_active {
+        let mut draft = Draft::random(rng, unit.0 * units, unit.0, zones);
+        draft.spec.max_active = pick(rng, &[0, 0, 0, 1, 2, 3]);
+        draft.spec.max_open = match draft.spec.max_active {
             0 => pick(rng, &[0, 1, 2, 128]),
             active => rng.u32(..=active),
         };
-        spec.fua = rng.u8(..4) > 0;
-        spec.used = rng.u8(..8) > 0;
-        if rng.u8(..8) == 0 {
-            spec.cache = skewed(rng, 4096);
-        }
         let mut config = Config {
             promotion: pick(rng, &[None, Some(Promotion::Copy), Some(Promotion::Map)]),
             cleaning: pick(rng, &[None, Some(Cleaning::Benefit), Some(Cleaning::Lru)]),
             cache_size: Some(Amount::Size(unit.times(cached))),
             cache_dev: rng.u8(..3) == 0,
-            ..Config::new(layout, unit)
+            ..Config::new(LayoutKind::MuCache, unit)
         };
-        let runt = pick(rng, &[0, 0, 8, spec.zone_size / 2]);
-        let cache = config.cache_dev.then(|| {
-            spec.conventional = pick(rng, &[0, 0, 1, 2]);
-            Spec {
+        if config.cache_dev {
+            draft.spec.conventional = pick(rng, &[0, 0, 1, 2]);
+            draft.cache = Some(Spec {
                 block: pick(rng, &[1, 1, 8]),
                 fua: rng.bool(),
                 ..Spec::ordinary(2048 + 8 * rng.u64(..8))
+            });
+        }
+        while draft.plan(&config).is_none() {
+            match &mut draft.cache {
+                Some(cache) => {
+                    cache.size += unit.0;
+                    (cache.zone_size, cache.zone_capacity) = (cache.size, cache.size);
+                }
+                None => draft.spec.conventional += 1,
             }
-        });
-        let mut setup = fit(spec, cache, config, zones, runt);
+        }
         if rng.bool() {
             config.cache_size = None;
-            setup = fit(setup.spec, setup.cache, config, zones, runt);
         }
-        Self { large, ..setup }
+        draft.finish(config, large)
+    }
+
+    fn with_rings(layout: LayoutKind, rng: &mut Rng) -> Self {
+        let blocked = layout == LayoutKind::SBlock;
+        // The unit in KiB, the units in a zone, and the homes.
+        let (large, (unit, units, homes)) = match rng.u8(..100) {
+            // A merge takes several chunks.
+            0 if !blocked => (true, (1024, 8, 2)),
+            // A checkpoint takes several blocks, and the map fills before the rings do.
+            1..=3 => (true, (16, 64, rng.u32(4..=8))),
+            4..=15 => (false, (16, 16, rng.u32(2..=6))),
+            _ => (
+                false,
+                (
+                    pick(rng, &[16, 16, 16, 32]),
+                    2 << rng.u32(..=2),
+                    rng.u32(1..=8),
+                ),
+            ),
+        };
+        let unit = Sectors::kib(unit);
+        let mut draft = Draft::random(rng, unit.0 * units, 2 * unit.0, homes);
+        let spec = &mut draft.spec;
+        let zoned_log = spec.write_granule <= 8 && rng.bool();
+        if zoned_log {
+            spec.zone_capacity = spec.zone_capacity.next_multiple_of(8);
+        }
+        spec.conventional = match zoned_log {
+            true if spec.zone_size > 2048 => 0,
+            true => pick(rng, &[0, 0, 1]),
+            false => 5120u64.div_ceil(spec.zone_size) as u32,
+        };
+        let count = pick(rng, &[1, 1, 2, 3]);
+        let zones = |each: u64| Amount::Size(Sectors(spec.zone_capacity * each * u64::from(count)));
+        let cache_zones = pick(rng, &[blocked.into(), 1, 1, 1, 2, 2, 3, 5]);
+        let config = Config {
+            cache_size: Some(zones(cache_zones)),
+            sets: (!blocked).then_some(Count(count)),
+            sections: blocked.then_some(Count(count)),
+            spare_size: blocked.then(|| zones(rng.u64(1..=2))),
+            destage: blocked.then(|| pick(rng, Destage::ALL)),
+            map_size: pick(rng, &[None, Some(8), Some(16), Some(64)]).map(Sectors),
+            ..Config::new(layout, unit)
+        };
+        let least = count * (1 + u32::from(blocked)) + 2 * u32::from(zoned_log) + 1;
+        spec.max_active = pick(rng, &[0, 0, least, least, least + 1]);
+        spec.max_open = match spec.max_active {
+            0 => pick(rng, &[0, 1 + u32::from(zoned_log), 3, 128]),
+            active => pick(rng, &[0, active, least]),
+        };
+        while draft.plan(&config).is_none_or(|plan| plan.homes < homes) {
+            draft.zones += 1;
+            assert!(
+                draft.zones < 1000,
+                "no room for {config:?} on {:?}",
+                draft.spec
+            );
+        }
+        draft.finish(config, large)
     }
 }
 
-/// Adds to the cache device, or else conventional zones, until the volume fits.
-fn fit(mut spec: Spec, mut cache: Option<Spec>, config: Config, zones: u32, runt: u64) -> Setup {
-    loop {
+/// Drives whose size is yet to be settled.
+struct Draft {
+    spec: Spec,
+    cache: Option<Spec>,
+    /// The sequential zones that are no superblock's, and what follows them.
+    zones: u32,
+    runt: u64,
+}
+
+impl Draft {
+    fn random(rng: &mut Rng, zone_size: u64, least_capacity: u64, zones: u32) -> Self {
+        let mut spec = Spec::new(zone_size, 1, zones);
+        (spec.block, spec.write_granule) = pick(rng, &[(1, 1), (1, 8), (1, 8), (8, 8), (1, 32)]);
+        if rng.u8(..4) == 0 {
+            let capacity = rng.u64(least_capacity.max(zone_size / 2)..=zone_size);
+            spec.zone_capacity = capacity.next_multiple_of(spec.write_granule);
+        }
+        spec.fua = rng.u8(..4) > 0;
+        spec.used = rng.u8(..8) > 0;
+        if rng.u8(..8) == 0 {
+            spec.cache = skewed(rng, 4096);
+        }
+        let (cache, runt) = (None, pick(rng, &[0, 0, 8, zone_size / 2]));
+        Self {
+            spec,
+            cache,
+            zones,
+            runt,
+        }
+    }
+
+    /// Sizes the disk, and lays the volume out if it fits.
+    fn plan(&mut self, config: &Config) -> Option<Plan> {
+        let (spec, cache) = (&mut self.spec, self.cache);
         let mut shape = Shape {
             size: Sectors::ZERO,
             zone_size: Sectors(spec.zone_size),
@@ -101,23 +194,18 @@ fn fit(mut spec: Spec, mut cache: Option<Spec>, config: Config, zones: u32, runt
             conventional: spec.conventional,
             cache_dev: cache.map(|cache| Sectors(cache.size)),
         };
-        spec.size = spec.zone_start(shape.first_plain_zone().0 + zones) + runt;
+        spec.size = spec.zone_start(shape.first_plain_zone().0 + self.zones) + self.runt;
         shape.size = Sectors(spec.size);
-        match (Plan::new(&config, shape, zones), &mut cache) {
-            (Ok(plan), _) => {
-                return Setup {
-                    spec,
-                    cache,
-                    config,
-                    plan,
-                    large: false,
-                }
-            }
-            (Err(_), Some(cache)) => {
-                cache.size += config.unit.0;
-                (cache.zone_size, cache.zone_capacity) = (cache.size, cache.size);
-            }
-            (Err(_), None) => spec.conventional += 1,
+        Plan::new(config, &spec.geometry(), shape, self.zones).ok()
+    }
+
+    fn finish(mut self, config: Config, large: bool) -> Setup {
+        Setup {
+            plan: self.plan(&config).expect("a volume that fits"),
+            spec: self.spec,
+            cache: self.cache,
+            config,
+            large,
         }
     }
 }

@@ -119,6 +119,14 @@ fn a_cache_device_with_data_or_zones_or_no_room_is_refused() {
 }
 
 #[test]
+fn a_cache_device_that_another_program_has_taken_over_is_refused() -> Test {
+    let mut bench = used(small_drive(), 1)?;
+    bench.inject_into(Device::Cache, Fault::Corrupt(8..9));
+    assert_eq!(partner_error(&mut bench), PartnerError::Overwritten(8));
+    Ok(())
+}
+
+#[test]
 fn either_superblock_of_the_cache_device_is_mended() -> Test {
     let mut bench = used(small_drive(), 1)?;
     for start in [0, CACHE - 8, 0] {

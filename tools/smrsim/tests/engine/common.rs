@@ -4,7 +4,8 @@
 
 use smrsim::bench::{command, Bench};
 use smrsim::drive::Spec;
-use smrsim::host::{Halt, Schedule};
+use smrsim::host::{Halt, Host, Schedule};
+use stl::layout::Layout;
 use stl::platform::Op;
 use stl::Config;
 
@@ -22,8 +23,12 @@ pub fn small_drive() -> Spec {
 }
 
 pub fn table(bucket: &str, options: &str) -> Config {
+    line("mucache", bucket, options)
+}
+
+pub fn line(layout: &str, unit: &str, options: &str) -> Config {
     let count = options.split_whitespace().count();
-    let line = format!("mucache {bucket} disk {count} {options}");
+    let line = format!("{layout} {unit} disk {count} {options}");
     let words: Vec<_> = line.split_whitespace().collect();
     Config::parse(words.into_iter()).expect("a sound line").0
 }
@@ -64,7 +69,7 @@ pub trait Story {
     }
 }
 
-impl Story for Bench {
+impl<L: Layout<Host> + 'static> Story for Bench<L> {
     fn must(&mut self, op: Op, start: u64, len: u64) -> Test {
         let result = self.run(command(op, start, len))?;
         assert_eq!(result, Ok(()), "{op:?} of {len} sectors at {start}");
@@ -82,7 +87,7 @@ impl Story for Bench {
 }
 
 /// The reason for which the volume does not start. The bench checks that nothing was written.
-pub fn refusal(bench: &mut Bench) -> stl::Error {
+pub fn refusal<L: Layout<Host> + 'static>(bench: &mut Bench<L>) -> stl::Error {
     match bench.start(true) {
         Err(Halt::Refused(error)) => error,
         other => panic!("expected a refusal, got {other:?}"),

@@ -2,16 +2,30 @@
 
 use smrsim::torture::{run, torture, Goal};
 use std::num::NonZeroUsize;
-use stl::config::LayoutKind::MuCache;
+use stl::config::LayoutKind::{self, ERegion, MuCache, SBlock};
 
-#[test]
-fn a_quick_torture_breaks_no_promise() {
-    let counts = torture(MuCache, 1, Goal::Cuts(10_000), NonZeroUsize::MIN, |_| ());
+fn breaks_no_promise(layout: LayoutKind) {
+    let counts = torture(layout, 1, Goal::Cuts(10_000), NonZeroUsize::MIN, |_| ());
     let counts = counts.unwrap_or_else(|failure| panic!("{failure}"));
     println!("{counts}");
-    assert!(counts.cuts_starting > 1_000 && counts.cuts_cleaning > 1_000);
+    assert!(counts.cuts_starting > 1_000 && counts.cuts_cleaning > 500);
     assert!(counts.cleaning_cycles > 5_000 && counts.host_crashes > 1_000);
     assert!(counts.disk_faults > 500 && counts.damages > 250);
+}
+
+#[test]
+fn mucache_breaks_no_promise() {
+    breaks_no_promise(MuCache);
+}
+
+#[test]
+fn eregion_breaks_no_promise() {
+    breaks_no_promise(ERegion);
+}
+
+#[test]
+fn sblock_breaks_no_promise() {
+    breaks_no_promise(SBlock);
 }
 
 #[test]

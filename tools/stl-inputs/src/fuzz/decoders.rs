@@ -14,6 +14,7 @@ use stl::format::record::{Bucket, Record};
 use stl::format::superblock::{self as sb, Decoded, Superblock};
 use stl::format::{Uuid, BLOCK};
 use stl::plan::{Plan, Shape, BLANK_AREA};
+use stl::platform::Geometry;
 use stl::units::{Device, HomeId, Sectors, SlotId, ZoneId};
 
 type Block = [u8; BLOCK.size()];
@@ -47,7 +48,7 @@ pub fn superblock(input: &[u8]) -> bool {
         cache_dev: None,
     };
     let config = config("mucache 256k disk 2 cache_size 1g");
-    let plan = Plan::new(&config, shape, SEQUENTIAL_ZONES).expect("room");
+    let plan = Plan::new(&config, &Geometry::default(), shape, SEQUENTIAL_ZONES).expect("room");
     let mut block = [0; BLOCK.size()];
     Superblock::new(UUID, plan, &config).encode(Device::Disk, &mut block);
     overlay(&mut block[..sb::BYTES], input, sb::MAGIC);
@@ -76,7 +77,9 @@ pub fn superblock(input: &[u8]) -> bool {
     for error in checks.iter().filter_map(|check| check.err()) {
         assert!(!error.to_string().is_empty());
     }
-    let sound = checks[..2].iter().all(Result::is_ok) && found.plan.shape.cache_dev.is_none();
+    let sound = checks[..2].iter().all(Result::is_ok)
+        && found.plan.shape.cache_dev.is_none()
+        && !found.plan.has_rings();
     if sound {
         check_regions(&found.plan);
     }

@@ -2,7 +2,6 @@
 
 //! Changes to a disk's metadata that keep its checksums valid, spelt out by any bytes.
 
-use crate::host::Host;
 use crate::image::Image;
 use crate::volume::Volume;
 use smrsim::drive::Fault;
@@ -10,16 +9,18 @@ use std::ops::Range;
 use stl::format::block::{self, Label, Mark};
 use stl::format::codec::{seal, FRAME_BYTES};
 use stl::format::header::{self, Header};
-use stl::format::record::{Bucket, Record, BASE_BYTES};
+use stl::format::record::{Bucket, Record, BASE_BYTES, PAGE_BLOCKS};
 use stl::format::{superblock, BLOCK};
 use stl::plan::Plan;
-use stl::units::{HomeId, Sectors, SlotId, ZoneId};
+use stl::units::{EntryId, Extent, HomeId, HostSector, RingId, Sectors, SlotId, ZoneId};
 
 /// A log that has come this far starts, and is refused a few checkpoints later. No disk gets there.
 const LAST_GENERATIONS: Range<u64> = u64::MAX / 2 - 100..u64::MAX / 2;
 
 /// The bytes of a superblock that say where things lie.
-const PLAN: Range<usize> = 120..208;
+const PLAN: Range<usize> = 120..248;
+
+type Places = [u8; 4 * PAGE_BLOCKS];
 
 /// The fuzzer's bytes, then zeros.
 pub(super) struct Input<'a>(pub(super) &'a [u8]);
@@ -81,7 +82,7 @@ pub(super) struct Subject {
 
 impl Subject {
     pub(super) fn new(mut image: Image) -> Self {
-        let host = Host::new(image.drive.clone(), 0);
+        let host = image.host();
         let volume = Volume::start(&host, &image.table, false);
         let plan = volume.expect("a sound disk").plan();
         let mut log = Vec::new();
@@ -125,7 +126,7 @@ impl Subject {
     fn edit_superblock(&mut self, input: &mut Input<'_>) {
         let copies = self.plan.shape.superblocks().map(|at| at.0);
         let mut block = self.image.peek(copies[0], BLOCK.0);
-        let fields = input.pick(&[FRAME_BYTES..224, PLAN, PLAN]).clone();
+        let fields = input.pick(&[FRAME_BYTES..256, PLAN, PLAN]).clone();
         input.edit(&mut block[..superblock::BYTES], fields, superblock::MAGIC);
         self.put(input, copies, &block);
     }
@@ -156,7 +157,8 @@ impl Subject {
         let mut out = block::begin(&mut block);
         for _ in 0..=input.below(4) {
             let bitmap = vec![input.byte(); self.plan.cost().record - BASE_BYTES];
-            self.record(input, &bitmap).encode(&mut out);
+            self.record(input, &bitmap, &mut [0; 4 * PAGE_BLOCKS])
+                .encode(&mut out);
         }
         let mark = *input.pick(&[Mark::Commit, Mark::Commit, Mark::Stop, Mark::More]);
         let Label {
@@ -199,8 +201,16 @@ impl Subject {
         Bucket(input.below(self.plan.capacity().count(self.plan.params.unit) + 1))
     }
 
-    fn record<'a>(&self, input: &mut Input<'_>, bitmap: &'a [u8]) -> Record<'a> {
+    fn record<'a>(
+        &self,
+        input: &mut Input<'_>,
+        bitmap: &'a [u8],
+        places: &'a mut Places,
+    ) -> Record<'a> {
         let spec = self.image.drive.spec();
+        if self.plan.has_rings() && input.below(4) > 0 {
+            return self.ring_record(input, places);
+        }
         let home = HomeId(input.below(u64::from(self.plan.homes) + 1) as u32);
         match input.below(6) {
             0 | 1 => {
@@ -227,6 +237,47 @@ impl Subject {
             _ => Record::Chain {
                 first: self.slot(input),
                 id: input.below(2),
+            },
+        }
+    }
+
+    fn ring_record<'a>(&self, input: &mut Input<'_>, places: &'a mut Places) -> Record<'a> {
+        let (spec, plan) = (self.image.drive.spec(), &self.plan);
+        let zone =
+            ZoneId(spec.zones() - input.below((spec.zones() - spec.conventional).into()) as u32);
+        let blocks = |input: &mut Input<'_>, limit: u64| {
+            Sectors(input.below(limit / spec.block + 2) * spec.block)
+        };
+        match input.below(4) {
+            0 => Record::Segment {
+                zone,
+                ring: input
+                    .below(6)
+                    .checked_sub(1)
+                    .map(|ring| RingId(ring as u32)),
+                born: input.below(32) as u32,
+                length: plan.shape.zone_capacity - blocks(input, spec.zone_capacity),
+                head: input.below(2) == 0,
+            },
+            1 => {
+                let per_zone = plan.home_size().count(plan.params.unit) as u32;
+                for _ in 0..input.below(3) {
+                    let place = zone.0 * per_zone + input.below(per_zone.into()) as u32;
+                    let at = 4 * input.below(PAGE_BLOCKS as u64) as usize;
+                    places[at..at + 4].copy_from_slice(&place.to_le_bytes());
+                }
+                let number = input.below(8) as u32 / 7;
+                Record::Page { number, places }
+            }
+            _ => Record::Extent {
+                entry: EntryId(input.below(u64::from(plan.slots) + 1) as u32),
+                extent: Extent {
+                    start: HostSector(self.bucket(input).0 * plan.params.unit.0)
+                        + blocks(input, 24),
+                    len: blocks(input, 8),
+                },
+                zone,
+                offset: blocks(input, 32),
             },
         }
     }

@@ -4,8 +4,8 @@
 
 use super::mutation::{Input, Subject};
 use crate::host::Host;
-use crate::sample::{self, small_drive, Stop};
-use crate::volume::Volume;
+use crate::sample::{self, small_drive, Stop, KINDS};
+use crate::volume::{config, Volume};
 use smrsim::drive::{Sector, Spec};
 use std::sync::LazyLock;
 use stl::{Error, Health};
@@ -14,8 +14,6 @@ use stl::{Error, Health};
 const MAX_MUTATIONS: u64 = 8;
 /// The volume is read and written in pages of so many sectors.
 const PAGE: u64 = 8;
-/// With no options, it agrees with as many superblocks as a line can.
-const TABLE: &str = "mucache 16k disk";
 
 /// Each page of a volume, or `None` where a read fails.
 type Content = Vec<Option<Vec<Sector>>>;
@@ -33,9 +31,10 @@ static SUBJECTS: LazyLock<Vec<Subject>> = LazyLock::new(|| {
     };
     let mut subjects = Vec::new();
     for spec in [small_drive(), emulated, native] {
-        for promotion in ["copy", "map"] {
+        // The kinds whose metadata is in conventional zones, where it can be overwritten.
+        for kind in &KINDS[..4] {
             for stop in [Stop::Unclean, Stop::Clean] {
-                subjects.push(Subject::new(sample::write(spec, promotion, stop)));
+                subjects.push(Subject::new(sample::write(spec, *kind, stop)));
             }
         }
     }
@@ -54,18 +53,20 @@ pub fn start(input: &[u8]) -> bool {
             subject.mutate(&mut input);
         }
     }
-    let host = Host::new(subject.image.drive, 0);
-    let mut content = match inspect(&host) {
+    let host = subject.image.host();
+    // With no options, it agrees with as many superblocks as a line can.
+    let table = &format!("{} 16k disk", config(&subject.image.table).layout);
+    let mut content = match inspect(&host, table) {
         Ok(content) => content,
         Err(error) => {
             assert!(!error.to_string().is_empty());
-            let again = Volume::start(&host, TABLE, true).err();
+            let again = Volume::start(&host, table, true).err();
             assert_eq!(again, Some(error), "only a read-only table is refused");
             return false;
         }
     };
 
-    let mut volume = Volume::start(&host, TABLE, true).expect("what starts read-only");
+    let mut volume = Volume::start(&host, table, true).expect("what starts read-only");
     let all_done = exercise(&mut volume, &mut content, &mut story);
     let health = volume.status().health;
     assert!(all_done || health != Health::Ok, "an error for no reason");
@@ -74,7 +75,7 @@ pub fn start(input: &[u8]) -> bool {
     } else {
         drop(volume);
     }
-    let found = inspect(&host).expect("a volume that the engine itself left");
+    let found = inspect(&host, table).expect("a volume that the engine itself left");
     if all_done {
         let differs = |(new, old): (_, &Option<_>)| old.is_some() && new != old;
         let page = found.iter().zip(&content).position(differs);
@@ -84,9 +85,9 @@ pub fn start(input: &[u8]) -> bool {
 }
 
 /// Reads everything through a read-only table.
-fn inspect(host: &Host) -> Result<Content, Error> {
+fn inspect(host: &Host, table: &str) -> Result<Content, Error> {
     let before = host.drive().stats().changes;
-    let mut volume = Volume::start(host, TABLE, false)?;
+    let mut volume = Volume::start(host, table, false)?;
     let pages = volume.plan().capacity().0 / PAGE;
     let content = (0..pages).map(|page| volume.read(page * PAGE, PAGE).ok());
     let content = content.collect();

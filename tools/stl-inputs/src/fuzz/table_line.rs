@@ -6,12 +6,14 @@ use stl::config::is_unit;
 use stl::format::superblock::{Decoded, Superblock};
 use stl::format::{Uuid, BLOCK};
 use stl::plan::{Plan, Shape};
+use stl::platform::Geometry;
 use stl::units::{Device, Sectors};
 use stl::{Config, TableError};
 
 /// Zone size, logical block size, conventional zones and sequential zones.
-const DISKS: [(Sectors, Sectors, u32, u32); 3] = [
+const DISKS: [(Sectors, Sectors, u32, u32); 4] = [
     (Sectors::mib(2), Sectors(1), 4, 18),
+    (Sectors::mib(128), Sectors(8), 0, 191_774),
     (Sectors::mib(256), Sectors(1), 524, 51_632),
     (Sectors::mib(256), Sectors(8), 1_006, 99_578),
 ];
@@ -41,14 +43,14 @@ pub fn table_line(input: &[u8]) -> bool {
 
     for (zone_size, block, conventional, sequential) in DISKS {
         let shape = Shape {
-            size: zone_size.times((conventional + sequential).into()),
+            size: zone_size.times((conventional.max(2) + sequential).into()),
             zone_size,
             zone_capacity: zone_size,
             block,
             conventional,
             cache_dev: config.cache_dev.then_some(zone_size.times(8)),
         };
-        match Plan::new(&config, shape, sequential) {
+        match Plan::new(&config, &Geometry::default(), shape, sequential) {
             Ok(plan) => check_restart(&config, plan, sequential),
             Err(error) => assert!(!error.to_string().is_empty()),
         }

@@ -4,7 +4,9 @@
 
 mod value;
 
-pub use value::{parse_size, Amount, Cleaning, LayoutKind, Promotion};
+pub use value::{
+    parse_size, Amount, Cleaning, Count, Destage, LayoutKind, Promotion, Recovery, MAX_RINGS,
+};
 
 use super::error::TableError;
 use super::units::Sectors;
@@ -25,6 +27,8 @@ impl LayoutKind {
     pub fn unit_name(self) -> &'static str {
         match self {
             Self::MuCache => "bucket size",
+            Self::ERegion => "record size",
+            Self::SBlock => "S-block size",
         }
     }
 
@@ -32,6 +36,7 @@ impl LayoutKind {
     pub fn default_unit(self) -> Sectors {
         match self {
             Self::MuCache => Sectors::kib(256),
+            Self::ERegion | Self::SBlock => Sectors::mib(1),
         }
     }
 
@@ -113,8 +118,22 @@ options! {
         "Whether a bucket enters the cache whole (copy, the default) or as far as it is written";
     cleaning: Cleaning, [MuCache],
         "Which zone is rewritten to make room: by benefit (the default), or least recently used";
-    cache_size: Amount, [MuCache],
-        "How much the cache holds; by default all of the conventional zones or the cache device";
+    cache_size: Amount, [MuCache, ERegion, SBlock],
+        "How much the cache holds; by default 1%, or for mucache all that there is room for";
+    sets: Count, [ERegion],
+        "How many caches there are, which take the homes in turn; 1 by default";
+    sections: Count, [SBlock],
+        "How many parts of the volume have buffers of their own; by default one for 1024 zones";
+    spare_size: Amount, [SBlock],
+        "The room for S-blocks beyond the volume's capacity; 1% by default";
+    disk_size: Sectors, [SBlock],
+        "How much of the disk to use; all of it by default";
+    destage: Destage, [SBlock],
+        "Which S-block is destaged: closest to its buffer's tail (the default), with the most cached, or closest to the cache's tail";
+    map_size: Sectors, [ERegion, SBlock],
+        "The memory of the extent map; at most 64m by default";
+    recovery: Recovery, [ERegion, SBlock],
+        "Whether a start that cannot read the latest writes is refused (the default), or loses them";
 }
 
 impl Config {

@@ -54,10 +54,14 @@ macro_rules! words {
 
 words!(
     /// How the volume is laid out on the disk.
-    LayoutKind, "mucache" {
+    LayoutKind, "mucache, eregion or sblock" {
         /// Buckets are promoted into the conventional zones and rewritten there.
         #[default]
         MuCache = "mucache",
+        /// Writes are appended to a log in sequential zones, and merged into their homes.
+        ERegion = "eregion",
+        /// The same log, in front of blocks that move through circular buffers.
+        SBlock = "sblock",
     }
 );
 
@@ -82,6 +86,66 @@ words!(
         Lru = "lru",
     }
 );
+
+words!(
+    /// Which S-block is destaged.
+    Destage, "tail, most or cache_tail" {
+        /// The one closest to the tail of its buffer.
+        #[default]
+        Tail = "tail",
+        /// The one with the most in the cache.
+        Most = "most",
+        /// The one whose data is closest to the tail of the cache.
+        CacheTail = "cache_tail",
+    }
+);
+
+words!(
+    /// What a start does if it cannot read the latest records.
+    Recovery, "strict or salvage" {
+        /// It is refused.
+        #[default]
+        Strict = "strict",
+        /// It goes on without them.
+        Salvage = "salvage",
+    }
+);
+
+/// The most sets or sections.
+pub const MAX_RINGS: u32 = 1024;
+
+/// A number of sets or sections.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Count(pub u32);
+
+impl fmt::Display for Count {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(f)
+    }
+}
+
+impl Setting for Count {
+    const HINT: &'static str = "count";
+
+    fn parse<'a>(what: &'a str, word: &'a str) -> Result<Self, TableError<'a>> {
+        let count = parse_number(word).filter(|n| (1..=MAX_RINGS.into()).contains(n));
+        count
+            .map(|count| Self(count as u32))
+            .ok_or(TableError::BadValue {
+                what,
+                word,
+                expected: "a number from 1 to 1024",
+            })
+    }
+}
+
+impl Setting for Sectors {
+    const HINT: &'static str = "size";
+
+    fn parse<'a>(what: &'a str, word: &'a str) -> Result<Self, TableError<'a>> {
+        parse_size(what, word)
+    }
+}
 
 /// A size, given outright or as a share of the disk.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

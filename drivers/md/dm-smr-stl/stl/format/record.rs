@@ -4,19 +4,46 @@
 
 use super::codec::{Reader, Writer};
 use crate::stl::error::Error;
-use crate::stl::units::{HomeId, Sectors, SlotId, ZoneId};
+use crate::stl::units::{EntryId, Extent, HomeId, HostSector, RingId, Sectors, SlotId, ZoneId};
 
 const END: u16 = 0;
 const HOME: u16 = 1;
 const SLOT: u16 = 2;
 const CHAIN: u16 = 3;
+const SEGMENT: u16 = 4;
+const EXTENT: u16 = 5;
+const PAGE: u16 = 6;
 
 const PREFIX_BYTES: usize = 4;
-/// The size of any record, but for a slot's bitmap.
+/// The size of a home's record, a chain's, and a slot's without its bitmap.
 pub const BASE_BYTES: usize = 16;
+/// The size of a [`Record::Segment`].
+pub const SEGMENT_BYTES: usize = 20;
+/// The size of a [`Record::Extent`].
+pub const EXTENT_BYTES: usize = 24;
+/// How many S-blocks a [`Record::Page`] has.
+pub const PAGE_BLOCKS: usize = 64;
+/// Its size.
+pub const PAGE_BYTES: usize = 8 + 4 * PAGE_BLOCKS;
+/// An extent is packed in eight bytes: its start in so many bits, and its length above them.
+pub const ADDRESS_BITS: u32 = 48;
 
 const NO_ZONE: u32 = u32::MAX;
 const NO_BUCKET: u64 = u64::MAX;
+const NO_RING: u16 = u16::MAX;
+
+/// An extent within one unit, in eight bytes.
+pub fn pack(extent: Extent) -> u64 {
+    extent.start.0 | (extent.len.0 << ADDRESS_BITS)
+}
+
+/// The reverse of [`pack`].
+pub fn unpack(word: u64) -> Extent {
+    Extent {
+        start: HostSector(word & ((1 << ADDRESS_BITS) - 1)),
+        len: Sectors(word >> ADDRESS_BITS),
+    }
+}
 
 /// A bucket-sized part of the volume, by number.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -50,17 +77,50 @@ pub enum Record<'a> {
         /// Where its first header will be.
         first: SlotId,
     },
+    /// A zone's part in a ring.
+    Segment {
+        /// Which.
+        zone: ZoneId,
+        /// The ring, if it is in one.
+        ring: Option<RingId>,
+        /// Greater for a zone that joined later.
+        born: u32,
+        /// How much of it is written.
+        length: Sectors,
+        /// Whether the ring goes on from there.
+        head: bool,
+    },
+    /// An entry of the extent map.
+    Extent {
+        /// Which.
+        entry: EntryId,
+        /// The sectors that it maps. It is empty if the entry is free.
+        extent: Extent,
+        /// The zone that holds them.
+        zone: ZoneId,
+        /// Where in that.
+        offset: Sectors,
+    },
+    /// A page of the map of S-blocks.
+    Page {
+        /// Which.
+        number: u32,
+        /// Four bytes for each S-block.
+        places: &'a [u8; 4 * PAGE_BLOCKS],
+    },
 }
 
 impl<'a> Record<'a> {
     /// Adds the record, or returns false if there is no room.
     pub fn encode(&self, out: &mut Writer<'_>) -> bool {
-        let (kind, extra) = match self {
-            Self::Home { .. } => (HOME, 0),
-            Self::Slot { bitmap, .. } => (SLOT, bitmap.len()),
-            Self::Chain { .. } => (CHAIN, 0),
+        let (kind, size) = match self {
+            Self::Home { .. } => (HOME, BASE_BYTES),
+            Self::Slot { bitmap, .. } => (SLOT, BASE_BYTES.saturating_add(bitmap.len())),
+            Self::Chain { .. } => (CHAIN, BASE_BYTES),
+            Self::Segment { .. } => (SEGMENT, SEGMENT_BYTES),
+            Self::Extent { .. } => (EXTENT, EXTENT_BYTES),
+            Self::Page { .. } => (PAGE, PAGE_BYTES),
         };
-        let size = BASE_BYTES.saturating_add(extra);
         if size > out.room() {
             return false;
         }
@@ -79,6 +139,29 @@ impl<'a> Record<'a> {
                 .u64(bucket.map_or(NO_BUCKET, |bucket| bucket.0))
                 .bytes(bitmap),
             Self::Chain { id, first } => out.u32(first.0).u64(id),
+            Self::Segment {
+                zone,
+                ring,
+                born,
+                length,
+                head,
+            } => out
+                .u32(zone.0)
+                .u32(born)
+                .u32(length.0 as u32)
+                .u16(ring.map_or(NO_RING, |ring| ring.0 as u16))
+                .u16(head.into()),
+            Self::Extent {
+                entry,
+                extent,
+                zone,
+                offset,
+            } => out
+                .u32(entry.0)
+                .u64(pack(extent))
+                .u32(zone.0)
+                .u32(offset.0 as u32),
+            Self::Page { number, places } => out.u32(number).bytes(places),
         };
         true
     }
@@ -110,6 +193,25 @@ impl<'a> Record<'a> {
             CHAIN => Self::Chain {
                 first: SlotId(body.u32()?),
                 id: body.u64()?,
+            },
+            SEGMENT => Self::Segment {
+                zone: ZoneId(body.u32()?),
+                born: body.u32()?,
+                length: Sectors(body.u32()?.into()),
+                ring: Some(body.u16()?)
+                    .filter(|&n| n != NO_RING)
+                    .map(|n| RingId(n.into())),
+                head: body.u16().filter(|&flag| flag <= 1)? == 1,
+            },
+            EXTENT => Self::Extent {
+                entry: EntryId(body.u32()?),
+                extent: unpack(body.u64()?),
+                zone: ZoneId(body.u32()?),
+                offset: Sectors(body.u32()?.into()),
+            },
+            PAGE => Self::Page {
+                number: body.u32()?,
+                places: body.bytes(4 * PAGE_BLOCKS)?.try_into().ok()?,
             },
             _ => return None,
         };

@@ -5,7 +5,7 @@
 //! Formatting a disk for something else overwrites our first superblock and may leave the second.
 //! These tell that from damage, which would be mended at the newcomer's expense.
 
-const SIGNATURES: [(usize, &[u8], &str); 11] = [
+const SIGNATURES: [(usize, &[u8], &str); 12] = [
     (0, super::superblock::CACHE_MAGIC, "an smr-stl cache device"),
     (0, b"DBZD", "dm-zoned metadata"),
     (0, b"SFOZ", "a zonefs file system"),
@@ -17,6 +17,7 @@ const SIGNATURES: [(usize, &[u8], &str); 11] = [
     (512, b"LABELONE", "an LVM physical volume"),
     (1024, b"\x10\x20\xf5\xf2", "an f2fs file system"),
     (1080, b"\x53\xef", "an ext2, ext3 or ext4 file system"),
+    (4086, b"SWAPSPACE2", "a swap area"),
 ];
 
 /// What the disk holds, if its first block says.

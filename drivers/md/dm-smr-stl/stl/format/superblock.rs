@@ -4,9 +4,9 @@
 
 use super::codec::{seal, unseal, Reader, Writer};
 use super::Uuid;
-use crate::stl::config::{Cleaning, Config, LayoutKind, Promotion};
+use crate::stl::config::{Cleaning, Config, Destage, LayoutKind, Promotion};
 use crate::stl::error::Error;
-use crate::stl::plan::{Params, Plan, Shape};
+use crate::stl::plan::{Params, Plan, Rings, Shape};
 use crate::stl::units::{Device, DiskSector, Sectors};
 
 /// How a superblock begins.
@@ -58,6 +58,8 @@ pub struct Superblock {
     pub name: Name,
     /// The policy that it was formatted with. Only [`Superblock::config`] heeds it.
     pub cleaning: Option<Cleaning>,
+    /// Likewise.
+    pub destage: Option<Destage>,
     /// Where its parts lie.
     pub plan: Plan,
 }
@@ -83,6 +85,7 @@ impl Superblock {
             uuid,
             name: [0; 64],
             cleaning: config.cleaning,
+            destage: config.destage,
             plan,
         }
     }
@@ -93,6 +96,7 @@ impl Superblock {
         Config {
             promotion: Some(params.promotion).filter(|&p| p != Promotion::default()),
             cleaning: self.cleaning,
+            destage: self.destage,
             cache_dev: shape.cache_dev.is_some(),
             ..Config::new(params.layout, params.unit)
         }
@@ -102,7 +106,12 @@ impl Superblock {
     pub fn encode(&self, device: Device, block: &mut [u8]) {
         block.fill(0);
         let sector = block.get_mut(..BYTES).unwrap_or_default();
-        let Plan { params, shape, .. } = &self.plan;
+        let Plan {
+            params,
+            shape,
+            rings,
+            ..
+        } = &self.plan;
         let [first_mirror, second_mirror] = self.plan.mirrors;
         Writer::framed(sector)
             .u32(VERSION)
@@ -129,7 +138,13 @@ impl Superblock {
             .u32(self.plan.log_blocks)
             .u32(self.plan.slots)
             .u64(shape.cache_dev.unwrap_or_default().0)
-            .u32(number(Cleaning::ALL, self.cleaning));
+            .u32(number(Cleaning::ALL, self.cleaning))
+            .u32(number(Destage::ALL, self.destage))
+            .u32(rings.count)
+            .u32(rings.cache_zones)
+            .u32(rings.spare_zones)
+            .u32(rings.header.0 as u32)
+            .u64(rings.total.0);
         seal(sector, magic(device));
     }
 
@@ -184,15 +199,26 @@ impl Superblock {
             cache_start: DiskSector(fields.u64()?),
             log_blocks: fields.u32()?,
             slots: fields.u32()?,
+            rings: Rings::default(),
         };
         let has_cache = incompatible & FEATURE_CACHE_DEV != 0;
         plan.shape.cache_dev = has_cache.then_some(Sectors(fields.u64()?));
+        let cleaning = numbered(Cleaning::ALL, fields.u32()?);
+        let destage = numbered(Destage::ALL, fields.u32()?);
+        plan.rings = Rings {
+            count: fields.u32()?,
+            cache_zones: fields.u32()?,
+            spare_zones: fields.u32()?,
+            header: Sectors(fields.u32()?.into()),
+            total: Sectors(fields.u64()?),
+        };
         Some(Ok(Self {
             compatible,
             revision,
             uuid,
             name,
-            cleaning: numbered(Cleaning::ALL, fields.u32()?),
+            cleaning,
+            destage,
             plan,
         }))
     }

@@ -5,21 +5,28 @@
 //! The homes, the zone pool, the log, merging, pacing, discards and the order of requests are the
 //! engine's. A layout adds a cache in front of the homes, and the policy for cleaning it.
 
+mod eregion;
 mod mucache;
+mod sblock;
 
+pub use eregion::ERegion;
+pub(super) use mucache::slot_cost;
 pub use mucache::MuCache;
+pub use sblock::SBlock;
 
-use super::config::{Config, LayoutKind};
+use super::cleaner::Job;
+use super::config::Config;
+use super::engine::Pinned;
 use super::error::Error;
 use super::format::codec::Writer;
 use super::format::record::Record;
-use super::plan::{Params, Plan};
+use super::plan::Plan;
 use super::platform::{Data, IoResult, NoMemory, Platform};
 use super::state::Core;
 use super::task::Cx;
 use super::units::{DiskSector, Extent, HomeId, Sectors, SlotId};
 
-/// What one slot of a layout's cache takes.
+/// What one slot of μCache takes.
 #[derive(Clone, Copy, Debug)]
 pub struct SlotCost {
     /// On the disk.
@@ -32,13 +39,7 @@ pub struct SlotCost {
     pub idle: u64,
 }
 
-pub(super) fn slot_cost(params: &Params, block: Sectors) -> SlotCost {
-    match params.layout {
-        LayoutKind::MuCache => mucache::slot_cost(params, block),
-    }
-}
-
-/// How full the cache is, in slots.
+/// How full the cache is, in units.
 #[derive(Clone, Copy, Debug)]
 pub struct Usage {
     pub(super) total: u32,
@@ -46,6 +47,8 @@ pub struct Usage {
     pub(super) free: u32,
     /// Given up, and free after the next commit.
     pub(super) releasing: u32,
+    /// How many entries of an extent map are used, and how many it has.
+    pub(super) entries: Option<(u32, u32)>,
 }
 
 impl Usage {
@@ -62,12 +65,12 @@ pub struct Run {
     pub(super) cached: bool,
 }
 
-/// A run in the cache, whose slot is pinned.
+/// A run on the disk, which is pinned.
 #[derive(Clone, Copy, Debug)]
 pub struct Hit {
     pub(super) at: DiskSector,
     pub(super) len: Sectors,
-    pub(super) slot: SlotId,
+    pub(super) pinned: Pinned,
 }
 
 /// Where to read the start of an extent.
@@ -75,8 +78,12 @@ pub struct Hit {
 pub enum Lookup {
     /// In the cache.
     Cache(Hit),
+    /// In the place that the layout has for it outside the cache.
+    Native(Hit),
     /// So much of it is at home.
     Home(Sectors),
+    /// Nowhere that can be trusted.
+    Lost,
 }
 
 /// A layout's state, which lives under the engine's lock, and its part in each task's work.
@@ -84,51 +91,73 @@ pub enum Lookup {
 /// A method that takes an extent deals with as much of its start as it can in a short time, and
 /// with no more than one home.
 pub trait Layout<P: Platform>: Sized + Send {
+    /// Whether two writes to one unit must wait for each other, even if they share no sector.
+    const WHOLE_UNITS: bool;
+
     /// Allocates the tables and buffers.
     fn new(platform: &P, plan: &Plan, config: &Config) -> Result<Self, NoMemory>;
     /// How full the cache is.
     fn usage(&self) -> Usage;
+    /// Whether cleaning is needed to keep one part in `share` of the cache free.
+    fn is_short(&self, share: u32) -> bool;
 
     /// Whether the start of an extent is cached.
     fn lookup(&self, extent: Extent) -> Run;
-    /// How much of an extent's start touches no cached unit.
+    /// How much of an extent's start may be appended to its home, as far as the cache goes.
     fn absent(&self, extent: Extent) -> Sectors;
-    /// Routes a read. `None` if the data cannot be trusted.
-    fn read(&mut self, core: &Core<P>, extent: Extent) -> Option<Lookup>;
+    /// Routes a read.
+    fn read(&mut self, core: &mut Core<P>, extent: Extent) -> Lookup;
     /// Routes the start of a write, if all of it can go in place without changing any map.
-    fn write(&mut self, core: &mut Core<P>, extent: Extent, fua: bool) -> Option<Hit>;
-    /// Ends a [`Hit`]. Returns whether that freed the slot.
-    fn unpin(&mut self, slot: SlotId, written: bool) -> bool;
+    fn write(&mut self, _core: &mut Core<P>, _extent: Extent, _fua: bool) -> Option<Hit> {
+        None
+    }
+    /// Ends a [`Hit`] in a slot. Returns whether that freed the slot.
+    fn unpin(&mut self, _slot: SlotId, _written: bool) -> bool {
+        false
+    }
     /// Writes the start of a claimed extent to the cache, and says whether it was there before.
     async fn store(cx: Cx<'_, P, Self>, extent: Extent, data: Data<'_, P>) -> IoResult<Run>;
     /// Drops a unit from the cache, if it is there.
     fn forget(&mut self, core: &mut Core<P>, unit: Extent);
 
-    /// The home that is most worth cleaning, of those that are not stuck.
-    fn victim(cx: Cx<'_, P, Self>) -> Option<HomeId>;
+    /// Takes one step of cleaning.
+    async fn clean(cx: Cx<'_, P, Self>, job: Job, buffer: &mut P::Buffer);
     /// The first home from `from` on that has anything cached.
     fn next_cached_home(&self, from: HomeId) -> Option<HomeId>;
-    /// Routes a merge's read, and marks a unit that starts there as copied. If `firm`, it is `None`
-    /// until the writes in flight to that unit have ended.
-    fn destage(&mut self, extent: Extent, firm: bool) -> Option<Lookup>;
-    /// Drops a unit if nothing has been written to it since it was marked. Returns whether it did.
-    fn evict(&mut self, core: &mut Core<P>, unit: Extent) -> bool;
 
     /// Tries to see to it that a flush of the disk alone makes the layout's changes durable.
-    fn promise(&mut self, core: &Core<P>) -> bool;
-    /// How many slots the next transaction names.
-    fn changed(&self) -> u32;
+    fn promise(&mut self, _core: &Core<P>) -> bool {
+        true
+    }
+    /// How many blocks its records take in the next transaction.
+    fn changed_blocks(&self) -> u32;
     /// Starts a transaction.
     fn begin_commit(&mut self, checkpoint: bool);
     /// Writes more of its records. Returns whether that was the last.
     fn encode(&mut self, out: &mut Writer<'_>) -> bool;
-    /// Releases a slot that the transaction now durable freed. False if there was none left.
-    fn release_one(&mut self) -> bool;
+    /// Ends a transaction, which is now durable.
+    fn committed(cx: Cx<'_, P, Self>);
 
     /// Empties the cache's map, ahead of replay.
     fn clear(cx: Cx<'_, P, Self>);
-    /// Applies a record of the log.
-    fn replay(&mut self, record: Record<'_>) -> Result<(), Error>;
+    /// Applies a record of the log, unless it is impossible.
+    fn replay(&mut self, record: Record<'_>) -> Option<()>;
+    /// Takes the zones that the log gives it, unless it cannot have one of them. Returns how many
+    /// have lost data.
+    fn adopt_zones(_cx: Cx<'_, P, Self>) -> Option<u32> {
+        Some(0)
+    }
     /// Checks the replayed map, and adds what the log lacks unless the stop was `clean`.
     async fn recover(cx: Cx<'_, P, Self>, clean: bool) -> Result<(), Error>;
+}
+
+/// A layout that cleans by merging its cache into the homes.
+pub trait Merging<P: Platform>: Layout<P> {
+    /// The home that is most worth cleaning, of those that are not stuck.
+    fn victim(cx: Cx<'_, P, Self>, share: u32) -> Option<HomeId>;
+    /// Routes a merge's read, and marks what starts there as copied. If `firm`, it is `None` until
+    /// the writes in flight that would take the mark off have ended.
+    fn destage(&mut self, core: &mut Core<P>, extent: Extent, firm: bool) -> Option<Lookup>;
+    /// Drops what is still marked of a unit. Returns whether there was any.
+    fn evict(&mut self, core: &mut Core<P>, unit: Extent) -> bool;
 }

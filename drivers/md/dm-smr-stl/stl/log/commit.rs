@@ -50,8 +50,9 @@ impl<P: Platform, L: Layout<P>> State<P, L> {
         ledger.open = ledger.open.wrapping_add(1);
         (ledger.dirty, ledger.needs_commit, ledger.frozen) = (false, false, true);
         core.zones.begin_commit();
-        let (homes, slots) = (core.homes.changed(), self.layout.changed());
-        let blocks = core.plan.transaction_blocks(homes, slots);
+        let blocks = core
+            .plan
+            .transaction_blocks(core.homes.changed(), self.layout.changed_blocks());
         // The last block of a half is kept for the mark that supersedes it.
         let checkpoint =
             forced || ledger.position.index.saturating_add(blocks) >= core.plan.log_blocks;
@@ -116,6 +117,7 @@ impl<P: Platform, L: Layout<P>> Cx<'_, P, L> {
             self.for_each(self.plan().homes as usize, |s, home| {
                 s.core.homes.include(HomeId::from_index(home));
             });
+            self.or_fail(self.begin_half(position.epoch.generation).await)?;
         }
         self.write_transaction(buffer, &mut position, end).await?;
         self.flush().await?;
@@ -130,7 +132,7 @@ impl<P: Platform, L: Layout<P>> Cx<'_, P, L> {
             core.counters.checkpoints += u64::from(checkpoint);
             core.zones.committed();
         });
-        self.repeat(|s| s.layout.release_one());
+        L::committed(self);
         self.update(|_| ());
         Ok(())
     }
@@ -162,32 +164,46 @@ impl<P: Platform, L: Layout<P>> Cx<'_, P, L> {
                 self.update(|s| s.core.ledger.frozen = false);
                 self.flush().await?;
             }
-            self.write_blocks(buffer, start, position.index).await?;
+            // Zones cannot be patched, so one mirror has a whole checkpoint before the other can.
+            let in_turn = done && first == 0 && self.plan().is_log_zoned();
+            self.write_blocks(buffer, start, position.index, in_turn)
+                .await?;
         }
         Ok(())
     }
 
     /// Marks the old half, so that it cannot pass for the newest if the other is destroyed.
     async fn supersede(self, buffer: &mut P::Buffer, old: Position) -> IoResult {
+        if self.plan().is_log_zoned() {
+            for mirror in self.plan().mirrors {
+                self.or_fail(self.empty_half(mirror, old.epoch.generation).await)?;
+            }
+            return Ok(());
+        }
         let block = buffer.head().get_mut(..BLOCK.size()).unwrap_or_default();
         block.fill(0);
         old.label(old.index, Mark::Superseded).seal(block);
-        self.write_blocks(buffer, old, old.index.saturating_add(1))
+        self.write_blocks(buffer, old, old.index.saturating_add(1), false)
             .await
     }
 
     /// Writes the start of the buffer to both mirrors, as the blocks from `start` up to `end`.
-    async fn write_blocks(self, buffer: &P::Buffer, start: Position, end: u32) -> IoResult {
-        let plan = self.plan();
-        let offset = plan.log_offset(start.epoch.generation, start.index);
-        let len = BLOCK.times(end.saturating_sub(start.index).into());
-        for mirror in plan.mirrors {
-            let data = Data::Buffer(buffer, Sectors::ZERO);
-            if end > plan.log_blocks || self.write(mirror + offset, len, data).await.is_err() {
-                self.fail(Failure::Log);
-                return Err(IoError);
-            }
+    async fn write_blocks(
+        self,
+        buffer: &P::Buffer,
+        start: Position,
+        end: u32,
+        in_turn: bool,
+    ) -> IoResult {
+        let ([first, second], data) = (self.plan().mirrors, Data::Buffer(buffer, Sectors::ZERO));
+        self.or_fail(self.write_mirror(first, start, end, data).await)?;
+        if in_turn {
+            self.flush().await?;
         }
-        Ok(())
+        self.or_fail(self.write_mirror(second, start, end, data).await)
+    }
+
+    fn or_fail(self, result: IoResult) -> IoResult {
+        result.inspect_err(|_| self.fail(Failure::Log))
     }
 }

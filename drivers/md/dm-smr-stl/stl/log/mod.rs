@@ -8,6 +8,7 @@
 //! a checkpoint starts the other. Every block is written to two mirrors.
 
 mod commit;
+mod medium;
 mod reader;
 mod replay;
 
@@ -83,6 +84,11 @@ impl Ledger {
     /// Notes a change that the layout can also recover by itself.
     pub(super) fn change_recoverably(&mut self) {
         self.dirty = true;
+    }
+
+    /// Forgets the changes that a read-only start made in memory, which are never to be written.
+    pub(super) fn disown_changes(&mut self) {
+        (self.dirty, self.needs_commit) = (false, false);
     }
 
     /// Returns whether that is news.

@@ -2,6 +2,7 @@
 
 //! Reads blocks of the log from whichever mirror has them.
 
+use super::Position;
 use crate::stl::error::Error;
 use crate::stl::format::block::{Epoch, Label, LABEL_BYTES};
 use crate::stl::format::codec;
@@ -25,7 +26,7 @@ pub(super) enum Mirror {
 pub(super) const MIRRORS: [Mirror; 2] = [Mirror::First, Mirror::Second];
 
 impl Mirror {
-    fn pick<T>(self, [first, second]: [T; 2]) -> T {
+    pub(super) fn pick<T>(self, [first, second]: [T; 2]) -> T {
         match self {
             Self::First => first,
             Self::Second => second,
@@ -73,8 +74,9 @@ impl<'a, P: Platform, L: Layout<P>> Reader<'a, P, L> {
         generation: u64,
         index: u32,
     ) -> IoResult<Option<Block>> {
-        let offset = self.cx.plan().log_offset(generation, index);
-        let at = self.load(mirror, offset).await?;
+        let Some(at) = self.load(mirror, generation, index).await? else {
+            return Ok(None);
+        };
         let label = Label::decode(self.bytes(at)).filter(|label| {
             label.uuid == self.uuid
                 && label.index == index
@@ -121,9 +123,16 @@ impl<'a, P: Platform, L: Layout<P>> Reader<'a, P, L> {
         }
         let block = self.find(epoch, index).await.ok().flatten();
         let data = Data::Buffer(&*self.buffer, block.ok_or(IoError)?.at);
-        let plan = self.cx.plan();
-        let to = mirror.pick(plan.mirrors) + plan.log_offset(epoch.generation, index);
-        self.cx.write(to, BLOCK, data).await
+        let (to, uuid) = (mirror.pick(self.cx.plan().mirrors), self.uuid);
+        let start = Position { uuid, epoch, index };
+        self.cx
+            .write_mirror(to, start, index.saturating_add(1), data)
+            .await
+    }
+
+    /// Drops what it has read ahead.
+    pub(super) fn forget(&mut self) {
+        self.windows = Default::default();
     }
 
     pub(super) fn records(&mut self, block: &Block) -> codec::Reader<'_> {
@@ -135,15 +144,24 @@ impl<'a, P: Platform, L: Layout<P>> Reader<'a, P, L> {
         self.buffer.head().get(range).unwrap_or_default()
     }
 
-    /// Brings a block into the buffer, and says where.
-    async fn load(&mut self, mirror: Mirror, offset: Sectors) -> IoResult<Sectors> {
+    /// Brings a block into the buffer, and says where. `None` if it was never written.
+    async fn load(
+        &mut self,
+        mirror: Mirror,
+        generation: u64,
+        index: u32,
+    ) -> IoResult<Option<Sectors>> {
         let plan = self.cx.plan();
+        let offset = plan.log_offset(generation, index);
         let from = mirror.pick(plan.mirrors) + offset;
         let base = mirror.pick([Sectors::ZERO, WINDOW]);
         let window = mirror.pick(self.windows.each_mut());
         if !window.held.contains(&offset) {
+            let mut len = WINDOW.min(self.cx.readable(from, index)?);
+            if len.is_zero() {
+                return Ok(None);
+            }
             window.held = Range::default();
-            let mut len = WINDOW.min(plan.mirror_size() - offset);
             if !window.bad.contains(&offset)
                 && self.cx.read(from, len, self.buffer, base).await.is_err()
             {
@@ -155,6 +173,6 @@ impl<'a, P: Platform, L: Layout<P>> Reader<'a, P, L> {
             }
             window.held = offset..offset + len;
         }
-        Ok(base + (offset - window.held.start))
+        Ok(Some(base + (offset - window.held.start)))
     }
 }

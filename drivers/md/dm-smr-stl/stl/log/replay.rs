@@ -38,7 +38,10 @@ impl<P: Platform, L: Layout<P>> State<P, L> {
                 let core = &mut self.core;
                 core.homes.replay(&core.plan, home, zone, valid)
             }
-            other => self.layout.replay(other),
+            other => self
+                .layout
+                .replay(other)
+                .ok_or(Error::Damaged("the log holds an impossible entry of a map")),
         }
     }
 }
@@ -47,7 +50,18 @@ impl<P: Platform, L: Layout<P>> Cx<'_, P, L> {
     /// Applies the log to the empty maps. Returns whether the volume was stopped cleanly.
     pub(crate) async fn replay(self, buffer: &mut P::Buffer, uuid: Uuid) -> Result<bool, Error> {
         let mut reader = Reader::new(self, buffer, uuid);
-        let (epoch, scan) = self.newest_epoch(&mut reader).await?;
+        let errors = || self.with(|s| s.core.counters.disk_errors);
+        let before = errors();
+        // What seems to be missing may be what could not be read.
+        let (epoch, scan) = self
+            .newest_epoch(&mut reader)
+            .await
+            .map_err(|error| match error {
+                Error::Damaged(_) if errors() != before => {
+                    Error::Io("reading a part of the log that the other mirror lacks")
+                }
+                other => other,
+            })?;
         for index in 0..scan.end {
             // The scan found it, perhaps in just the mirror that now fails to be read.
             let found = reader.find(epoch, index).await?;
@@ -80,7 +94,16 @@ impl<P: Platform, L: Layout<P>> Cx<'_, P, L> {
         if matches!(reader.find(epoch, last).await, Ok(Some(block)) if block.label.first > 0) {
             return Ok(());
         }
-        for mirror in MIRRORS {
+        let mut needy = [true; 2];
+        if self.plan().is_log_zoned() {
+            // A mirror in zones is written anew, which takes another that is whole.
+            let [first, second] = reader.are_whole(epoch, index).await;
+            needy = [second && !first, first && !second];
+            reader.forget();
+        }
+        for mirror in MIRRORS.into_iter().filter(|mirror| mirror.pick(needy)) {
+            self.empty_half(mirror.pick(self.plan().mirrors), epoch.generation)
+                .await?;
             for index in 0..=last {
                 reader.mend(mirror, epoch, index).await?;
             }

@@ -127,7 +127,24 @@ pub(super) async fn match_cache<P: Platform>(
             _ => {}
         }
     }
-    outcome.map(|()| current)
+    outcome?;
+    check_unclaimed(platform, scratch, size)
+        .await
+        .map(|()| current)
+}
+
+/// Fails if another program has marked a cache device behind its first block, as md does.
+async fn check_unclaimed<P: Platform>(
+    platform: &P,
+    scratch: &mut Scratch<P>,
+    size: Sectors,
+) -> Result<(), Error> {
+    let (start, len) = (DiskSector::CACHE_DEV + BLOCK, BLANK_AREA.min(size) - BLOCK);
+    match find_data(platform, scratch, start, len).await {
+        Ok(Some(at)) => Err(PartnerError::Overwritten(at.locate().1).into()),
+        // A bad sector there harms nothing.
+        Ok(None) | Err(_) => Ok(()),
+    }
 }
 
 /// Fails unless a cache device of this size may be formatted.
@@ -138,7 +155,9 @@ pub(super) async fn check_cache_blank<P: Platform>(
 ) -> Result<(), Error> {
     let start = DiskSector::CACHE_DEV;
     let error = match read(platform, scratch, start).await? {
-        Mark::Ours(found) if found.revision == UNFINISHED => return Ok(()),
+        Mark::Ours(found) if found.revision == UNFINISHED => {
+            return check_unclaimed(platform, scratch, size).await
+        }
         Mark::Ours(Superblock { uuid: found, .. }) => PartnerError::Wrong {
             found,
             expected: None,

@@ -143,9 +143,15 @@ pub(super) async fn examine<P: Platform>(
         survey.shape.check(recorded)?;
         superblock.plan.check(survey.sequential)?;
         superblock.plan.check_table(config)?;
+        superblock.plan.check_limits(platform.geometry())?;
         return Ok(Found::Volume(superblock, [first, second, third, fourth]));
     }
-    if found.is_none() {
+    if let Some((mark, _)) = found {
+        let beyond = |zone: &ZoneId| *zone >= mark.plan.first_pool_zone();
+        if let Some(zone) = survey.last_written.filter(beyond) {
+            return Err(Error::HasWrittenZone(zone));
+        }
+    } else {
         let len = survey.shape.conventional_size();
         if let Some(at) = marks::find_data(platform, scratch, DiskSector(0), len).await? {
             return Err(Error::HasData(at));
@@ -154,7 +160,7 @@ pub(super) async fn examine<P: Platform>(
             return Err(Error::HasWrittenZone(zone));
         }
     }
-    let plan = Plan::new(config, survey.shape, survey.usable)?;
+    let plan = Plan::new(config, platform.geometry(), survey.shape, survey.usable)?;
     if let Some(size) = survey.shape.cache_dev {
         marks::check_cache_blank(platform, scratch, size).await?;
     }

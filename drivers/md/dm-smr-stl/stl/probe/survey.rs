@@ -50,6 +50,7 @@ pub(super) struct Survey {
     pub(super) usable: u32,
     pub(super) has_offline: bool,
     pub(super) first_written: Option<ZoneId>,
+    pub(super) last_written: Option<ZoneId>,
 }
 
 impl Survey {
@@ -74,6 +75,7 @@ impl Survey {
             usable: 0,
             has_offline: false,
             first_written: None,
+            last_written: None,
         };
         let visit = |zone, report| survey.add(geometry, zone, &report);
         scratch.each_zone(platform, visit).await?;
@@ -92,6 +94,7 @@ impl Survey {
             Condition::Conventional | Condition::Empty | Condition::Offline => {}
             Condition::Partial(_) | Condition::Full | Condition::ReadOnly => {
                 self.first_written.get_or_insert(zone);
+                self.last_written = Some(zone);
             }
         }
         if zone >= shape.first_plain_zone() && is_pool_zone(geometry, zone, report) {

@@ -12,14 +12,14 @@ use crate::stl::format::record::Bucket;
 use crate::stl::log::Stamp;
 use crate::stl::plan::Plan;
 use crate::stl::platform::{NoMemory, Platform};
-use crate::stl::tables::{Set, Table};
+use crate::stl::tables::{Link, Set, Table};
 use crate::stl::units::SlotId;
 
 /// The memory of one slot: its entry, its head of a hash chain, and its bits in the sets.
 ///
 /// It sets the default size of a new cache, so it is a figure rather than a `size_of`.
 pub(super) const SLOT_MEMORY: usize = 29;
-const _: () = assert!(size_of::<Slot>() + size_of::<Link>() < SLOT_MEMORY);
+const _: () = assert!(size_of::<Slot>() + size_of::<Link<SlotId>>() < SLOT_MEMORY);
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub(super) enum Role {
@@ -31,25 +31,11 @@ pub(super) enum Role {
     Draining,
 }
 
-/// A slot's number plus one, or zero for none.
-#[derive(Clone, Copy, Default, PartialEq, Eq)]
-struct Link(u32);
-
-impl Link {
-    fn to(slot: SlotId) -> Self {
-        Self(slot.0.wrapping_add(1))
-    }
-
-    fn slot(self) -> Option<SlotId> {
-        self.0.checked_sub(1).map(SlotId)
-    }
-}
-
 #[derive(Clone, Copy, Default)]
 pub(super) struct Slot {
     pub(super) bucket: Bucket,
     /// The next slot in its hash chain.
-    next: Link,
+    next: Link<SlotId>,
     /// When it was last written, by [`Warmth`]'s clock.
     pub(super) written_at: u32,
     /// Counts of requests in flight. One that reaches its limit stays there, and the slot with it.
@@ -65,7 +51,7 @@ pub(super) struct Slot {
 pub(super) struct Cache<P: Platform> {
     shape: Shape,
     pub(super) slots: Table<P, SlotId, Slot>,
-    heads: Table<P, usize, Link>,
+    heads: Table<P, usize, Link<SlotId>>,
     pub(super) free: Set<P, SlotId>,
     pub(super) live: Set<P, SlotId>,
     /// To be written in the next transaction.
@@ -116,8 +102,8 @@ impl<P: Platform> Cache<P> {
     }
 
     fn chain(&self, bucket: Bucket) -> impl Iterator<Item = SlotId> + '_ {
-        let first = self.heads.at(self.head_of(bucket)).slot();
-        core::iter::successors(first, |&slot| self.slots.get(slot)?.next.slot())
+        let first = self.heads.at(self.head_of(bucket)).get();
+        core::iter::successors(first, |&slot| self.slots.get(slot)?.next.get())
     }
 
     pub(super) fn find(&self, bucket: Bucket) -> Option<SlotId> {
@@ -155,7 +141,7 @@ impl<P: Platform> Cache<P> {
             ..Slot::default()
         };
         self.slots.set(slot, entry);
-        self.heads.set(head, Link::to(slot));
+        self.heads.set(head, Some(slot).into());
         self.live.insert(slot);
     }
 

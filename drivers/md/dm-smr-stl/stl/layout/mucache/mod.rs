@@ -14,13 +14,16 @@ mod shape;
 mod store;
 mod warmth;
 
-pub(super) use shape::slot_cost;
+pub(crate) use shape::slot_cost;
 
-use super::{Hit, Layout, Lookup, Run, Usage};
+use super::{Hit, Layout, Lookup, Merging, Run, Usage};
+use crate::stl::cleaner::Job;
 use crate::stl::config::{Cleaning, Config, Promotion};
+use crate::stl::engine::Pinned;
 use crate::stl::error::Error;
+use crate::stl::format::block::blocks_for;
 use crate::stl::format::codec::Writer;
-use crate::stl::format::record::Record;
+use crate::stl::format::record::{Record, BASE_BYTES};
 use crate::stl::plan::Plan;
 use crate::stl::platform::{Data, IoResult, NoMemory, Platform};
 use crate::stl::state::Core;
@@ -101,11 +104,6 @@ impl<P: Platform> MuCache<P> {
         self.cache.pin_write(slot);
     }
 
-    fn hit(&self, slot: SlotId, piece: Piece, len: Sectors) -> Hit {
-        let at = self.shape.data(slot, piece.offset);
-        Hit { at, len, slot }
-    }
-
     /// Routes a read of a piece of a cached bucket.
     fn read_slot(&mut self, slot: SlotId, piece: Piece) -> Lookup {
         let run = self.bitmaps.run(slot, piece);
@@ -113,7 +111,11 @@ impl<P: Platform> MuCache<P> {
             return Lookup::Home(run.len);
         }
         self.cache.pin_read(slot);
-        Lookup::Cache(self.hit(slot, piece, run.len))
+        Lookup::Cache(Hit {
+            at: self.shape.data(slot, piece.offset),
+            len: run.len,
+            pinned: Pinned::Read(slot),
+        })
     }
 
     fn retire(&mut self, core: &mut Core<P>, slot: SlotId) {
@@ -123,6 +125,8 @@ impl<P: Platform> MuCache<P> {
 }
 
 impl<P: Platform> Layout<P> for MuCache<P> {
+    const WHOLE_UNITS: bool = true;
+
     fn new(platform: &P, plan: &Plan, config: &Config) -> Result<Self, NoMemory> {
         let shape = Shape::new(plan);
         let count = match plan.params.promotion {
@@ -155,7 +159,13 @@ impl<P: Platform> Layout<P> for MuCache<P> {
             used: self.cache.live.len(),
             free: self.cache.free.len(),
             releasing: self.cache.releasing,
+            entries: None,
         }
+    }
+
+    fn is_short(&self, share: u32) -> bool {
+        let usage = self.usage();
+        usage.used > 0 && usage.room() < usage.total.checked_div(share).unwrap_or(0).max(1)
     }
 
     fn lookup(&self, extent: Extent) -> Run {
@@ -186,15 +196,15 @@ impl<P: Platform> Layout<P> for MuCache<P> {
         rest.start - extent.start
     }
 
-    fn read(&mut self, core: &Core<P>, extent: Extent) -> Option<Lookup> {
+    fn read(&mut self, core: &mut Core<P>, extent: Extent) -> Lookup {
         let piece = self.shape.piece(extent);
         let Some(slot) = self.cache.find(piece.bucket) else {
-            return Some(Lookup::Home(self.absent(extent)));
+            return Lookup::Home(self.absent(extent));
         };
         if core.is_in_doubt(self.cache.slots.at(slot).stamp) {
-            return None;
+            return Lookup::Lost;
         }
-        Some(self.read_slot(slot, piece))
+        self.read_slot(slot, piece)
     }
 
     fn write(&mut self, core: &mut Core<P>, extent: Extent, fua: bool) -> Option<Hit> {
@@ -212,10 +222,16 @@ impl<P: Platform> Layout<P> for MuCache<P> {
             if !in_place {
                 return None;
             }
-            first = first.or(Some(self.hit(slot, piece, piece.len)));
+            first = first.or(Some((slot, piece)));
             rest = rest.after(piece.len);
         }
-        first.inspect(|hit| self.begin_overwrite(core, hit.slot))
+        let (slot, piece) = first?;
+        self.begin_overwrite(core, slot);
+        Some(Hit {
+            at: self.shape.data(slot, piece.offset),
+            len: piece.len,
+            pinned: Pinned::Write(slot),
+        })
     }
 
     fn unpin(&mut self, slot: SlotId, written: bool) -> bool {
@@ -232,15 +248,54 @@ impl<P: Platform> Layout<P> for MuCache<P> {
         }
     }
 
-    fn victim(cx: Cx<'_, P, Self>) -> Option<HomeId> {
-        warmth::victim(cx)
+    async fn clean(cx: Cx<'_, P, Self>, job: Job, buffer: &mut P::Buffer) {
+        cx.merge_for(job, buffer).await;
     }
 
     fn next_cached_home(&self, from: HomeId) -> Option<HomeId> {
         self.cache.warmth.homes.next(from)
     }
 
-    fn destage(&mut self, extent: Extent, firm: bool) -> Option<Lookup> {
+    fn promise(&mut self, core: &Core<P>) -> bool {
+        self.chain.promise(&core.ledger)
+    }
+
+    fn changed_blocks(&self) -> u32 {
+        let each = BASE_BYTES.saturating_add(self.shape.bitmap_bytes);
+        blocks_for(self.cache.changed.len(), each)
+    }
+
+    fn begin_commit(&mut self, checkpoint: bool) {
+        self.begin_transaction(checkpoint);
+    }
+
+    fn encode(&mut self, out: &mut Writer<'_>) -> bool {
+        self.encode_records(out)
+    }
+
+    fn committed(cx: Cx<'_, P, Self>) {
+        cx.repeat(|s| s.layout.release_next());
+    }
+
+    fn clear(cx: Cx<'_, P, Self>) {
+        persist::clear(cx);
+    }
+
+    fn replay(&mut self, record: Record<'_>) -> Option<()> {
+        self.apply(record)
+    }
+
+    async fn recover(cx: Cx<'_, P, Self>, clean: bool) -> Result<(), Error> {
+        persist::recover(cx, clean).await
+    }
+}
+
+impl<P: Platform> Merging<P> for MuCache<P> {
+    fn victim(cx: Cx<'_, P, Self>, _share: u32) -> Option<HomeId> {
+        warmth::victim(cx)
+    }
+
+    fn destage(&mut self, _core: &mut Core<P>, extent: Extent, firm: bool) -> Option<Lookup> {
         let piece = self.shape.piece(extent);
         let Some(slot) = self.cache.find(piece.bucket) else {
             return Some(Lookup::Home(self.absent(extent)));
@@ -261,38 +316,5 @@ impl<P: Platform> Layout<P> for MuCache<P> {
             entry.destaged && entry.writers == 0
         });
         copied.map(|slot| self.retire(core, slot)).is_some()
-    }
-
-    fn promise(&mut self, core: &Core<P>) -> bool {
-        self.chain.promise(&core.ledger)
-    }
-
-    fn changed(&self) -> u32 {
-        self.cache.changed.len()
-    }
-
-    fn begin_commit(&mut self, checkpoint: bool) {
-        self.begin_transaction(checkpoint);
-    }
-
-    fn encode(&mut self, out: &mut Writer<'_>) -> bool {
-        self.encode_records(out)
-    }
-
-    fn release_one(&mut self) -> bool {
-        self.release_next()
-    }
-
-    fn clear(cx: Cx<'_, P, Self>) {
-        persist::clear(cx);
-    }
-
-    fn replay(&mut self, record: Record<'_>) -> Result<(), Error> {
-        self.apply(record)
-            .ok_or(Error::Damaged("the log holds an impossible slot"))
-    }
-
-    async fn recover(cx: Cx<'_, P, Self>, clean: bool) -> Result<(), Error> {
-        persist::recover(cx, clean).await
     }
 }

@@ -149,11 +149,7 @@ impl<'a, P: Platform> Store<'a, P> {
             self.cx.read_home(before, buffer, place(before)).await?;
             self.cx.read_home(after, buffer, place(after)).await?;
         }
-        match self.data {
-            Data::Request(request, skip) => buffer.copy(place(written), request, skip, written.len),
-            Data::Zeros => buffer.zero(place(written), written.len),
-            Data::Buffer(..) => return Err(IoError),
-        }
+        self.data.copy_to(buffer, place(written), written.len);
         Ok(())
     }
 

@@ -113,7 +113,7 @@ fn best<P: Platform, I: Id>(
         let Some((position, home, score)) = next(layout, from) else {
             return false;
         };
-        if !core.cleaner.stuck.contains(home) && best.is_none_or(|(_, high)| score > high) {
+        if !core.cleaner.is_stuck(home) && best.is_none_or(|(_, high)| score > high) {
             best = Some((home, score));
         }
         from = successor(position);

@@ -1,0 +1,51 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! An engine of whichever layout a table line names.
+
+use crate::host::Host;
+use crate::stl::config::LayoutKind;
+use crate::stl::layout::{ERegion, Layout, MuCache, SBlock};
+use crate::stl::plan::Plan;
+use crate::stl::{Config, Engine, Error};
+use kernel::{prelude::*, sync::Arc};
+
+pub(crate) enum AnyEngine {
+    MuCache(Arc<Engine<Host, MuCache<Host>>>),
+    ERegion(Arc<Engine<Host, ERegion<Host>>>),
+    SBlock(Arc<Engine<Host, SBlock<Host>>>),
+}
+
+/// Evaluates an expression with `$engine` as the engine, in its own type.
+macro_rules! with_engine {
+    ($any:expr, $engine:ident => $body:expr) => {
+        match $any {
+            $crate::layouts::AnyEngine::MuCache($engine) => $body,
+            $crate::layouts::AnyEngine::ERegion($engine) => $body,
+            $crate::layouts::AnyEngine::SBlock($engine) => $body,
+        }
+    };
+}
+pub(crate) use with_engine;
+
+// Each layout's has a large frame, and no two may be on the stack together.
+#[inline(never)]
+fn allocate<L: Layout<Host>>(
+    host: Host,
+    config: Config,
+    plan: Plan,
+) -> Result<Arc<Engine<Host, L>>, Error> {
+    host.forget_allocations();
+    let writable = host.table.is_writable();
+    let engine = Engine::new(host, config, plan, writable)?;
+    Arc::new(engine, GFP_KERNEL).map_err(|_| Error::NoMemory)
+}
+
+impl AnyEngine {
+    pub(crate) fn new(host: Host, config: Config, plan: Plan) -> Result<Self, Error> {
+        match config.layout {
+            LayoutKind::MuCache => allocate(host, config, plan).map(Self::MuCache),
+            LayoutKind::ERegion => allocate(host, config, plan).map(Self::ERegion),
+            LayoutKind::SBlock => allocate(host, config, plan).map(Self::SBlock),
+        }
+    }
+}

@@ -1,0 +1,111 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The header of a record in an E-region, which lists the extents that follow it.
+
+use super::codec::{seal, unseal, Writer};
+use super::record::{pack, unpack};
+use super::Uuid;
+use crate::stl::units::{Extent, Sectors};
+
+/// How a record's header begins.
+pub const MAGIC: &[u8; 8] = b"STL-REC\0";
+/// How much of its sectors the header takes. The rest is zeros.
+pub const BYTES: usize = 512;
+/// The most extents in one record.
+pub const MAX_EXTENTS: usize = 32;
+
+/// The extents of a record, in the order of their data.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct EntryList {
+    packed: [u64; MAX_EXTENTS],
+    count: u32,
+    len: Sectors,
+}
+
+impl EntryList {
+    /// Adds an extent, unless the list is full.
+    pub fn push(&mut self, extent: Extent) {
+        if let Some(place) = self.packed.get_mut(self.count as usize) {
+            *place = pack(extent);
+            self.count = self.count.saturating_add(1);
+            self.len += extent.len;
+        }
+    }
+
+    /// How many extents it has.
+    pub fn count(&self) -> u32 {
+        self.count
+    }
+
+    /// The length of their data.
+    #[allow(clippy::len_without_is_empty)]
+    pub fn len(&self) -> Sectors {
+        self.len
+    }
+
+    /// The extents.
+    pub fn iter(&self) -> impl Iterator<Item = Extent> + '_ {
+        let packed = self.packed.get(..self.count as usize).unwrap_or_default();
+        packed.iter().map(|&word| unpack(word))
+    }
+}
+
+/// What a record says of itself.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct RecordHeader {
+    /// The volume.
+    pub uuid: Uuid,
+    /// The start of the volume during which it was written.
+    pub chain: u64,
+    /// The number with which its zone joined the ring.
+    pub born: u32,
+    /// Where in that zone the header stands.
+    pub offset: Sectors,
+    /// Whether recovery may adopt it.
+    pub chained: bool,
+    /// The CRC-32C of its data.
+    pub checksum: u32,
+    /// Whose data that is.
+    pub list: EntryList,
+}
+
+impl RecordHeader {
+    /// Fills the header's sectors.
+    pub fn encode(&self, sectors: &mut [u8]) {
+        sectors.fill(0);
+        let bytes = sectors.get_mut(..BYTES).unwrap_or_default();
+        let mut out = Writer::framed(bytes);
+        out.u32(self.checksum)
+            .bytes(&self.uuid.0)
+            .u64(self.chain)
+            .u32(self.born)
+            .u32(self.offset.0 as u32)
+            .u32(self.chained.into())
+            .u32(self.list.count);
+        for extent in self.list.iter() {
+            out.u64(pack(extent));
+        }
+        seal(bytes, MAGIC);
+    }
+
+    /// Reads a header, if it is sound.
+    pub fn decode(sectors: &[u8]) -> Option<Self> {
+        let mut fields = unseal(sectors.get(..BYTES)?, MAGIC)?;
+        let mut header = Self {
+            checksum: fields.u32()?,
+            uuid: Uuid(fields.array()?),
+            chain: fields.u64()?,
+            born: fields.u32()?,
+            offset: Sectors(fields.u32()?.into()),
+            chained: fields.u32()? == 1,
+            list: EntryList::default(),
+        };
+        for _ in 0..fields
+            .u32()
+            .filter(|&count| count as usize <= MAX_EXTENTS)?
+        {
+            header.list.push(unpack(fields.u64()?));
+        }
+        Some(header)
+    }
+}

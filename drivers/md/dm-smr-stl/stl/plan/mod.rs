@@ -1,0 +1,225 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Where a volume's parts lie on its disk.
+//!
+//! The *area* is the cache device or, without one, the leading conventional zones. It holds, in
+//! order: a superblock alone in the first MiB, a mirror of the log, any slots, the log's other
+//! mirror, and the other superblock. The sequential zones are the pool, for homes and rings and a
+//! few spares. A layout without slots can do without an area: its log then takes the first of them.
+
+mod log;
+mod rings;
+mod shape;
+mod slots;
+
+pub use rings::Rings;
+pub use shape::Shape;
+
+use super::config::{is_unit, Config, LayoutKind, Promotion};
+use super::error::{Error, Value};
+use super::platform::Geometry;
+use super::units::{Device, DiskSector, Extent, HomeId, HostSector, Sectors};
+
+/// What must be zeros on a blank disk. Only the superblock is ever written here.
+pub const BLANK_AREA: Sectors = Sectors::mib(1);
+
+/// One for cleaning to write to, and one so that it need not wait for a reset.
+const MIN_SPARE_ZONES: u32 = 2;
+/// One more spare, to stand in for a failed zone, for every so many.
+const ZONES_PER_SPARE: u32 = 512;
+
+/// What formatting fixes of a table line.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Params {
+    /// The layout.
+    pub layout: LayoutKind,
+    /// Its unit.
+    pub unit: Sectors,
+    /// How buckets are promoted.
+    pub promotion: Promotion,
+}
+
+/// Where a volume's parts lie.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Plan {
+    /// See [`Params`].
+    pub params: Params,
+    /// See [`Shape`].
+    pub shape: Shape,
+    /// How many homes the volume has.
+    pub homes: u32,
+    /// Where each mirror of the log starts. A mirror is two halves, one after the other.
+    pub mirrors: [DiskSector; 2],
+    /// The length of a half.
+    pub log_blocks: u32,
+    /// Where the first slot starts.
+    pub cache_start: DiskSector,
+    /// How many slots there are or, in a layout with rings, entries of the extent map.
+    pub slots: u32,
+    /// See [`Rings`].
+    pub rings: Rings,
+}
+
+fn too_few(what: &'static str, found: u32, needed: u64) -> Error {
+    let (found, needed) = (Value::Number(found.into()), Value::Number(needed));
+    Error::TooSmall {
+        what,
+        found,
+        needed,
+    }
+}
+
+fn too_small(what: &'static str, found: Sectors, needed: Sectors) -> Error {
+    let (found, needed) = (Value::Size(found), Value::Size(needed));
+    Error::TooSmall {
+        what,
+        found,
+        needed,
+    }
+}
+
+/// Fails unless the table and the disk agree.
+fn agree(what: &'static str, table: Value, disk: Value) -> Result<(), Error> {
+    (table == disk)
+        .then_some(())
+        .ok_or(Error::Mismatch { what, table, disk })
+}
+
+fn spare_zones(zones: u32) -> u32 {
+    MIN_SPARE_ZONES + zones / ZONES_PER_SPARE
+}
+
+impl Plan {
+    /// Lays out a new volume on a disk with `zones` usable sequential zones.
+    pub fn new(
+        config: &Config,
+        geometry: &Geometry,
+        shape: Shape,
+        zones: u32,
+    ) -> Result<Self, Error> {
+        let spare = spare_zones(zones);
+        if zones <= spare {
+            return Err(too_few(
+                "usable sequential zones",
+                zones,
+                u64::from(spare) + 1,
+            ));
+        }
+        let empty = Self {
+            params: Params {
+                layout: config.layout,
+                unit: config.unit,
+                promotion: config.promotion.unwrap_or_default(),
+            },
+            shape,
+            homes: zones - spare,
+            mirrors: [DiskSector(0); 2],
+            log_blocks: 0,
+            cache_start: DiskSector(0),
+            slots: 0,
+            rings: Rings::default(),
+        };
+        let plan = if empty.has_rings() {
+            empty.plan_rings(config, geometry, zones)
+        } else {
+            empty.plan_slots(config)
+        }?;
+        plan.check_limits(geometry).map(|()| plan)
+    }
+
+    /// Whether the cache is an E-region, rather than slots.
+    pub fn has_rings(&self) -> bool {
+        self.params.layout != LayoutKind::MuCache
+    }
+
+    /// Fails unless a plan read from a disk with `zones` sequential zones could have been made.
+    pub fn check(&self, zones: u32) -> Result<(), Error> {
+        let zones = zones.saturating_sub(self.log_zones());
+        let sound = is_unit(self.params.unit)
+            && !self.home_size().is_zero()
+            && (1..zones).contains(&self.homes)
+            && if self.has_rings() {
+                self.are_rings_sound(zones)
+            } else {
+                self.are_slots_sound()
+            }
+            && self.is_log_sound();
+        sound.then_some(()).ok_or(Error::Damaged(
+            "the superblock's regions do not fit the disk",
+        ))
+    }
+
+    /// Fails unless the table line describes this volume.
+    pub fn check_table(&self, config: &Config) -> Result<(), Error> {
+        let Params {
+            layout,
+            unit,
+            promotion,
+        } = self.params;
+        agree(
+            "layout",
+            Value::Word(config.layout.word()),
+            Value::Word(layout.word()),
+        )?;
+        agree(
+            layout.unit_name(),
+            Value::Size(config.unit),
+            Value::Size(unit),
+        )?;
+        let table = config.promotion.unwrap_or(promotion);
+        agree(
+            "promotion",
+            Value::Word(table.word()),
+            Value::Word(promotion.word()),
+        )?;
+        if self.has_rings() {
+            self.check_ring_options(config)
+        } else {
+            self.check_slot_options(config)
+        }
+    }
+
+    /// Where each copy of the superblock lies: the disk's two, then any cache device's.
+    pub fn superblocks(&self) -> impl Iterator<Item = DiskSector> + Clone {
+        let cache = self.shape.cache_superblocks().into_iter().flatten();
+        self.shape.superblocks().into_iter().chain(cache)
+    }
+
+    /// Where formatting must leave its mark before it writes anything else, if anywhere.
+    pub(super) fn mark(&self) -> Option<DiskSector> {
+        let [start, _] = self.shape.area();
+        (start.locate().0 == Device::Cache || self.is_log_zoned()).then_some(start)
+    }
+
+    /// How many units the cache can hold.
+    pub fn cache_units(&self) -> u32 {
+        if !self.has_rings() {
+            return self.slots.saturating_sub(self.cost().idle as u32);
+        }
+        u32::try_from(self.ring_cache_size().count(self.params.unit)).unwrap_or(u32::MAX)
+    }
+
+    /// The length of a home: as many whole units as a zone holds.
+    pub fn home_size(&self) -> Sectors {
+        self.shape.zone_capacity.round_down(self.params.unit)
+    }
+
+    /// The longest table that this volume allows.
+    pub fn capacity(&self) -> Sectors {
+        self.home_size().times(self.homes.into())
+    }
+
+    /// The home that holds a sector, and how far into it the sector lies.
+    pub fn home_of(&self, sector: HostSector) -> (HomeId, Sectors) {
+        let (offset, size) = (sector.offset(), self.home_size());
+        (HomeId(offset.count(size) as u32), offset.remainder(size))
+    }
+
+    /// The sectors of a home.
+    pub fn home_extent(&self, home: HomeId) -> Extent {
+        Extent {
+            start: HostSector(0) + self.home_size().times(home.0.into()),
+            len: self.home_size(),
+        }
+    }
+}

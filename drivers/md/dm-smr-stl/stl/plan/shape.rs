@@ -1,0 +1,98 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The devices under a volume, and the places on them that no option moves.
+
+use crate::stl::error::{Error, Value};
+use crate::stl::format::BLOCK;
+use crate::stl::units::{DiskSector, Sectors, ZoneId};
+
+/// What must not change about a disk once it is formatted.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Shape {
+    /// The whole disk's size.
+    pub size: Sectors,
+    /// The distance between the starts of two zones.
+    pub zone_size: Sectors,
+    /// How much of a sequential zone can be written.
+    pub zone_capacity: Sectors,
+    /// The volume's logical block size: the larger of its devices'.
+    pub block: Sectors,
+    /// How many conventional zones the disk begins with.
+    pub conventional: u32,
+    /// How much of the cache device is the volume's, if it has one.
+    pub cache_dev: Option<Sectors>,
+}
+
+impl Shape {
+    /// The length of the leading conventional zones.
+    pub fn conventional_size(&self) -> Sectors {
+        self.zone_size.times(self.conventional.into())
+    }
+
+    /// Where the disk's two superblocks lie. Without conventional zones, each has a zone to itself.
+    pub fn superblocks(&self) -> [DiskSector; 2] {
+        let second = match self.conventional {
+            0 => self.zone_size,
+            _ => self.conventional_size() - BLOCK,
+        };
+        [DiskSector(0), DiskSector(second.0)]
+    }
+
+    /// Where the cache device's lie.
+    pub fn cache_superblocks(&self) -> Option<[DiskSector; 2]> {
+        self.cache_dev.map(|_| self.area())
+    }
+
+    /// The area's first block and its last.
+    pub(super) fn area(&self) -> [DiskSector; 2] {
+        let start = self
+            .cache_dev
+            .map_or(DiskSector(0), |_| DiskSector::CACHE_DEV);
+        [start, start + (self.area_size() - BLOCK)]
+    }
+
+    pub(super) fn area_size(&self) -> Sectors {
+        self.cache_dev.unwrap_or(self.conventional_size())
+    }
+
+    /// The first zone that is neither conventional nor a superblock's.
+    pub fn first_plain_zone(&self) -> ZoneId {
+        ZoneId(match self.conventional {
+            0 => 2,
+            count => count,
+        })
+    }
+
+    /// Fails unless this is still the `recorded` shape.
+    pub fn check(&self, recorded: &Self) -> Result<(), Error> {
+        let fields = |shape: &Self| {
+            [
+                ("zone size", Value::Size(shape.zone_size)),
+                ("size", Value::Size(shape.size)),
+                ("zone capacity", Value::Size(shape.zone_capacity)),
+                ("logical block size", Value::Number(shape.block.bytes())),
+                (
+                    "count of conventional zones",
+                    Value::Number(shape.conventional.into()),
+                ),
+            ]
+        };
+        for ((what, found), (_, recorded)) in fields(self).into_iter().zip(fields(recorded)) {
+            if found != recorded {
+                return Err(Error::Reshaped {
+                    what,
+                    found,
+                    recorded,
+                });
+            }
+        }
+        match (self.cache_dev, recorded.cache_dev) {
+            (Some(found), Some(recorded)) if found < recorded => Err(Error::Reshaped {
+                what: "cache device's size",
+                found: Value::Size(found),
+                recorded: Value::Size(recorded),
+            }),
+            _ => Ok(()),
+        }
+    }
+}

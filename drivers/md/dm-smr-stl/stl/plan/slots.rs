@@ -1,0 +1,102 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The size of μCache's slots, and how many there are.
+
+use super::{too_small, Plan};
+use crate::stl::config::Config;
+use crate::stl::error::{Error, Value};
+use crate::stl::layout::{slot_cost, SlotCost};
+use crate::stl::plan::Rings;
+use crate::stl::units::{DiskSector, Sectors};
+
+/// One slot is always kept for the next link of the chain.
+const MIN_SLOTS: u32 = 2;
+/// The cache's map may take this much memory by default, or 1/4096 of the cache if that is more.
+const MAP_MEMORY: u64 = 32 << 20;
+
+impl Plan {
+    pub(super) fn plan_slots(self, config: &Config) -> Result<Self, Error> {
+        let shape = self.shape;
+        if shape.conventional == 0 && shape.cache_dev.is_none() {
+            return Err(Error::Unsuitable(
+                "it does not begin with conventional zones, which mucache needs for its cache: \
+                 give it a cache_dev, or use eregion or sblock",
+            ));
+        }
+        if shape.zone_capacity < config.unit {
+            let what = "zone capacity for one bucket";
+            return Err(too_small(what, shape.zone_capacity, config.unit));
+        }
+        let slots = match config.cache_size.map(|amount| amount.of(shape.size)) {
+            None => self.default_slots(),
+            Some(size) if size < config.unit => {
+                return Err(too_small("cache_size", size, config.unit));
+            }
+            Some(size) => self.slots_for(size),
+        };
+        let plan = Self { slots, ..self }.with_log_in_area();
+        if plan.area_need() > shape.area_size() {
+            let what = match shape.cache_dev {
+                None => "conventional zones for the cache and the metadata",
+                Some(_) => "cache device for the cache and the metadata",
+            };
+            return Err(too_small(what, shape.area_size(), plan.area_need()));
+        }
+        Ok(plan)
+    }
+
+    /// The slots of a cache that holds `size`.
+    fn slots_for(&self, size: Sectors) -> u32 {
+        let slots = size
+            .count(self.params.unit)
+            .saturating_add(self.cost().idle);
+        u32::try_from(slots).unwrap_or(u32::MAX).max(MIN_SLOTS)
+    }
+
+    /// As many slots as the area and the memory budget allow.
+    fn default_slots(&self) -> u32 {
+        let space = self.shape.area_size();
+        let budget = MAP_MEMORY.max(space.bytes() / 4096);
+        let most = budget.checked_div(self.cost().memory as u64).unwrap_or(0);
+        let (mut fits, mut limit) = (MIN_SLOTS, most.min(u32::MAX.into()) as u32);
+        if self.shape.cache_dev.is_some() {
+            limit = limit.min(self.slots_for(self.capacity()));
+        }
+        while fits < limit {
+            let slots = limit.saturating_sub(limit.abs_diff(fits) / 2);
+            if (Self { slots, ..*self }).with_log_in_area().area_need() <= space {
+                fits = slots;
+            } else {
+                limit = slots.saturating_sub(1);
+            }
+        }
+        fits
+    }
+
+    pub(super) fn are_slots_sound(&self) -> bool {
+        (MIN_SLOTS..u32::MAX).contains(&self.slots)
+            && self.rings == Rings::default()
+            && !self.is_log_zoned()
+    }
+
+    pub(super) fn check_slot_options(&self, config: &Config) -> Result<(), Error> {
+        match config.cache_size.map(|amount| amount.of(self.shape.size)) {
+            Some(size) if self.slots_for(size) != self.slots => Err(Error::Mismatch {
+                what: "cache_size",
+                table: Value::Size(size),
+                disk: Value::Size(self.params.unit.times(self.cache_units().into())),
+            }),
+            _ => Ok(()),
+        }
+    }
+
+    /// What one slot takes.
+    pub fn cost(&self) -> SlotCost {
+        slot_cost(&self.params, self.shape.block)
+    }
+
+    pub(super) fn cache_end(&self) -> DiskSector {
+        let slots = if self.has_rings() { 0 } else { self.slots };
+        self.cache_start + self.cost().disk.times(slots.into())
+    }
+}

@@ -1,0 +1,109 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The best few of many candidates, so that one pass over a map serves many choices.
+//!
+//! A list is cleared, gets offers, is sorted, and is then used up from its start. A candidate may
+//! have changed by then, so whoever takes one checks it.
+
+use crate::stl::platform::{NoMemory, Platform};
+use crate::stl::tables::Table;
+use crate::stl::units::{Id, RingId};
+
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Candidate {
+    /// Lower is better.
+    pub(crate) rank: u64,
+    pub(crate) id: u32,
+}
+
+const NOBODY: Candidate = Candidate {
+    rank: u64::MAX,
+    id: 0,
+};
+
+/// One list for each set or section.
+pub(crate) struct Shortlists<P: Platform> {
+    places: Table<P, usize, Candidate>,
+    /// How much of each list is left.
+    left: Table<P, RingId, usize>,
+    each: usize,
+}
+
+/// Puts `new` in place of the worst of a heap, which is at its root.
+fn replace_worst(heap: &mut [Candidate], new: Candidate) {
+    let mut hole = 0usize;
+    loop {
+        let left = hole.saturating_mul(2).saturating_add(1);
+        let worse = [left, left.saturating_add(1)]
+            .into_iter()
+            .filter_map(|at| Some((at, *heap.get(at)?)))
+            .max_by_key(|(_, child)| child.rank)
+            .filter(|(_, child)| child.rank > new.rank);
+        if let Some(place) = heap.get_mut(hole) {
+            *place = worse.map_or(new, |(_, child)| child);
+        }
+        match worse {
+            Some((at, _)) => hole = at,
+            None => return,
+        }
+    }
+}
+
+impl<P: Platform> Shortlists<P> {
+    pub(crate) fn new(platform: &P, lists: u32, candidates: u32) -> Result<Self, NoMemory> {
+        let each = (candidates.checked_div(lists).unwrap_or(0) / 32).clamp(8, 2048) as usize;
+        Ok(Self {
+            places: Table::new(platform, each.saturating_mul(lists as usize))?,
+            left: Table::new(platform, lists as usize)?,
+            each,
+        })
+    }
+
+    fn list(&mut self, ring: RingId) -> &mut [Candidate] {
+        let start = ring.index().saturating_mul(self.each);
+        self.places
+            .range_mut(start..start.saturating_add(self.each))
+    }
+
+    pub(crate) fn clear(&mut self, ring: RingId) {
+        self.list(ring).fill(NOBODY);
+        self.left.set(ring, 0);
+    }
+
+    pub(crate) fn offer(&mut self, ring: RingId, new: Candidate) {
+        let heap = self.list(ring);
+        if heap.first().is_some_and(|worst| worst.rank > new.rank) {
+            replace_worst(heap, new);
+        }
+    }
+
+    pub(crate) fn sort(&mut self, ring: RingId) {
+        let mut heap = self.list(ring);
+        while let Some((last, rest)) = heap.split_last_mut() {
+            if let Some(&worst) = rest.first() {
+                replace_worst(rest, core::mem::replace(last, worst));
+            }
+            heap = rest;
+        }
+        self.left.set(ring, self.each);
+    }
+
+    /// The best candidate that is still `valid`. Better ones that are not are dropped.
+    pub(crate) fn best(&mut self, ring: RingId, valid: impl Fn(Candidate) -> bool) -> Option<u32> {
+        loop {
+            let at = self.each.saturating_sub(self.left.at(ring));
+            let best = *self
+                .list(ring)
+                .get(at)
+                .filter(|it| it.rank != NOBODY.rank)?;
+            if valid(best) {
+                return Some(best.id);
+            }
+            self.drop_best(ring);
+        }
+    }
+
+    pub(crate) fn drop_best(&mut self, ring: RingId) {
+        self.left.edit(ring, |left| *left = left.saturating_sub(1));
+    }
+}

@@ -1,0 +1,230 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The layout `sblock`.
+
+use crate::common::{line, refusal, Story, Test, BUCKET as BLOCK, ZONE};
+use smrsim::drive::{Fault, Spec, Survival};
+use smrsim::host::{Halt, Host, Schedule};
+use stl::layout::SBlock;
+use stl::platform::Op;
+
+type Bench = smrsim::bench::Bench<SBlock<Host>>;
+
+/// Room for 8 zones of 16 S-blocks.
+fn drive() -> Spec {
+    Spec::new(ZONE, 16, 14)
+}
+
+fn blank(spec: Spec, options: &str) -> Bench {
+    Bench::new(spec, line("sblock", "16k", options), Schedule::Orderly, 1)
+}
+
+fn full(spec: Spec, options: &str) -> Result<Bench, Halt> {
+    let mut bench = blank(spec, options);
+    bench.start(true)?;
+    bench.write(0, bench.plan().capacity().0)?;
+    bench.flush()?;
+    Ok(bench)
+}
+
+fn is_cached(bench: &mut Bench, block: u64) -> bool {
+    let before = bench.status().counters.read_hits;
+    bench.must(Op::Read, block * BLOCK + 8, 1).expect("a read");
+    bench.status().counters.read_hits > before
+}
+
+#[test]
+fn whole_blocks_bypass_the_cache_and_an_overwrite_in_order_moves_nothing_else() -> Test {
+    let mut bench = full(drive(), "")?;
+    bench.promote([5])?;
+    for _ in 0..3 {
+        bench.write(0, 8 * ZONE)?;
+    }
+    let status = bench.status();
+    assert_eq!((status.cache_used, status.counters.appends.0), (0, 4 * 128));
+    assert_eq!(
+        (
+            status.counters.defragged.0,
+            bench.stats().sequential_sectors_read
+        ),
+        (0, 0)
+    );
+    bench.flush()?;
+    bench.survive_a_cut()
+}
+
+/// Which of three S-blocks is destaged first: 70 is first into the cache, 90 has the most there,
+/// and 50 is nearest to its buffer's tail.
+fn first_destaged(policy: &str) -> Result<Vec<u64>, Halt> {
+    let mut bench = full(
+        Spec::new(ZONE, 16, 18),
+        &format!("destage {policy} cache_size 1m map_size 4k"),
+    )?;
+    bench.promote([70, 50])?;
+    bench.write(90 * BLOCK, 24)?;
+    let mut filler = (100..128).flat_map(|block| (0..4).map(move |at| block * BLOCK + 2 * at));
+    while bench
+        .status()
+        .entries
+        .is_some_and(|(used, total)| total - used >= 64)
+    {
+        bench.write(filler.next().expect("more than the map holds"), 1)?;
+    }
+    bench.idle()?;
+    assert_eq!(bench.status().counters.cleaning_cycles.0, 1);
+    Ok([50, 70, 90]
+        .into_iter()
+        .filter(|&block| !is_cached(&mut bench, block))
+        .collect())
+}
+
+#[test]
+fn each_policy_destages_its_own_choice() {
+    assert_eq!(first_destaged("tail"), Ok(vec![50]));
+    assert_eq!(first_destaged("most"), Ok(vec![90]));
+    assert_eq!(first_destaged("cache_tail"), Ok(vec![70]));
+}
+
+#[test]
+fn a_destage_takes_all_that_is_cached_of_its_block() -> Test {
+    let mut bench = full(drive(), "")?;
+    for at in [1, 9, 20, BLOCK + 3] {
+        bench.write(at, 2)?;
+    }
+    assert_eq!(bench.drain()?, Ok(()));
+    assert_eq!(
+        (
+            bench.status().counters.cleaning_cycles.0,
+            bench.status().cache_used
+        ),
+        (2, 0)
+    );
+    bench.survive_a_cut()
+}
+
+#[test]
+fn a_cache_of_dead_copies_is_defragged_and_not_destaged() -> Test {
+    let mut bench = full(Spec::new(ZONE, 16, 18), "cache_size 1m")?;
+    // Each zone is left with a live extent or two.
+    for cold in 100..140 {
+        bench.promote([cold].into_iter().chain((0..50).map(|write| write % 4)))?;
+    }
+    let counters = bench.status().counters;
+    assert!(
+        counters.cleaning_cycles.0 == 0 && counters.defragged.0 > 0,
+        "{}",
+        bench.status()
+    );
+    assert!(is_cached(&mut bench, 100));
+    bench.flush()?;
+    bench.survive_a_cut()
+}
+
+#[test]
+fn defrag_moves_only_as_far_as_the_next_dead_block() -> Test {
+    let mut bench = full(drive(), "")?;
+    // Every eighth dies, until the spare zone is used up.
+    for block in 0..16 {
+        bench.write((8 * block + 7) * BLOCK, BLOCK)?;
+    }
+    for done in 1..=8 {
+        bench.write(127 * BLOCK, BLOCK)?;
+        assert_eq!(bench.status().counters.defragged.0, done * 7 * BLOCK);
+    }
+    bench.verify()
+}
+
+#[test]
+fn defrag_passes_zones_that_are_all_live_without_copying_them() -> Test {
+    let mut bench = full(drive(), "")?;
+    for block in 0..17 {
+        bench.write((96 + block * 15 % 32) * BLOCK, BLOCK)?;
+    }
+    assert!(
+        bench.status().counters.defragged.0 < ZONE,
+        "{}",
+        bench.status()
+    );
+    bench.flush()?;
+    bench.survive_a_cut()
+}
+
+#[test]
+fn crashes_that_waste_the_guard_leave_it_able_to_defrag() -> Test {
+    let mut bench = full(drive(), "")?;
+    for round in 0..200 {
+        bench.machine.crash_after(20 + round % 90);
+        let written = (0..).try_for_each(|write| bench.write((100 + write % 28) * BLOCK, BLOCK));
+        assert_eq!(written, Err(Halt::Crash));
+        bench.power_cut_with(Survival::Chance(250))?;
+        bench.start(true)?;
+    }
+    (0..64).try_for_each(|write| bench.write(write * 37 % 128 * BLOCK, BLOCK))?;
+    bench.flush()?;
+    bench.survive_a_cut()
+}
+
+#[test]
+fn defrag_passes_over_a_zone_that_it_cannot_read() -> Test {
+    let mut bench = full(Spec::new(ZONE, 16, 15), "spare_size 512k")?;
+    let bad = drive().zone_start(16) + 5;
+    bench.inject(Fault::Unreadable(bad..bad + 1));
+    (0..200).try_for_each(|write| bench.write((16 + write * 37 % 112) * BLOCK, BLOCK))?;
+    bench.must(Op::Read, 8, 8 * ZONE - 8)
+}
+
+#[test]
+fn the_papers_parameters_are_options() -> Test {
+    let options = "disk_size 20m sections 2 cache_size 5% spare_size 1536k";
+    let mut bench = blank(Spec::new(ZONE, 16, 200), options);
+    bench.start(true)?;
+    let plan = bench.plan();
+    assert_eq!(
+        (
+            plan.rings.count,
+            plan.rings.cache_zones,
+            plan.rings.spare_zones
+        ),
+        (2, 2, 3)
+    );
+    assert_eq!(plan.homes, 80 - 2 * (2 + 3 + 2) - 2);
+    Ok(())
+}
+
+#[test]
+fn options_that_a_disk_cannot_hold_are_refused_with_the_reason() {
+    let few_active = Spec {
+        max_active: 6,
+        ..Spec::new(ZONE, 0, 60)
+    };
+    for (spec, options, reason) in [
+        (
+            few_active,
+            "sections 2",
+            "active zones, for so many sets or sections: found 6, need 7",
+        ),
+        (drive(), "sections 3", "sequential zones"),
+        (drive(), "cache_size 0", "cache_size"),
+        (drive(), "spare_size 0%", "spare_size"),
+        (drive(), "disk_size 1g", "disk_size"),
+    ] {
+        let found = refusal(&mut blank(spec, options)).to_string();
+        assert!(found.contains(reason), "{options}: {found}");
+    }
+}
+
+#[test]
+fn on_14_tb_it_takes_at_most_6_mib_for_each_tb_beside_the_extent_map() -> Test {
+    let spec = Spec {
+        used: false,
+        ..Spec::preset("hc620").expect("a preset")
+    };
+    let mut bench = Bench::new(spec, line("sblock", "1m", ""), Schedule::Orderly, 1);
+    bench.start(true)?;
+    let map = bench.plan().slots as usize * 25;
+    let rest = bench.volume().memory() - map;
+    let usable = bench.plan().capacity().0 as f64 / spec.size as f64;
+    println!("{rest} bytes beside a map of {map}; {usable} usable");
+    assert!(map <= 64 << 20 && map > 63 << 20 && rest <= 14 * (6 << 20));
+    Ok(())
+}
