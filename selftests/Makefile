@@ -2,7 +2,7 @@
 #
 # In the guest, `make run_tests` runs these under kselftest's own runner.
 
-TEST_PROGS := checks.sh table.sh refusal.sh io.sh lifecycle.sh geometry.sh mucache.sh \
+TEST_PROGS := checks.sh table.sh refusal.sh io.sh lifecycle.sh geometry.sh mucache.sh rings.sh \
 	fio.sh filesystems.sh cuts.sh damage.sh idle.sh large.sh \
 	smradm.sh smradm-fsck.sh \
 	serve.sh faults.sh power.sh
@@ -13,6 +13,12 @@ TEST_FILES := lib.sh lib settings
 KSELFTEST ?= /opt/kernel/source/tools/testing/selftests
 -include $(KSELFTEST)/lib.mk
 
-.PHONY: list
+# These are of one layout, or of none.
+PARTICULAR := checks.sh serve.sh mucache.sh rings.sh cache_dev.sh formats.sh
+
+.PHONY: list list-common
 list:
 	@echo $(TEST_PROGS)
+
+list-common:
+	@echo $(filter-out $(PARTICULAR),$(TEST_PROGS))

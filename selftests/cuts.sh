@@ -34,7 +34,7 @@ test_in_mid_write() {
 	for _ in 1 2 3 4; do
 		start_stress --span $((12 * MiB))
 		await_writes 100
-		cut_when cleaning_cycles=0
+		cut_when "$(per_layout cleaning_cycles=0 health=ok health=ok)"
 		stress_is_refused
 		power_cycle
 		check
@@ -65,7 +65,7 @@ test_in_mid_cleaning() {
 }
 
 test_in_mid_cleaning_with_few_active_zones() {
-	small_disk zone_max_open=2 zone_max_active=3
+	small_disk zone_max_open="$FEW_OPEN" zone_max_active="$FEW_ACTIVE"
 	add_switch
 	create_volume
 	cut_while_cleaning 2
@@ -74,7 +74,7 @@ test_in_mid_cleaning_with_few_active_zones() {
 test_in_mid_cleaning_on_scsi_512e_with_promotion_by_mapping() {
 	small_scsi_disk physblk_exp=3
 	add_switch
-	create_volume promotion map
+	create_promoting_volume map
 	cut_while_cleaning 3
 }
 
@@ -88,7 +88,10 @@ test_in_mid_drain() {
 		put $((zone * ZONE + 1001)) 3
 	done
 	flush
+	# These few S-blocks would be done with too soon.
+	[[ $LAYOUT != sblock ]] || hold_disk
 	fails drain &
+	[[ $LAYOUT != sblock ]] || eventually expect_status cleaning=1
 	cut_when cleaning=1
 	wait $!
 	power_cycle

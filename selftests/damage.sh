@@ -16,8 +16,13 @@ used_disk() {
 	create_volume
 	put 0 $((3 * ZONE + ZONE / 2))
 	put 1001 3
-	put $((5 * ZONE + 1001)) 700
+	put $((5 * ZONE + 1001)) 500
 	remove_volume
+}
+
+# The fourth, which comes before any zone of a cache.
+half_written_zone() {
+	zones_in 'oi|cl' | sed -n 1p
 }
 
 # Usage: damage_superblock COPY
@@ -95,7 +100,7 @@ test_write_pointers_ahead_of_the_metadata_are_harmless() {
 	null_disk
 	used_disk
 	local zone
-	scribble $(($(zones_in 'oi|cl') + ZONE / 2)) 64
+	scribble $(($(half_written_zone) + ZONE / 2)) 64
 	for zone in $(zones_in em); do
 		scribble "$zone" 64
 	done
@@ -120,7 +125,6 @@ test_undefined_write_pointers_are_ignored() {
 	compare
 }
 
-# The half-written zone is the fourth home's.
 only_the_fourth_zone_is_lost() {
 	fails get $((3 * ZONE)) 8
 	compare 0 $((3 * ZONE))
@@ -130,7 +134,7 @@ only_the_fourth_zone_is_lost() {
 test_a_write_pointer_behind_the_metadata_gives_errors_not_zeros() {
 	null_disk
 	used_disk
-	blkzone reset --offset "$(zones_in 'oi|cl')" --count 1 "$DISK"
+	blkzone reset --offset "$(half_written_zone)" --count 1 "$DISK"
 	start_volume
 	expect_status health=degraded
 	only_the_fourth_zone_is_lost
@@ -145,7 +149,7 @@ test_a_write_pointer_behind_the_metadata_gives_errors_not_zeros() {
 test_an_offline_zone_loses_only_its_own_data() {
 	null_disk
 	used_disk
-	set_disk "zone_offline=$(zones_in 'oi|cl')"
+	set_disk "zone_offline=$(half_written_zone)"
 	start_volume
 	expect_status health=degraded
 	only_the_fourth_zone_is_lost
@@ -159,12 +163,13 @@ test_an_offline_zone_loses_only_its_own_data() {
 test_a_read_only_zone_keeps_its_data_and_is_replaced() {
 	null_disk
 	used_disk
-	set_disk "zone_readonly=$(zones_in 'oi|cl')"
+	set_disk "zone_readonly=$(half_written_zone)"
 	start_volume
 	compare
 	put $((3 * ZONE + ZONE / 2)) 64
+	vacate $((3 * ZONE)) $((ZONE / 2))
 	drain
-	expect_status zones_failed=1
+	eventually expect_status zones_failed=1
 	restart_volume
 	compare
 }
@@ -173,11 +178,11 @@ test_an_append_that_fails_part_way_loses_nothing() {
 	null_disk badblocks_once=1 badblocks_partial_io=1
 	used_disk
 	start_volume
-	local bad=$(($(zones_in 'oi|cl') + ZONE / 2 + 64)) end=$((3 * ZONE + ZONE / 2))
+	local bad=$(($(half_written_zone) + ZONE / 2 + 64)) end=$((3 * ZONE + ZONE / 2))
 	set_disk "badblocks=+$bad-$bad"
 	# The volume may pass the error on, or write elsewhere.
-	put "$end" 256 2>/dev/null || put "$end" 256
-	put $((end + 256)) 256
+	put "$end" 512 2>/dev/null || put "$end" 512
+	put $((end + 512)) 512
 	expect_status 'disk_errors>=1'
 	compare
 	drain
@@ -190,7 +195,7 @@ test_cleaning_that_fails_part_way_loses_nothing() {
 	used_disk
 	start_volume
 	local zone
-	for zone in $(zones_in em); do
+	for zone in $(zones_in em) $(($(half_written_zone) + ZONE / 2)); do
 		set_disk "badblocks=+$((zone + 64))-$((zone + 64))"
 	done
 	drain 2>/dev/null || true
@@ -207,7 +212,7 @@ test_a_bad_block_at_home_never_turns_into_wrong_data() {
 	null_disk
 	used_disk
 	start_volume
-	local bad=$(($(zones_in 'oi|cl') + 8))
+	local bad=$(($(half_written_zone) + 8))
 	set_disk "badblocks=+$bad-$bad"
 	fails get $((3 * ZONE + 8)) 1
 	put $((3 * ZONE + 1001)) 3

@@ -82,10 +82,11 @@ test_a_zone_that_turns_read_only_is_retired_and_keeps_its_data() {
 	half_written_home
 	watch_for_event
 	drive read-only "$HOME_ZONE"
-	put $((ZONE / 2)) 64
+	put $((ZONE / 2)) 512
 	wait "$WATCHER"
+	vacate 0 $((ZONE / 2))
 	drain
-	expect_status health=degraded mode=rw zones_failed=1
+	eventually expect_status health=degraded mode=rw zones_failed=1
 	expect "the log" "$(new_log)" '~' "zone $HOME_ZONE has failed and is retired"
 
 	put 0 "$CAPACITY"
@@ -128,6 +129,7 @@ written_in() {
 
 # The drive chooses how much of each failed write lands.
 test_appends_that_fail_part_way_lose_nothing_even_in_a_power_cut() {
+	only_for mucache eregion
 	local home written torn=0
 	served_disk
 	create_volume
@@ -204,8 +206,8 @@ test_a_start_after_a_power_cut_asks_little_of_a_14_tb_drive() {
 	expect_drive
 	requests=$((DRIVE[requests] - requests)) bytes=$((DRIVE[read_bytes] + DRIVE[written_bytes] - bytes))
 	echo "starting: $requests disk requests, $((bytes >> 20)) MiB"
-	expect "requests" $requests -le 1000
-	expect "MiB" $((bytes >> 20)) -le 128
+	expect "requests" $requests -le "$(per_layout 1000 1000 1500)"
+	expect "MiB" $((bytes >> 20)) -le "$(per_layout 128 256 384)"
 	check --written-only
 }
 

@@ -44,7 +44,7 @@ test_a_runt_last_zone_is_left_alone() {
 	put 0 "$CAPACITY"
 	zero 0 "$CAPACITY"
 	survives_stress
-	expect "the last empty zone" "$(zones_in em | tail -n 1)" -eq $((22 * ZONE))
+	expect "the last empty zone" "$(zones_in em | tail -n 1)" -eq $(((22 + RING_ZONES) * ZONE))
 }
 
 test_zones_with_less_capacity_than_size() {
@@ -60,14 +60,14 @@ test_a_limit_of_two_open_zones() {
 	survives_stress
 }
 
-test_a_limit_of_three_active_zones() {
-	small_disk zone_max_open=2 zone_max_active=3
+test_few_active_zones() {
+	small_disk zone_max_open="$FEW_OPEN" zone_max_active="$FEW_ACTIVE"
 	create_volume
 	survives_stress 1000
 }
 
 test_more_streams_than_active_zones() {
-	null_disk zone_max_open=2 zone_max_active=3
+	null_disk zone_max_open="$FEW_OPEN" zone_max_active="$FEW_ACTIVE"
 	create_volume
 	local offset zone
 	for offset in 0 64; do

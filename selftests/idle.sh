@@ -18,16 +18,20 @@ test_an_empty_volume_is_quiet() {
 }
 
 test_a_full_volume_makes_room_and_goes_quiet() {
+	local bs
+	bs=$(per_layout 256k 256k 128k)
 	null_disk size=52 zone_nr_conv=8
 	create_volume
 	put 0 "$CAPACITY"
-	run_fio --rw=randwrite --bs=256k --iodepth=8 --do_verify=0
+	run_fio --rw=randwrite --bs="$bs" --iodepth=8 --do_verify=0
 	read_status
 	local total=${STATUS[cache_total]}
 
 	eventually is_quiet
-	expect_status cleaning=0 "cache_used<=$((total - total / 4))" "cache_used>=$((total / 4))"
-	run_fio --rw=randwrite --bs=256k --iodepth=8 --verify_only
+	expect_status cleaning=0 "cache_used<=$((total - total / 4))"
+	# A log is cleaned a zone at a time, and this one has two.
+	[[ $LAYOUT == eregion ]] || expect_status "cache_used>=$((total / 4))"
+	run_fio --rw=randwrite --bs="$bs" --iodepth=8 --verify_only
 }
 
 test_a_volume_whose_disk_has_died_is_quiet() {

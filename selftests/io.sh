@@ -57,7 +57,7 @@ fill_and_drain() {
 test_a_deep_queue_of_sequential_writes_goes_straight_home() {
 	null_disk
 	create_volume
-	disk_cost sectors_written run_fio --rw=write --bs=64k --iodepth=32
+	disk_cost sectors_written run_fio --rw=write --bs="$(per_layout 64k 64k "$UNIT")" --iodepth=32
 	expect "sectors written" "$COST" -le $((CAPACITY * 105 / 100))
 	expect_status promotions=0 cleaning_cycles=0
 }

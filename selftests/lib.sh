@@ -3,10 +3,6 @@
 #
 # What every selftest program starts with.
 
-# The layout under test and its unit, as a table line gives them.
-LAYOUT=${STL_LAYOUT:-mucache}
-UNIT=${STL_UNIT:-256k}
-
 # Under emulation, loading a locale is much of what a short program costs.
 export LC_ALL=C
 
@@ -17,6 +13,7 @@ GiB=$((1024 * MiB))
 
 SELFTESTS=$(realpath "$(dirname "${BASH_SOURCE[0]}")")
 . "$SELFTESTS/lib/expect.sh"
+. "$SELFTESTS/lib/layout.sh"
 . "$SELFTESTS/lib/kernel.sh"
 . "$SELFTESTS/lib/disk.sh"
 . "$SELFTESTS/lib/volume.sh"

@@ -29,12 +29,12 @@ test_writes_between_load_and_resume_are_kept() {
 	small_disk
 	create_volume
 	start_stress
-	local cleaning
-	for cleaning in lru benefit lru benefit; do
-		dmsetup load "$NAME" --table "$(table cleaning $cleaning)"
+	local value
+	for value in "$UNUSUAL" "$USUAL" "$UNUSUAL" "$USUAL"; do
+		dmsetup load "$NAME" --table "$(table "$TUNABLE" "$value")"
 		await_writes 60
 		dmsetup resume "$NAME"
-		expect "the table" "$(dmsetup table "$NAME")" '~' "cleaning $cleaning"
+		expect "the table" "$(dmsetup table "$NAME")" '~' "$TUNABLE $value"
 	done
 	await_writes 30
 	stop_stress
@@ -94,15 +94,17 @@ test_a_reload_turns_a_volume_read_only_and_back() {
 
 # Leaves a zone of 64 MiB being cleaned, on a disk that takes 100 ms for each request.
 start_long_cleaning() {
+	only_for mucache eregion
 	null_disk size=384 zone_size=64 zone_nr_conv=1 irqmode=2 completion_nsec=100000000 hw_queue_depth=2
-	create_volume cache_size 1m
+	if [[ $LAYOUT == mucache ]]; then create_volume cache_size 1m; else create_volume map_size 4k; fi
 	put $((ZONE - 8)) 8
 	"$@" &
 	eventually expect_status cleaning=1
 }
 
+# Fills the slots, or the extent map, to where cleaning starts.
 overflow_cache() {
-	put 1001 $((500 * KiB))
+	if [[ $LAYOUT == mucache ]]; then put 1001 $((500 * KiB)); else put 1001 99 bs=512; fi
 }
 
 test_removal_does_not_wait_for_cleaning() {
@@ -111,7 +113,7 @@ test_removal_does_not_wait_for_cleaning() {
 	disk_cost sectors_written remove_volume
 	expect "sectors written meanwhile" "$COST" -le $((ZONE / 4))
 	start_volume --readonly
-	expect_status 'cache_used>=4'
+	expect_status "$(per_layout 'cache_used>=4' map_used=100 -)"
 	compare 0 "$MiB"
 	compare $((ZONE - 8)) 8
 }

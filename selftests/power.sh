@@ -44,7 +44,7 @@ ask() {
 # Usage: prepare FILE_SYSTEM PROMOTION [SERVE_OPTION...]
 prepare() {
 	served_disk 4 310 "${@:3}"
-	create_volume "${CACHE[@]}" promotion "$2"
+	create_promoting_volume "$2" "${CACHE[@]}"
 	"make_$1"
 	start_files
 	FSYNCS=0 CHECKED=0 CLEANED=0
@@ -107,11 +107,11 @@ test_ext4_with_promotion_by_copy() {
 }
 
 test_ext4_with_promotion_by_mapping_fua_and_few_active_zones() {
-	survives_cuts ext4 map --fua true --max-open 2 --max-active 3
+	survives_cuts ext4 map --fua true --max-open "$FEW_OPEN" --max-active "$FEW_ACTIVE"
 }
 
 test_xfs_with_promotion_by_copy_fua_and_few_active_zones() {
-	survives_cuts xfs copy --fua true --max-open 2 --max-active 3
+	survives_cuts xfs copy --fua true --max-open "$FEW_OPEN" --max-active "$FEW_ACTIVE"
 }
 
 test_xfs_with_promotion_by_mapping() {

@@ -8,6 +8,9 @@
 # shellcheck source=selftests/lib.sh
 . "$(dirname "$0")/lib.sh"
 
+# The sizes of these disks are exact.
+RING_ZONES=0
+
 small_table() {
 	echo "0 2048 smr-stl $LAYOUT $UNIT $DISK"
 }

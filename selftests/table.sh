@@ -29,12 +29,12 @@ test_a_bad_line_is_refused_with_its_cause() {
 	done
 
 	line+=" $LAYOUT $UNIT $DISK"
-	refused "option words '3'" "$line 3 cleaning lru"
-	refused "option words 'cleaning'" "$line cleaning lru"
+	refused "option words '3'" "$line 3 $TUNABLE $USUAL"
+	refused "option words '$TUNABLE'" "$line $TUNABLE $USUAL"
 	refused "unknown option 'colour'" "$line 2 colour blue"
-	refused "'cleaning' needs a value" "$line 1 cleaning"
-	refused "cleaning 'never'" "$line 2 cleaning never"
-	refused "'cleaning' is given twice" "$line 4 cleaning lru cleaning lru"
+	refused "'$TUNABLE' needs a value" "$line 1 $TUNABLE"
+	refused "$TUNABLE 'never'" "$line 2 $TUNABLE never"
+	refused "'$TUNABLE' is given twice" "$line 4 $TUNABLE $USUAL $TUNABLE $USUAL"
 	refused "unknown option" "$line 2 $(printf 'x%.0s' {1..2000}) 1"
 	refused "" "$line 2 "$'\xff\xfe'" %s%n"
 	expect "writes to the disk" "$(disk_count writes)" -eq 0
@@ -82,10 +82,10 @@ test_two_disks_may_share_a_table() {
 
 test_the_printed_table_loads_again() {
 	null_disk
-	create_volume cleaning lru
+	create_volume "$TUNABLE" "$UNUSUAL"
 	put 77 100
 	TABLE=$(dmsetup table "$NAME")
-	expect "the table" "$TABLE" '~' "^0 $CAPACITY smr-stl $LAYOUT .* cleaning lru"
+	expect "the table" "$TABLE" '~' "^0 $CAPACITY smr-stl $LAYOUT .* $TUNABLE $UNUSUAL"
 	restart_volume
 	expect "the table, again" "$(dmsetup table "$NAME")" = "$TABLE"
 	compare
@@ -105,7 +105,7 @@ test_status_counts_what_the_host_and_the_disk_did() {
 	null_disk
 	create_volume
 	expect_status health=ok mode=rw cache_used=0 'cache_total>=1' cleaning=0 cleaning_cycles=0 \
-		reads=0 writes=0 zones_used=0 zones_free=18 zones_failed=0 disk_errors=0 'memory_bytes>=1'
+		reads=0 writes=0 zones_used=0 zones_free=$((18 + RING_ZONES)) zones_failed=0 disk_errors=0 'memory_bytes>=1'
 
 	local read=$((STATUS[disk_read_bytes] - 512 * $(disk_count sectors_read)))
 	put 1001 3
@@ -116,7 +116,7 @@ test_status_counts_what_the_host_and_the_disk_did() {
 	drain
 	eventually disk_bytes_agree "$read"
 	restart_volume
-	expect_status writes=0 host_written_bytes=0 cleaning_cycles=0 zones_used=1 zones_free=17
+	expect_status writes=0 host_written_bytes=0 cleaning_cycles=0 zones_used=1 zones_free=$((17 + RING_ZONES))
 }
 
 # Usage: disk_bytes_agree READ_OFFSET

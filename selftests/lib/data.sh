@@ -69,8 +69,11 @@ copy_range() {
 
 # Usage: put SECTOR LENGTH [DD_OPERAND...]
 put() {
+	local pieces=()
+	# The kernel cuts a long request at any page, and only whole S-blocks bypass the cache.
+	[[ $LAYOUT != sblock ]] || (($2 % MiB)) || pieces=(bs=1M)
 	stl-verify randomise image "$1" "$2"
-	copy_range image "$VOLUME" "$1" "$2" oflag=direct "${@:3}"
+	copy_range image "$VOLUME" "$1" "$2" oflag=direct "${pieces[@]}" "${@:3}"
 }
 
 # Usage: zero SECTOR LENGTH

@@ -14,9 +14,11 @@ SWITCH=stl-switch
 null_disk() {
 	local setting
 	mkdir "$NULL_DISK"
-	for setting in size=44 zoned=1 zone_size=2 zone_nr_conv=4 memory_backed=1 max_sectors=2048 "$@" power=1; do
+	for setting in size=44 zoned=1 zone_size=2 zone_nr_conv=4 memory_backed=1 max_sectors=2048 "$@"; do
 		set_disk "$setting"
 	done
+	set_disk size=$(($(<"$NULL_DISK/size") + $(<"$NULL_DISK/zoned") * RING_ZONES * $(<"$NULL_DISK/zone_size")))
+	set_disk power=1
 	use_disk "${NULL_DISK##*/}" "$(<"$NULL_DISK/zone_nr_conv")"
 }
 
@@ -27,7 +29,7 @@ small_disk() {
 
 # A WD HC620 of 14 TB: a write cache, but no FUA.
 hc620_disk() {
-	null_disk size=$((52156 * 256)) zone_size=256 zone_nr_conv=524 zone_max_open=128 cache_size=64 fua=0
+	RING_ZONES=0 null_disk size=$((52156 * 256)) zone_size=256 zone_nr_conv=524 zone_max_open=128 cache_size=64 fua=0
 }
 
 # Usage: set_disk ATTRIBUTE=VALUE
@@ -37,8 +39,13 @@ set_disk() {
 
 # Usage: scsi_disk [PARAMETER=VALUE]...
 scsi_disk() {
-	local parameters=/sys/module/scsi_debug/parameters path
-	modprobe scsi_debug zbc=managed dev_size_mb=44 zone_size_mb=2 zone_nr_conv=4 delay=0 "$@"
+	local parameters=/sys/module/scsi_debug/parameters path setting
+	local -A sizes=([dev_size_mb]=44 [zone_size_mb]=2)
+	for setting; do
+		sizes[${setting%%=*}]=${setting#*=}
+	done
+	modprobe scsi_debug zbc=managed zone_size_mb=2 zone_nr_conv=4 delay=0 "$@" \
+		dev_size_mb=$((sizes[dev_size_mb] + RING_ZONES * sizes[zone_size_mb]))
 	eventually compgen -G '/sys/bus/pseudo/drivers/scsi_debug/adapter0/host*/target*/*/block/*' >"$WORK/scsi"
 	read -r path <"$WORK/scsi"
 	use_disk "${path##*/}" "$(<$parameters/zone_nr_conv)"

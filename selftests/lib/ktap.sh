@@ -24,7 +24,9 @@ run_tests() {
 		# Not in a condition, which would turn off `set -e` for the test.
 		run_test "$name"
 		result=$?
-		if ((result == 0)); then
+		if [[ $result == 0 && -e $WORK/skipped ]]; then
+			echo "ok $((++number)) $name # SKIP does not apply to $LAYOUT"
+		elif ((result == 0)); then
 			echo "ok $((++number)) $name # $SECONDS s"
 		else
 			new_log >/dev/null
