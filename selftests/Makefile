@@ -4,6 +4,7 @@
 
 TEST_PROGS := checks.sh table.sh refusal.sh io.sh lifecycle.sh geometry.sh mucache.sh rings.sh \
 	fio.sh filesystems.sh cuts.sh damage.sh idle.sh large.sh \
+	stacks.sh stacks_raid.sh cache_dev.sh \
 	smradm.sh smradm-fsck.sh \
 	serve.sh faults.sh power.sh
 # What is left of memory varies from run to run, and with it the result.

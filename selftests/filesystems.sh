@@ -1,7 +1,10 @@
 #!/bin/bash
 # SPDX-License-Identifier: GPL-2.0
 #
-# ext4 and XFS take a real tree, and pass their checkers after a restart.
+# ext4, XFS and btrfs take a real tree, give zones back with fstrim, and pass
+# their checkers after a restart.
+#
+# Guest: light
 
 # shellcheck source=selftests/lib.sh
 . "$(dirname "$0")/lib.sh"
@@ -10,13 +13,15 @@ TREE=${STL_TREE:-/opt/kernel/source/drivers/md}
 
 # Usage: takes_a_tree CHECKER...
 takes_a_tree() {
-	mount --mkdir "$VOLUME" mnt
+	mount --mkdir -o nodiscard "$VOLUME" mnt
 	cp -a "$TREE" mnt/kept
 	cp -a "$TREE" mnt/deleted
+	dd if=/dev/zero of=mnt/deleted/large bs=1M count=$((4 * ZONE / MiB)) oflag=direct status=none
 	sync --file-system mnt
 	rm -r mnt/deleted
 	sync --file-system mnt
-	fstrim mnt
+	expect_status 'cleaning_cycles>=1'
+	frees_zones 2 fstrim mnt
 	cp -a "$TREE" mnt/later
 	umount mnt
 	expect_status health=ok 'cleaning_cycles>=1'
@@ -41,6 +46,16 @@ test_xfs() {
 	create_volume
 	mkfs.xfs -q "$VOLUME"
 	takes_a_tree xfs_repair -n
+}
+
+test_btrfs() {
+	null_disk size=200 zone_nr_conv=2
+	create_volume
+	# Its bio slabs would count as a leak.
+	modprobe btrfs
+	afterwards rmmod btrfs
+	mkfs.btrfs --quiet "$VOLUME"
+	takes_a_tree btrfs check --readonly --check-data-csum
 }
 
 run_tests "$@"
