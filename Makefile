@@ -14,6 +14,8 @@
 #   make soak [CUTS=N]       torture each layout through a million power cuts
 #   make soak-guest          200 power cuts under ext4 and XFS, on the real module
 #   make mutants             plant bugs in the engine, and see the torture catch them
+#   make deb                 Debian packages, in out/deb
+#   make test-packages       install them in a clean Debian 13, reboot it and cut its power
 #   make test-kernels        the selftests on each kernel series in KERNELS
 #   make papers              the papers' experiments, on the drive model
 #   make lint                the linters alone
@@ -75,6 +77,12 @@ test-layouts:
 			</dev/null || exit; \
 	done
 
-.PHONY: test-kernels
+.PHONY: deb test-packages test-kernels
+deb:
+	@scripts/package/build </dev/null
+
+test-packages: deb
+	@scripts/package/test </dev/null
+
 test-kernels:
 	@for kernel in $(KERNELS); do SMR_KERNEL=$$kernel selftests/run </dev/null || exit; done
