@@ -68,6 +68,7 @@ copy_range() {
 }
 
 # Usage: put SECTOR LENGTH [DD_OPERAND...]
+# shellcheck disable=SC2154 # MiB is set by lib.sh
 put() {
 	local pieces=()
 	# The kernel cuts a long request at any page, and only whole S-blocks bypass the cache.
