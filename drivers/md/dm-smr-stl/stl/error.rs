@@ -250,6 +250,8 @@ pub enum PartnerError {
         /// The disk's volume, unless the disk is blank.
         expected: Option<Uuid>,
     },
+    /// The device is a copy from before the volume was last started.
+    Stale,
     /// The device has no good superblock of this volume.
     Unmarked(Uuid),
     /// The device holds this instead.
@@ -289,6 +291,9 @@ impl fmt::Display for PartnerError {
                     None => write!(f, "is blank; {WIPE}"),
                 }
             }
+            Self::Stale => f.write_str(
+                "wrong cache device: it is a copy from before the volume was last started",
+            ),
             Self::Unmarked(uuid) => write!(
                 f,
                 "wrong cache device: it has no superblock of volume {uuid}, or both are damaged"

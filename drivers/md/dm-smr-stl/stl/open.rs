@@ -29,7 +29,7 @@ impl<P: Platform, L: Layout<P>> Cx<'_, P, L> {
     ) -> Result<(), Error> {
         let platform = self.platform();
         let found = examine(platform, scratch, config, writable).await?;
-        let (mut superblock, good) = match found {
+        let (superblock, good) = match found {
             Found::Volume(superblock, good) => (superblock, good),
             Found::Blank(plan) => {
                 let uuid = Uuid::from_random(platform.random(), platform.random());
@@ -63,19 +63,12 @@ impl<P: Platform, L: Layout<P>> Cx<'_, P, L> {
         if writable {
             self.check_fixed_zones(blank)?;
             let name = self.with(|s| s.core.new_name.take());
-            let renamed = name.filter(|name| *name != superblock.name);
-            if let Some(name) = renamed {
-                superblock.name = name;
-                superblock.revision = superblock.revision.saturating_add(1);
-            }
-            let written = self.settle(buffer, &superblock, blank).await;
-            let written = match written {
-                Ok(()) => {
-                    self.write_superblocks(buffer, &superblock, good, blank || renamed.is_some())
-                        .await
-                }
-                failed => failed,
+            let written = async {
+                self.settle(buffer, &superblock, blank).await?;
+                self.revise_superblocks(buffer, superblock, good, name, blank)
+                    .await
             };
+            let written = written.await;
             written.map_err(|_| Error::Io("writing the metadata"))?;
         } else {
             self.with(|s| s.core.ledger.disown_changes());

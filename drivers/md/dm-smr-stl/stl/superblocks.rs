@@ -2,7 +2,7 @@
 
 //! Writes the copies of the superblock, one at a time, so that a good one is always left.
 
-use super::format::superblock::{Superblock, UNFINISHED};
+use super::format::superblock::{Name, Superblock, UNFINISHED};
 use super::format::BLOCK;
 use super::layout::Layout;
 use super::platform::{Buffer, Data, IoResult, Platform};
@@ -35,18 +35,34 @@ impl<P: Platform, L: Layout<P>> Cx<'_, P, L> {
         self.write_superblock(buffer, &mark, at).await
     }
 
-    /// Writes the copies that are not `good`, and then the rest if the superblock has `changed`.
-    pub(super) async fn write_superblocks(
+    /// Writes the copies that are not `good`, and the rest too if anything changes.
+    pub(super) async fn revise_superblocks(
         self,
         buffer: &mut P::Buffer,
-        superblock: &Superblock,
+        mut superblock: Superblock,
         good: Copies,
-        changed: bool,
+        name: Option<Name>,
+        blank: bool,
     ) -> IoResult {
-        for turn in [false, true] {
-            for (at, good) in self.plan().superblocks().zip(good) {
-                if good == turn && (changed || !good) {
-                    self.write_superblock(buffer, superblock, at).await?;
+        let name = name.unwrap_or(superblock.name);
+        let changed = blank || name != superblock.name || self.plan().shape.cache_dev.is_some();
+        superblock.name = name;
+        superblock.revision = superblock
+            .revision
+            .saturating_add((changed && !blank).into());
+        // A finished cache device beside a blank disk is a stranger's, and one that is behind its
+        // disk is an old copy.
+        let order = if blank {
+            [Device::Disk, Device::Cache]
+        } else {
+            [Device::Cache, Device::Disk]
+        };
+        for device in order {
+            for turn in [false, true] {
+                for (at, good) in self.plan().superblocks().zip(good) {
+                    if at.locate().0 == device && good == turn && (changed || !good) {
+                        self.write_superblock(buffer, &superblock, at).await?;
+                    }
                 }
             }
         }

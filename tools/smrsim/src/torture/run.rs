@@ -38,6 +38,8 @@ pub(super) struct Run<L: Layout<Host>> {
     damaged: Option<usize>,
     /// The volume is being started.
     starting: bool,
+    /// A writable start was cut short, and may have torn a superblock in a sequential zone.
+    unsettled: bool,
     /// So many more boots will crash as soon as they write.
     flickers: u32,
     counts: Counts,
@@ -59,6 +61,7 @@ impl<L: Layout<Host> + 'static> Run<L> {
             formatted: false,
             damaged: None,
             starting: false,
+            unsettled: false,
             flickers: 0,
             counts: Counts::default(),
             setup,
@@ -166,11 +169,11 @@ impl<L: Layout<Host> + 'static> Run<L> {
         if self.one_in(16) {
             self.bench.new_name = Some([self.rng.u8(..); 64]);
         }
-        self.starting = true;
+        (self.starting, self.unsettled) = (true, self.unsettled || writable);
         self.bench.start(writable)?;
         self.starting = false;
         if writable {
-            (self.formatted, self.damaged) = (true, None);
+            (self.formatted, self.damaged, self.unsettled) = (true, None, false);
         }
         // Only a checkpoint with records in several sectors is harmed by tearing.
         if self.bench.status().cache_used > 32 && self.one_in(3) {
@@ -314,7 +317,7 @@ impl<L: Layout<Host> + 'static> Run<L> {
         let copy = *self.damaged.get_or_insert(rng.usize(..2));
         let ((device, mirror), size) = (plan.mirrors[copy].locate(), plan.mirror_size().0);
         let (device, sectors) = match rng.u8(..4) {
-            0 => {
+            0 if !(self.unsettled && plan.shape.conventional == 0) => {
                 let places: Vec<_> = plan.superblocks().skip(copy).step_by(2).collect();
                 let (device, start) = pick(rng, &places).locate();
                 (device, start..start + BLOCK.0)

@@ -80,6 +80,17 @@ fn the_wrong_partner_is_refused_and_the_right_one_still_works() -> Test {
 }
 
 #[test]
+fn a_copy_of_the_cache_device_is_refused_once_the_volume_has_run_without_it() -> Test {
+    let mut bench = used(small_drive(), 1)?;
+    let old = bench.machine.device(Device::Cache).clone();
+    bench.start(true)?;
+    bench.crash()?;
+    *bench.machine.device(Device::Cache) = old;
+    assert_eq!(partner_error(&mut bench), PartnerError::Stale);
+    Ok(())
+}
+
+#[test]
 fn a_blank_disk_does_not_take_another_volumes_cache() -> Test {
     let mut bench = used(small_drive(), 1)?;
     *bench.machine.drive() = Drive::new(small_drive(), 1);

@@ -21,6 +21,8 @@ pub const BYTES: usize = 512;
 /// The revision of the mark that formatting leaves before it writes where a blank device is empty.
 /// A volume that has no later one has never held data.
 pub const UNFINISHED: u64 = 0;
+/// The revision of a new volume.
+pub const FIRST: u64 = 1;
 
 const FEATURE_CACHE_DEV: u64 = 1;
 const FLAG_PROMOTION_MAP: u32 = 1;
@@ -50,7 +52,8 @@ fn numbered<T: Copy>(all: &[T], number: u32) -> Option<T> {
 pub struct Superblock {
     /// Features that a release may ignore. They are kept when a copy is mended.
     pub compatible: u64,
-    /// Raised whenever the superblock changes, so that the newer copy is known.
+    /// Raised whenever the superblock changes, so that the newer copy is known. With a cache device
+    /// each start raises it, so that an old copy of that device is known too.
     pub revision: u64,
     /// The volume's identity.
     pub uuid: Uuid,
@@ -81,7 +84,7 @@ impl Superblock {
     pub fn new(uuid: Uuid, plan: Plan, config: &Config) -> Self {
         Self {
             compatible: 0,
-            revision: 1,
+            revision: FIRST,
             uuid,
             name: [0; 64],
             cleaning: config.cleaning,

@@ -5,7 +5,7 @@
 use super::survey::check_geometry;
 use super::{Scratch, SCRATCH};
 use crate::stl::error::{Error, PartnerError};
-use crate::stl::format::superblock::{Decoded, Superblock, UNFINISHED};
+use crate::stl::format::superblock::{Decoded, Superblock, FIRST, UNFINISHED};
 use crate::stl::format::{signature, BLOCK};
 use crate::stl::plan::{Shape, BLANK_AREA};
 use crate::stl::platform::{Condition, Platform, ZoneReport};
@@ -108,12 +108,21 @@ pub(super) async fn match_cache<P: Platform>(
         .cache_superblocks()
         .unwrap_or_default();
     let mut current = [false; 2];
+    // Formatting finishes the disk first, and every later start the cache device.
+    let least = if superblock.revision == FIRST {
+        UNFINISHED
+    } else {
+        superblock.revision
+    };
     let mut outcome = Err(PartnerError::Unmarked(superblock.uuid).into());
     for (current, at) in current.iter_mut().zip(places) {
         if at + BLOCK > DiskSector::CACHE_DEV + size || !at.offset().remainder(BLOCK).is_zero() {
             continue;
         }
         match read(platform, scratch, at).await? {
+            Mark::Ours(found) if found.uuid == superblock.uuid && found.revision < least => {
+                outcome = outcome.or(Err(PartnerError::Stale.into()));
+            }
             Mark::Ours(found) if found.uuid == superblock.uuid => {
                 (*current, outcome) = (found == *superblock, Ok(()));
             }
