@@ -12,10 +12,11 @@
 # shellcheck source=selftests/lib/smradm.sh
 . "$SELFTESTS/lib/smradm.sh"
 
+# Usage: used_disk [SERVED_DISK_ARGUMENT...]
 # Sets PLACES to "SECTOR LENGTH" of the two log mirrors, and then of the two superblocks.
 used_disk() {
 	allow_io_errors
-	served_disk 4 14
+	served_disk "$@"
 	format
 	use_volume
 	stop
@@ -83,26 +84,49 @@ test_a_repair_may_lose_power_at_any_write() {
 	export_matches
 }
 
+# Zeros in the image what smradm has just said is lost, and sets LOST to its length.
+forget_the_lost() {
+	local rest=$SAID first last
+	LOST=0
+	while [[ $rest =~ sectors\ ([0-9]+)\ to\ ([0-9]+)(.*) ]]; do
+		first=${BASH_REMATCH[1]} last=${BASH_REMATCH[2]} rest=${BASH_REMATCH[3]}
+		forget "$first" $((last - first + 1))
+		LOST=$((LOST + last - first + 1))
+	done
+}
+
 test_export_reports_what_is_lost_and_saves_the_rest() {
-	local zone lost
+	local zone
 	used_disk
-	start
-	drain
-	stop
-	zone=$(zones_in fu | tail -n 1)
-	drive unreadable $((zone + 80)) 8
+	zone=$(zones_in fu | sed -n 1p)
+	drive unreadable $((zone + 1104)) 8
 	says 'is sound' check "$DISK"
-	exits 4 'sectors ([0-9]+) to [0-9]+ of the volume \(4 KiB\) cannot be read' smradm check --data "$DISK"
-	lost=${BASH_REMATCH[1]}
-	refuses "sectors $lost to .*4 KiB could not be read" export "$DISK" exported
-	forget "$lost" 8
+	exits 4 'sectors [0-9]+ to [0-9]+ of the volume \(4 KiB\) cannot be read' smradm check --data "$DISK"
+	refuses '4 KiB could not be read' export "$DISK" exported
+	forget_the_lost
+	expect "sectors lost" $LOST -eq 8
 	cmp exported image
 
 	drive offline $((zone / ZONE))
 	untouched exits 4 'data is lost from 1 zone.*backup' smradm repair "$DISK"
-	refuses "sectors $((lost - 80)) to [0-9]+ of the volume .1 MiB" export "$DISK" exported --force
-	forget $((lost - 80)) "$ZONE"
+	refuses 'could not be read' export "$DISK" exported --force
+	forget_the_lost
+	expect "sectors lost" $LOST -le "$ZONE"
 	cmp exported image
+}
+
+test_metadata_in_sequential_zones_is_mended() {
+	[[ $LAYOUT != mucache ]] || use_layout eregion
+	used_disk 0 20 --max-open 8 --max-active 8
+	drive corrupt "${PLACES[0]% *}" 8
+	drive corrupt $((${PLACES[0]% *} + ZONE)) 8
+	damage 2
+	says 'superblock.*log mirror.*Repaired.*is sound' repair "$DISK"
+	says 'to stl-other' relabel "$DISK" stl-other
+	NAME=stl-other export_matches
+	format_refuses 'holds the smr-stl volume stl-other'
+	format --force
+	says 'is sound' check "$DISK"
 }
 
 run_tests "$@"

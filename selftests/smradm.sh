@@ -23,12 +23,6 @@ ordinary_disk() {
 	other_disk "$1" zoned=0 "size=${2:-8}"
 }
 
-takes_a_cache_device() {
-	local said
-	said=$(try_format --cache-dev /nowhere 2>&1) || true
-	[[ $said != *'takes no --cache-dev'* ]] || ! echo "$LAYOUT takes no cache device"
-}
-
 as_nobody() {
 	setpriv --reuid 65534 --regid 65534 --clear-groups "$@"
 }
@@ -61,7 +55,10 @@ test_a_volume_s_life() {
 	says "^Stopped $NAME" stop --all
 	says '^$' stop --all
 
-	untouched start --read-only
+	# As a start leaves it when it is killed half way.
+	dmsetup create "$NAME" --notable --uuid "SMR-STL-$UUID"
+	untouched start --read-only -o "$TUNABLE=$UNUSUAL"
+	expect "the table" "$(dmsetup table "$NAME")" '~' "$TUNABLE $UNUSUAL"
 	fails put 0 8
 	allow_log 'cannot drain'
 	refuses 'read-only' drain "$NAME"
@@ -69,19 +66,20 @@ test_a_volume_s_life() {
 }
 
 test_info_and_status() {
+	local zones first second
 	small_disk
+	zones=$(<"$DISK_SYSFS/queue/nr_zones")
 	format
 	use_volume
 	compare 1000 8
 	read_status
-	says "$NAME \(running\).*UUID +$UUID.*Health +ok.*26 zones of 1 MiB" status "$NAME"
+	says "$NAME \(running\).*UUID +$UUID.*Health +ok.*$zones zones of 1 MiB" status "$NAME"
 	said "Written .* in ${STATUS[writes]} writes" 'Amplification +[0-9]\.[0-9]{2}' ' 0  R+[-+*#.]*#[-+*#.]*\.'
 	says '^\{.*"host_written_bytes": '"${STATUS[host_written_bytes]}," status "$VOLUME" --json
 	untouched says "smr_stl_writes_total\{name=\"$NAME\"\} ${STATUS[writes]}" status --prometheus
 	said "smr_stl_health\{name=\"$NAME\",state=\"ok\"\} 1"
 	says '"state": "running"' info "$DISK" --json
 
-	local first second
 	{
 		read -r first
 		put 1000 8
@@ -91,7 +89,7 @@ test_info_and_status() {
 	[[ $first != "$second" ]]
 
 	stop
-	set_disk "zone_offline=$((25 * ZONE))"
+	set_disk "zone_offline=$(((zones - 1) * ZONE))"
 	untouched says "$NAME \(stopped\).*Cache +[1-9].*1 failed.*\.X" info "$DISK"
 	says '"size_bytes": '$((CAPACITY * 512))',.*"failed": 1,' info "$DISK" --json
 }
@@ -100,7 +98,7 @@ test_names() {
 	small_disk
 	other_disk two
 	exits 2 'letters, digits' smradm format "$DISK" --name ../sda
-	says 'as smr-([0-9a-f]{8}):.* UUID ([0-9a-f]{8})' format "$DISK" --layout "$LAYOUT"
+	says 'as smr-([0-9a-f]{8}):.* UUID ([0-9a-f]{8})' format "$DISK" --layout "$LAYOUT" --unit "$UNIT"
 	expect "the default name" "${BASH_REMATCH[1]}" = "${BASH_REMATCH[2]}"
 	says "to $NAME" relabel "$DISK" "$NAME"
 	use_volume
@@ -118,8 +116,10 @@ test_names() {
 }
 
 test_options_are_remembered() {
+	only_for mucache
 	small_disk
-	exits 0 '' smradm format "$DISK" --layout mucache --unit 64k --promotion map --cleaning lru --cache-size 1m --name "$NAME"
+	format_refuses 'mucache has no option sets: it has promotion' --sets 2
+	UNIT=64k format --promotion map --cleaning lru --cache-size 1m
 	start
 	expect "the table" "$(dmsetup table "$NAME")" '~' 'mucache 64k .* promotion map cleaning lru'
 	expect_status cache_total=16
@@ -207,7 +207,7 @@ test_undefined_write_pointers_are_ignored() {
 	format
 	use_volume
 	stop
-	blkzone finish --offset "$(zones_in 'oi|cl' | head -n 1)" --count 1 "$DISK"
+	blkzone finish --offset "$(zones_in 'oi|cl' | sed -n 1p)" --count 1 "$DISK"
 	says 'is sound' check --data "$DISK"
 	export_matches
 }
@@ -257,7 +257,7 @@ test_export_needs_no_module_after_a_crash() {
 	smradm export "$DISK" - 2>/dev/null | cmp - image
 	refuses 'No space left' export "$DISK" /dev/full --force
 
-	ordinary_disk ssd 26
+	ordinary_disk ssd 32
 	DISK=$SSD scribble $((8 * ZONE)) 8
 	refuses 'is a block device.*--force' export "$DISK" $SSD
 	refuses 'is zoned' export "$DISK" "$DISK" --force
@@ -271,8 +271,8 @@ test_export_needs_no_module_after_a_crash() {
 }
 
 test_a_cache_device_is_found_from_either_side() {
+	only_for mucache
 	small_disk
-	takes_a_cache_device || return 0
 	ordinary_disk ssd
 	format --cache-dev $SSD
 	says "^SMR_STL_UUID=$UUID.SMR_STL_NAME=$NAME.SMR_STL_ROLE=cache\$" probe $SSD
@@ -296,10 +296,10 @@ test_a_cache_device_is_found_from_either_side() {
 }
 
 test_a_wrong_missing_or_doubled_partner_is_refused() {
+	only_for mucache
 	small_disk zone_nr_conv=0
-	takes_a_cache_device || return 0
 	ordinary_disk ssd
-	ordinary_disk spare
+	ordinary_disk spare 10
 	other_disk two
 	format --cache-dev $SSD
 	use_volume
@@ -327,8 +327,8 @@ test_a_wrong_missing_or_doubled_partner_is_refused() {
 }
 
 test_a_cache_device_that_holds_something_is_refused() {
+	only_for mucache
 	small_disk
-	takes_a_cache_device || return 0
 	ordinary_disk ssd
 	sfdisk --quiet --label gpt $SSD <<<'start=2048'
 	# Only the backup is left, at the device's end.
@@ -338,6 +338,21 @@ test_a_cache_device_that_holds_something_is_refused() {
 	expect "signatures" "$(wipefs $SSD)" = ''
 	[[ ! -e ${SSD}1 ]]
 	start
+}
+
+test_a_leg_of_a_mirror_is_not_taken_for_the_cache_device() {
+	only_for mucache
+	small_disk
+	ordinary_disk ssd
+	# This metadata lies at the end, so the leg begins as the array does.
+	export MDADM_NO_UDEV=1
+	afterwards '[[ ! -d /sys/block/md0/md ]] || mdadm --stop --quiet /dev/md0'
+	mdadm --create /dev/md0 --quiet --run --metadata 1.0 --bitmap none --level 1 --raid-devices 2 $SSD missing
+	format --cache-dev /dev/md0
+	exits 1 '^$' smradm probe $SSD
+	says 'cache_dev /dev/md0' table "$DISK"
+	mdadm --stop --quiet /dev/md0
+	says 'waits for its cache device' start --auto "$DISK"
 }
 
 test_the_manual_and_completions_know_every_flag() {

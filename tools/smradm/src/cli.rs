@@ -2,6 +2,7 @@
 
 //! The command line. Its comments are also the help and the manual page.
 
+use crate::line::Setting;
 use crate::name;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use clap::{Arg, ArgMatches, Args, FromArgMatches, Parser, Subcommand, ValueHint};
@@ -122,6 +123,9 @@ pub struct Devices {
     /// The volume's cache device [default: found by its UUID]
     #[arg(long, value_name = "DEV")]
     pub cache_dev: Option<PathBuf>,
+    /// An option of the table line for this time only, such as cleaning=lru or recovery=salvage
+    #[arg(long = "option", short, value_name = "NAME=VALUE", value_parser = setting)]
+    pub options: Vec<Setting>,
 }
 
 #[derive(Args)]
@@ -193,6 +197,11 @@ fn seconds(word: &str) -> Result<Duration, &'static str> {
     seconds.ok_or("expected a number of seconds from 0.1 to 86400")
 }
 
+fn setting(word: &str) -> Result<Setting, &'static str> {
+    let (name, value) = word.split_once('=').ok_or("expected NAME=VALUE")?;
+    Ok((name.replace('-', "_"), value.into()))
+}
+
 fn layouts() -> impl TypedValueParser<Value = LayoutKind> {
     let words = LayoutKind::ALL.iter().map(|layout| layout.word());
     PossibleValuesParser::new(words).try_map(|word| {
@@ -208,6 +217,11 @@ fn unit_help() -> String {
     };
     let defaults: Vec<_> = LayoutKind::ALL.iter().map(default).collect();
     format!("The layout's unit: {}", defaults.join(", "))
+}
+
+/// `recovery` is a choice for one start, and no superblock remembers it.
+fn format_options() -> impl Iterator<Item = &'static OptionInfo> {
+    OPTIONS.iter().filter(|option| option.name != "recovery")
 }
 
 fn flag(option: &OptionInfo) -> Arg {
@@ -227,11 +241,11 @@ fn flag(option: &OptionInfo) -> Arg {
 }
 
 /// The table line's options that were given as flags, each with its value.
-pub struct Options(pub Vec<(&'static str, String)>);
+pub struct Options(pub Vec<Setting>);
 
 impl Args for Options {
     fn augment_args(command: clap::Command) -> clap::Command {
-        command.args(OPTIONS.iter().map(flag))
+        command.args(format_options().map(flag))
     }
 
     fn augment_args_for_update(command: clap::Command) -> clap::Command {
@@ -241,8 +255,8 @@ impl Args for Options {
 
 impl FromArgMatches for Options {
     fn from_arg_matches(matches: &ArgMatches) -> Result<Self, clap::Error> {
-        let given = |name| Some((name, matches.get_one::<String>(name)?.clone()));
-        let names = OPTIONS.iter().map(|option| option.name);
+        let given = |name: &str| Some((name.into(), matches.get_one::<String>(name)?.clone()));
+        let names = format_options().map(|option| option.name);
         Ok(Self(names.filter_map(given).collect()))
     }
 

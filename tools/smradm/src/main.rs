@@ -9,6 +9,7 @@ mod device;
 mod dm;
 mod host;
 mod kernel_log;
+mod line;
 mod manual;
 mod member;
 mod name;

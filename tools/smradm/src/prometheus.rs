@@ -5,8 +5,8 @@
 use crate::status_line::StatusLine;
 use std::collections::BTreeMap;
 
-const COUNTERS: [(&str, &str); 14] = [
-    ("cleaning_cycles", "Zones rewritten."),
+const COUNTERS: [(&str, &str); 16] = [
+    ("cleaning_cycles", "Zones or S-blocks rewritten."),
     ("promotions", "Units brought into the cache."),
     ("appends", "Writes made straight at a write pointer."),
     ("reads", "Host reads."),
@@ -19,16 +19,20 @@ const COUNTERS: [(&str, &str); 14] = [
     ("disk_written_bytes", "What was written to the disk."),
     ("commits", "Metadata transactions."),
     ("checkpoints", "Transactions that held all of the maps."),
+    ("log_records", "Records written for the host."),
+    ("defrag_bytes", "What was moved from a tail to a head."),
     ("disk_errors", "Requests that the disk failed."),
 ];
 
-const GAUGES: [(&str, &str); 7] = [
+const GAUGES: [(&str, &str); 9] = [
     ("cache_used", "Units in the cache."),
     ("cache_total", "Units that the cache can hold."),
     ("cleaning", "1 while a zone is being rewritten."),
     ("zones_used", "Sequential zones that hold data."),
     ("zones_free", "Sequential zones that are empty."),
     ("zones_failed", "Zones that will not be written again."),
+    ("map_used", "Extents in the map."),
+    ("map_total", "Extents that the map can hold."),
     ("memory_bytes", "Kernel memory for tables and buffers."),
 ];
 
@@ -75,7 +79,7 @@ impl Metrics {
             self.sample(&format!("{key}_total"), ("counter", help), labels, value);
         } else if let Some(help) = help(&GAUGES) {
             // Only a counter's name may end in `_total`.
-            let name = key.replace("cache_total", "cache_size");
+            let name = key.replace("_total", "_size");
             self.sample(&name, ("gauge", help), labels, value);
         } else if key == "capacity_sectors" {
             let about = ("gauge", "The volume's capacity.");

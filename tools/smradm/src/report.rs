@@ -139,7 +139,7 @@ impl Report {
         let mut status = self.status.json();
         if let (Some(fields), STOPPED) = (status.as_object_mut(), self.state) {
             // The rest tells of the reading that gave it, not of the volume.
-            let kept = ["health", "cache_", "zones_", "capacity_"];
+            let kept = ["health", "cache_", "map_", "zones_", "capacity_"];
             fields.retain(|key, _| kept.iter().any(|start| key.starts_with(start)));
         }
         json!({
@@ -235,6 +235,10 @@ impl Report {
             let share = percent(status.cache_use());
             row("Cache", format!("{used} of {total} used ({share})"));
         }
+        if status.has("map_total") {
+            let (used, total) = (status.number("map_used"), status.number("map_total"));
+            row("Extent map", format!("{used} of {total} entries used"));
+        }
         let counted = || {
             let [used, free, failed] =
                 ["zones_used", "zones_free", "zones_failed"].map(|key| status.number(key));
@@ -254,6 +258,8 @@ impl Report {
             format!("{} in {requests}{hits}", size(status.number(bytes)))
         };
         let (reads, writes) = (status.read_hit_ratio(), status.write_hit_ratio());
+        // A log is never overwritten in place.
+        let writes = writes.filter(|_| !status.has("log_records"));
         row("Read", requests("read", "host_read_bytes", reads));
         row("Written", requests("write", "host_written_bytes", writes));
         let times = |ratio: Option<f64>| ratio.map_or("-".into(), |ratio| format!("{ratio:.2}"));
@@ -264,8 +270,8 @@ impl Report {
             format!("{written} of writes, {all} in all"),
         );
         let now = ["idle", "busy"][usize::from(status.number("cleaning") > 0)];
-        let cycles = count(status.number("cleaning_cycles"), "zone");
-        row("Cleaning", format!("{now}, {cycles} rewritten"));
+        let cycles = count(status.number("cleaning_cycles"), "cycle");
+        row("Cleaning", format!("{now}, {cycles} so far"));
         row("Memory", size(status.number("memory_bytes")));
     }
 }

@@ -23,6 +23,10 @@ impl StatusLine {
         field.map_or("", |field| &field.1)
     }
 
+    pub fn has(&self, key: &str) -> bool {
+        !self.word(key).is_empty()
+    }
+
     pub fn number(&self, key: &str) -> u64 {
         self.word(key).parse().unwrap_or(0)
     }

@@ -8,7 +8,7 @@ use crate::device::Access;
 use crate::dm::{Mapper, Running};
 use crate::host::Host;
 use crate::member::Member;
-use crate::name;
+use crate::{line, name};
 use anyhow::{bail, ensure, Result};
 use std::fmt::{self, Display};
 use stl::format::superblock::Superblock;
@@ -19,6 +19,7 @@ use stl::Config;
 #[derive(Clone)]
 pub struct Volume {
     pub superblock: Superblock,
+    config: Config,
     pub disk: Block,
     /// Also `None` if it is missing: see [`Volume::whole`].
     pub cache: Option<Block>,
@@ -142,6 +143,7 @@ impl Volume {
         };
         Ok(Self {
             superblock: disk.superblock,
+            config: line::amend(&disk.superblock.config(), &devices.options)?,
             disk: disk.block,
             cache: cache.map(|cache| cache.block),
         })
@@ -172,7 +174,7 @@ impl Volume {
     }
 
     pub fn config(&self) -> Config {
-        self.superblock.config()
+        self.config
     }
 
     /// The table line from the layout on, with each device as `show` gives it.

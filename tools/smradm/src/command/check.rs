@@ -90,11 +90,12 @@ fn examine(host: &Host, volume: &Volume, data: bool) -> Result<Vec<Problem>> {
 /// Tells a volume that is too damaged to open from one that could not be looked at.
 fn unless_ruined(outcome: Result<ExitCode>) -> Result<ExitCode> {
     outcome.or_else(|error| match error.downcast_ref() {
-        Some(Error::Damaged(_) | Error::Reshaped { .. } | Error::UnreadableLink(_)) => {
-            say!("{error:#}\nThe volume cannot start, and smradm cannot repair it.")?;
+        None | Some(Error::Io(_) | Error::NoMemory | Error::Unsupported { .. }) => Err(error),
+        Some(Error::Mismatch { .. } | Error::Unsuitable(_) | Error::Replaced) => Err(error),
+        Some(_) => {
+            say!("{error:#}\nThe volume cannot start as it is, and smradm cannot repair it.")?;
             Ok(DAMAGED.into())
         }
-        _ => Err(error),
     })
 }
 

@@ -7,29 +7,19 @@ use crate::cli::Format;
 use crate::device::{Access, Aligned, Device};
 use crate::host::Host;
 use crate::text::{count, say, size, spinner};
-use crate::{member, name, offline, util_linux};
+use crate::{line, member, name, offline, util_linux};
 use anyhow::{bail, ensure, Context, Result};
 use stl::config::CACHE_DEV;
 use stl::format::{signature, BLOCK};
 use stl::plan::BLANK_AREA;
 use stl::platform::Condition;
 use stl::units::{DiskSector, Sectors};
-use stl::{Config, TableError};
+use stl::Config;
 
-/// The flags go through the table line's own parser.
 fn config(arguments: &Format) -> Result<Config> {
-    let (layout, options) = (arguments.layout, &arguments.options.0);
-    let (unit, count) = (layout.default_unit().to_string(), 2 * options.len());
-    let (unit, count) = (arguments.unit.as_ref().unwrap_or(&unit), count.to_string());
-    let mut words = vec![layout.word(), unit, "disk", &count];
-    words.extend(options.iter().flat_map(|(name, value)| [name, &value[..]]));
-    match Config::parse(words.into_iter()) {
-        Ok((config, _)) => Ok(config),
-        Err(TableError::UnknownOption(name, _)) => {
-            bail!("the layout {layout} takes no --{}", name.replace('_', "-"))
-        }
-        Err(error) => bail!("{error}"),
-    }
+    let default = arguments.layout.default_unit().to_string();
+    let unit = arguments.unit.as_ref().unwrap_or(&default);
+    line::parse(arguments.layout, unit, &arguments.options.0)
 }
 
 fn open(arguments: &Format) -> Result<Host> {

@@ -7,7 +7,7 @@ use crate::dm::{Mapper, TARGET};
 use crate::text::{say, size, spinner};
 use crate::volume::{Missing, Volume};
 use crate::{node, report};
-use anyhow::{bail, Context, Result};
+use anyhow::{bail, ensure, Context, Result};
 use rustix::fs::{flock, FlockOperation};
 use std::fs::{DirBuilder, File};
 use std::os::unix::fs::DirBuilderExt;
@@ -49,6 +49,10 @@ pub fn run(arguments: &Start) -> Result<()> {
             let mode = state.replace("running", "writable");
             bail!("{name} already runs, and is {mode}\nRun `smradm stop {name}` first.");
         }
+        ensure!(
+            arguments.devices.options.is_empty(),
+            "{name} already runs: to change its options, run `smradm stop {name}` first"
+        );
         node::make(name, running.number)?;
         let node = node::path(name);
         return Ok(say!("{name} already runs, as {}.", node.display())?);
