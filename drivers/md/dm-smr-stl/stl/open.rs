@@ -31,8 +31,10 @@ impl<P: Platform, L: Layout<P>> Cx<'_, P, L> {
         let found = examine(platform, scratch, config, writable).await?;
         let (superblock, good) = match found {
             Found::Volume(superblock, good) => (superblock, good),
-            Found::Blank(plan) => {
-                let uuid = Uuid::from_random(platform.random(), platform.random());
+            Found::Blank(plan, begun) => {
+                // A cut may bring back a superblock of the earlier attempt, so that must still fit.
+                let uuid = begun
+                    .unwrap_or_else(|| Uuid::from_random(platform.random(), platform.random()));
                 // A mark on the disk is kept until the other copy is there.
                 let marked = plan.mark() == Some(DiskSector(0));
                 (
@@ -44,7 +46,7 @@ impl<P: Platform, L: Layout<P>> Cx<'_, P, L> {
         if superblock.plan != *self.plan() {
             return Err(Error::Replaced);
         }
-        let blank = matches!(found, Found::Blank(_));
+        let blank = matches!(found, Found::Blank(..));
 
         self.clear(superblock.uuid);
         let (geometry, first) = (platform.geometry(), self.plan().first_pool_zone());
@@ -132,6 +134,11 @@ impl<P: Platform, L: Layout<P>> Cx<'_, P, L> {
         superblock: &Superblock,
         blank: bool,
     ) -> IoResult {
+        if blank && self.plan().shape.conventional == 0 {
+            // Finishing it could make a torn superblock whole, while the log is being written anew.
+            self.empty_fixed_zone(ZoneId(1)).await?;
+            self.flush().await?;
+        }
         self.close_fixed_zones().await?;
         self.make_way(0).await?;
         if blank {

@@ -20,9 +20,9 @@ impl Sector {
     /// A sector of zeros.
     pub const ZERO: Self = Self::Fill(0);
 
-    /// Something that nobody wrote. Its word has the top bit set.
+    /// Something that nobody wrote. Its word has the top bit set, and spells no signature.
     pub fn garbage(salt: u64) -> Self {
-        Self::Fill(salt.wrapping_mul(0x9e37_79b9_7f4a_7c15) | (1 << 63))
+        Self::Fill((salt.wrapping_mul(0x9e37_79b9_7f4a_7c15) | (3 << 62)) & !1)
     }
 
     /// The whole sectors of `bytes`.

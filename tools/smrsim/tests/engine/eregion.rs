@@ -313,3 +313,30 @@ fn a_worn_zone_of_metadata_leaves_the_data_readable() -> Test {
     bench.start(false)?;
     bench.must(Op::Read, 0, bench.plan().capacity().0)
 }
+
+#[test]
+fn formatting_in_sequential_zones_survives_cut_after_cut() {
+    let spec = Spec {
+        max_active: 4,
+        ..Spec::new(ZONE, 0, 16)
+    };
+    let mut formatted = 0;
+    for seed in 0..1500 {
+        let mut bench = Bench::new(spec, line("eregion", "16k", ""), Schedule::Orderly, seed);
+        let mut rng = fastrand::Rng::with_seed(seed);
+        let outcome = loop {
+            bench.machine.crash_after_write(rng.u64(10..40));
+            match bench.start(true) {
+                Err(Halt::Crash) => bench.power_cut().expect("no broken rule"),
+                outcome => break outcome,
+            }
+        };
+        assert_eq!(outcome, Ok(()), "seed {seed}");
+        formatted += u32::from(bench.machine.take_events().contains(&Event::Formatted));
+    }
+    assert!(
+        formatted < 1400,
+        "only {} cuts left a volume",
+        1500 - formatted
+    );
+}

@@ -294,3 +294,13 @@ fn a_read_error_beside_a_bad_mirror_is_not_called_damage() -> Test {
     assert!(refusals > 0);
     Ok(())
 }
+
+#[test]
+fn a_blank_disk_may_have_a_read_only_zone() -> Test {
+    let mut bench = blank(small_drive(), "");
+    bench.inject(Fault::ReadOnly(CONVENTIONAL + 2));
+    bench.start(true)?;
+    assert_eq!((bench.plan().homes, bench.status().zones_failed), (7, 1));
+    bench.write(0, 7 * ZONE)?;
+    bench.verify()
+}

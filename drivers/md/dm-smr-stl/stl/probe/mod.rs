@@ -12,6 +12,7 @@ use super::config::Config;
 use super::disk;
 use super::error::{Error, PartnerError};
 use super::format::superblock::{Superblock, UNFINISHED};
+use super::format::Uuid;
 use super::plan::Plan;
 use super::platform::{Buffer, NoMemory, Platform, ZoneReport};
 use super::task::Task;
@@ -89,8 +90,8 @@ pub(super) type Copies = [bool; 4];
 
 /// What a disk is.
 pub(super) enum Found {
-    /// Blank, and this is how it would be laid out.
-    Blank(Plan),
+    /// Blank: how it would be laid out, and the UUID that any unfinished format gave it.
+    Blank(Plan, Option<Uuid>),
     /// A volume, with which copies of its superblock are good.
     Volume(Superblock, Copies),
 }
@@ -107,7 +108,7 @@ pub async fn probe<P: Platform>(
     check_geometry(platform.geometry())?;
     let mut scratch = Scratch::new(platform)?;
     let plan = match examine(platform, &mut scratch, config, writable).await? {
-        Found::Blank(plan) => plan,
+        Found::Blank(plan, _) => plan,
         Found::Volume(superblock, _) => superblock.plan,
     };
     let (wanted, capacity) = (length, plan.capacity());
@@ -167,5 +168,5 @@ pub(super) async fn examine<P: Platform>(
     if !writable {
         return Err(Error::BlankReadOnly);
     }
-    Ok(Found::Blank(plan))
+    Ok(Found::Blank(plan, found.map(|(mark, _)| mark.uuid)))
 }

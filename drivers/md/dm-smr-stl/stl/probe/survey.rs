@@ -91,8 +91,12 @@ impl Survey {
             Condition::Conventional if zone.0 == shape.conventional => {
                 shape.conventional = shape.conventional.saturating_add(1);
             }
-            Condition::Conventional | Condition::Empty | Condition::Offline => {}
-            Condition::Partial(_) | Condition::Full | Condition::ReadOnly => {
+            // A failed zone cannot be reset, and formatting leaves it as it is.
+            Condition::Conventional
+            | Condition::Empty
+            | Condition::ReadOnly
+            | Condition::Offline => {}
+            Condition::Partial(_) | Condition::Full => {
                 self.first_written.get_or_insert(zone);
                 self.last_written = Some(zone);
             }
