@@ -5,11 +5,12 @@
 use crate::common::*;
 use smrsim::bench::{command, Bench};
 use smrsim::drive::{Spec, Survival};
-use smrsim::host::{Halt, Schedule};
+use smrsim::host::{Halt, Host, Schedule};
 use std::time::Duration;
+use stl::layout::{ERegion, Layout, SBlock};
 use stl::platform::Op;
 
-fn timed_start(bench: &mut Bench) -> Result<Duration, Halt> {
+fn timed_start<L: Layout<Host> + 'static>(bench: &mut Bench<L>) -> Result<Duration, Halt> {
     let before = bench.stats().busy;
     bench.start(true)?;
     Ok(bench.stats().busy - before)
@@ -91,4 +92,40 @@ fn recovery_is_bounded_with_the_largest_map() -> Test {
 #[test]
 fn recovery_is_bounded_with_the_largest_buckets() -> Test {
     recovery_is_bounded("4m", "promotion copy")
+}
+
+/// The map is the limit with small writes, so it is filled to where cleaning would begin.
+fn recovery_with_rings_is_bounded<L: Layout<Host> + 'static>(layout: &str) -> Test {
+    let spec = Spec {
+        used: false,
+        ..Spec::preset("hc620").expect("a preset")
+    };
+    let mut bench = Bench::<L>::new(spec, line(layout, "1m", ""), Schedule::Orderly, 1);
+    bench.start(true)?;
+    let count = u64::from(bench.plan().slots) / 100 * 89;
+    let stride = bench.plan().capacity().0 / count;
+    for write in 0..count {
+        bench.wait_for_depth(32)?;
+        bench.issue(command(Op::Write, write * stride + 1, 1));
+    }
+    bench.wait()?;
+    bench.flush()?;
+    bench.power_cut_with(Survival::Nothing)?;
+    let after_cut = timed_start(&mut bench)?;
+    bench.stop()?;
+    let after_stop = timed_start(&mut bench)?;
+    assert_eq!(
+        bench.status().entries.map(|(used, _)| used.into()),
+        Some(count)
+    );
+    println!("{layout}, {count} extents: {after_cut:?}, clean {after_stop:?}");
+    assert!(after_cut <= Duration::from_secs(10), "{after_cut:?}");
+    Ok(())
+}
+
+#[test]
+#[ignore = "takes minutes"]
+fn recovery_of_a_full_extent_map_is_bounded() -> Test {
+    recovery_with_rings_is_bounded::<ERegion<_>>("eregion")?;
+    recovery_with_rings_is_bounded::<SBlock<_>>("sblock")
 }
