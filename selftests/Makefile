@@ -6,9 +6,9 @@ TEST_PROGS := checks.sh table.sh refusal.sh io.sh lifecycle.sh geometry.sh mucac
 	fio.sh filesystems.sh cuts.sh damage.sh idle.sh large.sh \
 	stacks.sh stacks_raid.sh cache_dev.sh \
 	smradm.sh smradm-fsck.sh \
-	serve.sh faults.sh power.sh
-# What is left of memory varies from run to run, and with it the result.
-TEST_PROGS_EXTENDED := memory.sh
+	serve.sh faults.sh power.sh formats.sh memory.sh
+# It needs the debug kernel.
+TEST_PROGS_EXTENDED := allocations.sh
 TEST_FILES := lib.sh lib settings
 
 KSELFTEST ?= /opt/kernel/source/tools/testing/selftests

@@ -3,11 +3,14 @@
 #
 # I/O goes on when memory has run out, and a start that cannot have its memory is
 # refused. The disk is scsi_debug's, which allocates its store as it loads.
+#
+# Guest: --cpus 1 --memory 1G
 
 # shellcheck source=selftests/lib.sh
 . "$(dirname "$0")/lib.sh"
 
-HUGE_PAGES=/proc/sys/vm/nr_hugepages
+VM=/proc/sys/vm
+declare -A TUNED
 
 # Usage: vm_count REGEX
 # Adds up the counters of that name.
@@ -15,27 +18,49 @@ vm_count() {
 	awk -v name="^($1)$" '$1 ~ name { sum += $2 } END { print sum + 0 }' /proc/vmstat
 }
 
-# Usage: leave_memory MEBIBYTES
-# Takes the rest of what is available for the pool of huge pages, until the test ends.
-leave_memory() {
-	trap 'kill $(jobs -p) 2>/dev/null || true; give_memory_back' EXIT
-	echo 3 >/proc/sys/vm/drop_caches
-	echo $((($(available_mib) - $1) / 2)) >$HUGE_PAGES
-	expect "MiB available" "$(available_mib)" -le $(($1 * 3 / 2))
+# Usage: tune FILE VALUE
+# Until the memory is given back.
+tune() {
+	: "${TUNED[$1]:=$(<"$1")}"
+	echo "$2" >"$1"
 }
 
-available_mib() {
-	awk '$1 == "MemAvailable:" { print int($2 / 1024) }' /proc/meminfo
+# MemFree leaves out each processor's own lists of free pages, which can hold hundreds of MiB.
+free_mib() {
+	echo 3 >$VM/drop_caches
+	echo 1 >$VM/stat_refresh
+	awk '$1 == "nr_free_pages" || $1 == "count:" { pages += $2 } END { print int(pages / 256) }' /proc/zoneinfo
+}
+
+# Usage: leave_memory MEBIBYTES
+# Takes all other free memory until the test ends. The kernel's reserves are part of what is left.
+leave_memory() {
+	trap 'kill $(jobs -p) 2>/dev/null || true; give_memory_back' EXIT
+	tune $VM/min_free_kbytes 4096
+	tune $VM/lowmem_reserve_ratio '0 0 0 0'
+	tune $VM/watermark_boost_factor 0
+	# Huge pages are quick to take, and a file that cannot be swapped takes what lies between them.
+	tune $VM/nr_hugepages $((($(free_mib) - $1 - 32) / 2))
+	mount --mkdir -t ramfs taken taken
+	dd if=/dev/zero of=taken/rest bs=1M count=$(($(free_mib) - $1)) status=none
+	expect "MiB free" "$(free_mib)" -le $(($1 + 4))
+	# The kernel's hard limit on dirty pages takes many seconds to follow a loss of memory, unless
+	# the ratio changes. Meanwhile they can fill what is left, and call the OOM killer, on any disk.
+	tune $VM/dirty_ratio $(($(<$VM/dirty_ratio) + 1))
 }
 
 give_memory_back() {
-	echo 0 >$HUGE_PAGES
+	local name
+	! mountpoint --quiet taken || umount taken
+	for name in "${!TUNED[@]}"; do
+		echo "${TUNED[$name]}" >"$name"
+	done
 	rm -f hog?
 	swapoff --all
 }
 
 # Usage: under_pressure JOBS COMMAND
-# Runs so many of COMMAND at once, each given its number, in a quarter of the memory that they write.
+# Runs so many of COMMAND at once, each given its number, with less memory than they write.
 under_pressure() {
 	local JOBS=$1 reclaimed stalls job jobs=()
 	leave_memory 32
@@ -51,15 +76,15 @@ under_pressure() {
 	stalls=$(($(vm_count 'allocstall_.*') - stalls))
 	read_status
 	echo "reclaimed=$reclaimed stalls=$stalls promotions=${STATUS[promotions]} zones_cleaned=${STATUS[cleaning_cycles]}"
-	expect "pages reclaimed" $reclaimed -ge 10000
+	expect "pages reclaimed" $reclaimed -ge 2000
 	expect_status health=ok disk_errors=0 'promotions>=10' 'cleaning_cycles>=1'
 }
 
 # Usage: ballast NUMBER
-# Prints a job's share of 128 MB, in which no two pages are alike, nor like those of another number.
+# Prints a job's share of 40 MB, in which no two pages are alike, nor like those of another number.
 ballast() {
 	local pieces=()
-	while ((${#pieces[@]} < 128 / JOBS)); do pieces+=("piece$1"); done
+	while ((${#pieces[@]} < 40 / JOBS)); do pieces+=("piece$1"); done
 	cat "${pieces[@]}"
 }
 
@@ -74,16 +99,20 @@ swap_out_and_in() {
 }
 
 test_swapping_to_the_volume_makes_progress() {
-	scsi_disk dev_size_mb=256
+	scsi_disk dev_size_mb=96
 	create_volume
 	make_pieces
+	# On a blank volume, swap is mostly streams, which need no cleaning.
+	dd if=/dev/zero of="$VOLUME" bs=1M count=$((CAPACITY / MiB)) oflag=direct status=none
 	mkswap --quiet "$VOLUME"
 	swapon "$VOLUME"
+	# By default, device-mapper lets more be on its way to swap than is left.
+	tune /sys/module/dm_mod/parameters/swap_bios 32
 	local before
 	before=$(vm_count pswpout)
 	# One writer alone does not outrun kswapd.
-	under_pressure 4 swap_out_and_in
-	expect "pages swapped out" $(($(vm_count pswpout) - before)) -ge 10000
+	under_pressure 2 swap_out_and_in
+	expect "pages swapped out" $(($(vm_count pswpout) - before)) -ge 2000
 }
 
 # A rewrite that starts in mid-zone is no stream, and so goes through the cache.
@@ -95,7 +124,7 @@ write_back_and_read() {
 }
 
 test_writeback_to_the_volume_makes_progress() {
-	scsi_disk dev_size_mb=256
+	scsi_disk dev_size_mb=96
 	create_volume
 	make_pieces
 	mkfs.ext4 -q -b 4096 "$VOLUME"
@@ -131,9 +160,9 @@ test_a_table_that_needs_more_memory_than_there_is_is_refused() {
 test_a_table_that_needs_more_memory_than_is_free_is_refused() {
 	large_cache_disk 1
 	leave_memory 64
-	is_refused_for_memory 256g
+	is_refused_for_memory 128g
 	give_memory_back
-	create_volume cache_size 256g
+	create_volume cache_size 128g
 	put 1001 3
 	compare 0 "$MiB"
 }
