@@ -104,10 +104,10 @@ macro_rules! options {
                 cache_dev: &'a dyn fmt::Display,
             ) -> impl Iterator<Item = (&'static str, &'a dyn fmt::Display)> {
                 let values = [
-                    $(self.$name.as_ref().map(|value| -> &dyn fmt::Display { value }),)*
-                    self.cache_dev.then_some(cache_dev),
+                    $((stringify!($name), self.$name.as_ref().map(|value| -> &dyn fmt::Display { value })),)*
+                    (CACHE_DEV, self.cache_dev.then_some(cache_dev)),
                 ];
-                OPTIONS.iter().zip(values).filter_map(|(option, value)| Some((option.name, value?)))
+                values.into_iter().filter_map(|(name, value)| Some((name, value?)))
             }
         }
     };
