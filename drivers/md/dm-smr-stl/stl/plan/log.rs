@@ -58,7 +58,13 @@ impl Plan {
     pub(super) fn is_log_sound(&self) -> bool {
         let ([first, second], [start, end]) = (self.mirrors, self.shape.area());
         let aligned = |at: &DiskSector| at.offset().remainder(BLOCK).is_zero();
-        (1..=JOURNAL_BLOCKS.1).contains(&self.log_blocks.saturating_sub(self.checkpoint_blocks()))
+        // The log is sized before the rings take their zones from the homes.
+        let homes = self.shape.size.count(self.shape.zone_size) as u32;
+        let most = Self { homes, ..*self }
+            .checkpoint_blocks()
+            .saturating_add(JOURNAL_BLOCKS.1);
+        self.log_blocks > self.checkpoint_blocks()
+            && self.log_blocks <= most
             && if self.is_log_zoned() {
                 self.mirrors == self.zoned_mirrors()
                     && self.shape.zone_capacity.remainder(BLOCK).is_zero()
