@@ -318,6 +318,9 @@ test_a_wrong_missing_or_doubled_partner_is_refused() {
 	says 'stl-other +incomplete' list
 	says 'Health +failed.*is missing' info "$DISK-two"
 
+	allow_log 'device-mapper: (smr-stl|table|ioctl):'
+	refuses 'a copy from before the volume was last started' start "$DISK" --cache-dev "$DISK-spare"
+	copy_range $SSD "$DISK-spare" 0 $((8 * MiB)) iflag=direct oflag=direct
 	rmdir "$NULL_DISK-ssd"
 	start
 	compare 0 $((5 * ZONE))
