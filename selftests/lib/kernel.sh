@@ -21,7 +21,7 @@ allow_log() {
 }
 
 allow_io_errors() {
-	allow_log 'device-mapper: smr-stl:|error, dev |I/O error'
+	allow_log 'device-mapper: smr-stl:|error, dev |I/O error|Aborting plugged BIOs'
 }
 
 kernel_is_content() {
