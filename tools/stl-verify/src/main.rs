@@ -13,7 +13,6 @@ mod model;
 mod replay;
 mod stamp;
 mod stress;
-mod trace;
 
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
@@ -23,6 +22,7 @@ use std::sync::Arc;
 use anyhow::Result;
 use clap::{value_parser, Args, Parser, Subcommand};
 use signal_hook::consts::{SIGINT, SIGTERM};
+use stl_trace::Trace;
 
 use device::{Buffer, Device, DeviceError, Extent};
 use image::Difference;
@@ -46,13 +46,20 @@ struct Cli {
 enum Command {
     /// Replay a block trace, one request at a time. Overwrites DEVICE.
     Replay {
-        /// CSV with the columns op (a SCSI opcode in hex), size (bytes) and lbn (sectors); may be
-        /// gzipped
+        /// In any format that `smrsim replay` reads
         trace: PathBuf,
         device: PathBuf,
         /// Record the writes here, for `check`
         #[arg(long)]
         journal: Option<PathBuf>,
+    },
+    /// Print a block trace as an iolog, for fio to replay on DEVICE, which is not opened.
+    Iolog {
+        trace: PathBuf,
+        device: PathBuf,
+        /// Widen each request to whole blocks of so many sectors
+        #[arg(long, default_value_t = 1, value_parser = value_parser!(u64).range(1..=128))]
+        block: u64,
     },
     /// Write, zero, flush and read at random until done, signalled or refused. Overwrites DEVICE.
     Stress {
@@ -111,11 +118,16 @@ fn run(command: Command) -> Result<()> {
             device,
             journal,
         } => {
-            let requests = trace::load(&trace)?;
-            let (writes, totals) = replay::run(&requests, &Device::open_writable(&device)?)?;
+            let trace = Trace::open(&trace, &Default::default())?;
+            let (writes, totals) = replay::run(&trace, &Device::open_writable(&device)?)?;
             println!("{totals}");
             journal.map_or(Ok(()), |path| writes.save(&path))
         }
+        Command::Iolog {
+            trace,
+            device,
+            block,
+        } => replay::print_iolog(&Trace::open(&trace, &Default::default())?, &device, block),
         Command::Stress {
             device,
             journal,

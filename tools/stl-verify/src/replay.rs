@@ -3,14 +3,17 @@
 //! Replays a trace at queue depth 1, without pauses, and checks every read.
 
 use std::fmt;
+use std::io::{self, BufWriter, Write};
+use std::ops::ControlFlow;
+use std::path::Path;
 
-use anyhow::{ensure, Context, Result};
+use anyhow::{ensure, Result};
+use stl_trace::{Op, Request, Trace};
 
-use crate::device::{Buffer, Device};
+use crate::device::{Buffer, Device, Extent};
 use crate::journal::{Journal, Payload};
 use crate::model::Model;
 use crate::stamp;
-use crate::trace::{Direction, Request};
 
 #[derive(Default)]
 pub struct Totals {
@@ -30,19 +33,11 @@ impl fmt::Display for Totals {
     }
 }
 
-/// Replays `requests` and flushes. Nothing is written unless all of them fit the device.
-pub fn run(requests: &[Request], device: &Device) -> Result<(Journal, Totals)> {
-    let at_line = |request: &Request| format!("line {} of the trace", request.line);
-    for request in requests {
-        ensure_fit(request, device).with_context(|| at_line(request))?;
-    }
-
+/// Replays a trace, without its discards, and flushes. Nothing is written unless all of it fits.
+pub fn run(trace: &Trace, device: &Device) -> Result<(Journal, Totals)> {
+    each(trace, |request| ensure_fit(request, device))?;
     let mut replay = Replay::default();
-    for request in requests {
-        replay
-            .send(request, device)
-            .with_context(|| at_line(request))?;
-    }
+    each(trace, |request| replay.send(request, device))?;
     device.flush()?;
     for write in 1..=replay.totals.writes {
         replay.journal.mark_durable(write.try_into()?);
@@ -50,7 +45,37 @@ pub fn run(requests: &[Request], device: &Device) -> Result<(Journal, Totals)> {
     Ok((replay.journal, replay.totals))
 }
 
-fn ensure_fit(&Request { extent, .. }: &Request, device: &Device) -> Result<()> {
+pub fn print_iolog(trace: &Trace, device: &Path, block: u64) -> Result<()> {
+    let (mut out, file) = (BufWriter::new(io::stdout().lock()), device.display());
+    writeln!(out, "fio version 2 iolog\n{file} add\n{file} open")?;
+    each(trace, |request| {
+        let action = match request.op {
+            Op::Read => "read",
+            Op::Write => "write",
+            Op::Flush => "sync",
+            Op::Discard => "trim",
+        };
+        let (start, end) = (
+            request.start / block * block,
+            request.end().next_multiple_of(block),
+        );
+        Ok(writeln!(
+            out,
+            "{file} {action} {} {}",
+            start * 512,
+            (end - start) * 512
+        )?)
+    })?;
+    writeln!(out, "{file} close")?;
+    Ok(out.flush()?)
+}
+
+fn each(trace: &Trace, mut take: impl FnMut(Request) -> Result<()>) -> Result<()> {
+    trace.each(|request| take(request).map(ControlFlow::Continue))
+}
+
+fn ensure_fit(request: Request, device: &Device) -> Result<()> {
+    let extent = Extent::new(request.start, request.sectors);
     ensure!(
         extent.end() <= device.sectors(),
         "{extent} lie beyond the device's {} sectors",
@@ -73,16 +98,18 @@ struct Replay {
 }
 
 impl Replay {
-    fn send(&mut self, request: &Request, device: &Device) -> Result<()> {
-        let extent = request.extent;
-        match request.direction {
-            Direction::Read => {
+    fn send(&mut self, request: Request, device: &Device) -> Result<()> {
+        let extent = Extent::new(request.start, request.sectors);
+        match request.op {
+            Op::Flush => device.flush()?,
+            Op::Discard => {}
+            Op::Read => {
                 let data = device.read(extent, &mut self.buffer)?;
                 self.model.check(extent, data)?;
                 self.totals.reads += 1;
                 self.totals.read_bytes += extent.bytes();
             }
-            Direction::Write => {
+            Op::Write => {
                 let write = self.journal.begin(Payload::Data, extent);
                 let data = self.buffer.sized_for(extent);
                 stamp::fill(data, extent, write);

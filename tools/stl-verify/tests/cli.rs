@@ -88,15 +88,23 @@ fn a_wrong_read_is_named_by_its_line_of_the_trace() {
     let bench = Bench::new();
     bench.damage_sector(8);
     bench.write("trace", "op,size,lbn\n2a,512,9\n28,4096,7\n");
-    bench.expect("replay trace disk", 1, "line 3 of the trace: sector 8");
+    bench.expect("replay trace disk", 1, "line 3: sector 8");
 }
 
 #[test]
 fn a_trace_too_large_for_the_device_writes_nothing() {
     let bench = Bench::new();
     bench.write("trace", "op,size,lbn\n2a,512,0\n2a,1024,8191\n");
-    bench.expect("replay trace disk", 2, "line 3 of the trace: 2 sectors at");
+    bench.expect("replay trace disk", 2, "line 3: 2 sectors at");
     assert!(bench.read("disk").iter().all(|&byte| byte == 0));
+}
+
+#[test]
+fn an_iolog_has_whole_blocks() {
+    let bench = Bench::new();
+    bench.write("trace", "op,size,lbn\n2a,1024,7\n28,4096,16\n");
+    let log = "d open\nd write 0 8192\nd read 8192 4096\nd close";
+    bench.expect("iolog trace d --block 8", 0, log);
 }
 
 #[test]

@@ -1,0 +1,149 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Reads block traces, in whatever format and however they were saved.
+//!
+//! [`Trace::open`] reads a file through once, so that any error is known before the first request is
+//! used. [`Trace::each`] streams it again. Neither takes more memory for a longer trace.
+
+#![warn(missing_docs, unreachable_pub)]
+
+mod fields;
+mod format;
+mod source;
+mod survey;
+
+pub use format::Format;
+
+use anyhow::{ensure, Context, Result};
+use format::Reader;
+use source::Source;
+use std::ops::ControlFlow;
+use std::path::Path;
+use survey::{Placement, Survey};
+
+/// The longest line, in bytes.
+pub const MAX_LINE_BYTES: usize = 16 << 10;
+/// The longest read or write, in bytes.
+pub const MAX_REQUEST_BYTES: u64 = 1 << 30;
+/// The most devices in one trace.
+pub const MAX_DEVICES: usize = 4096;
+
+/// What a request asks.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[allow(missing_docs)]
+pub enum Op {
+    Read,
+    Write,
+    Flush,
+    Discard,
+}
+
+/// One request. Lengths and addresses are in sectors of 512 bytes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Request {
+    /// What it asks.
+    pub op: Op,
+    /// The first sector.
+    pub start: u64,
+    /// How many. Only a flush has none.
+    pub sectors: u64,
+    /// Whether it is durable when it completes.
+    pub fua: bool,
+}
+
+impl Request {
+    /// A request without FUA.
+    pub const fn new(op: Op, start: u64, sectors: u64) -> Self {
+        let fua = false;
+        Self {
+            op,
+            start,
+            sectors,
+            fua,
+        }
+    }
+
+    const FLUSH: Self = Self::new(Op::Flush, 0, 0);
+
+    /// The sector after the last.
+    pub fn end(&self) -> u64 {
+        self.start.saturating_add(self.sectors)
+    }
+}
+
+/// What the user says of a trace.
+#[derive(Clone, Debug, Default)]
+pub struct Options {
+    /// Its format, if that is not to be detected.
+    pub format: Option<Format>,
+    /// The only device whose requests count. Otherwise all lie end to end, in the order of their names.
+    pub device: Option<String>,
+}
+
+/// A trace that has been found sound.
+pub struct Trace {
+    source: Source,
+    reader: Reader,
+    placement: Placement,
+}
+
+impl Trace {
+    /// Detects a file's format, and checks every line.
+    pub fn open(path: &Path, options: &Options) -> Result<Self> {
+        let open = || -> Result<Self> {
+            let source = Source::open(path)?;
+            let reader = Reader::detect(&source, options.format)?;
+            let mut survey = Survey::default();
+            reader.scan(&source, |record| {
+                survey.add(&record).map(ControlFlow::Continue)
+            })?;
+            let placement = survey.place(options.device.as_deref())?;
+            ensure!(placement.requests > 0, "it holds no requests");
+            Ok(Self {
+                source,
+                reader,
+                placement,
+            })
+        };
+        open().with_context(|| format!("cannot read the trace {}", path.display()))
+    }
+
+    /// Its format.
+    pub fn format(&self) -> Format {
+        self.reader.format()
+    }
+
+    /// How many requests it has.
+    pub fn requests(&self) -> u64 {
+        self.placement.requests
+    }
+
+    /// How many of its records ask for nothing, and are left out.
+    pub fn skipped(&self) -> u64 {
+        self.placement.skipped
+    }
+
+    /// How many devices lie end to end in it.
+    pub fn devices(&self) -> usize {
+        self.placement.devices()
+    }
+
+    /// The sector after the last that it touches.
+    pub fn reach(&self) -> u64 {
+        self.placement.reach
+    }
+
+    /// Where the request is that reaches furthest, such as "line 7".
+    pub fn furthest(&self) -> String {
+        self.format().position(self.placement.furthest)
+    }
+
+    /// Gives `take` each request, until it breaks off. An error gains the number of its line.
+    pub fn each(&self, mut take: impl FnMut(Request) -> Result<ControlFlow<()>>) -> Result<()> {
+        self.reader
+            .scan(&self.source, |record| match self.placement.place(&record) {
+                Some(request) => take(request),
+                None => Ok(ControlFlow::Continue(())),
+            })
+    }
+}
