@@ -43,7 +43,7 @@ test_ext4() {
 
 test_xfs() {
 	scsi_disk dev_size_mb=384 physblk_exp=3
-	create_volume
+	create_volume cache_size 2560k
 	mkfs.xfs -q "$VOLUME"
 	takes_a_tree xfs_repair -n
 }

@@ -10,7 +10,7 @@
 random_writes_verify() {
 	local job=(--rw=randwrite --bsrange=512-1m --blockalign=512 --iodepth=32 --serialize_overlap=1
 		--norandommap --io_size=128m)
-	RING_ZONES=$(per_layout 0 6 10) null_disk size=132 zone_size=1 zone_nr_conv=9
+	RING_ZONES=$(per_layout 0 6 10) null_disk size=138 zone_size=1 zone_nr_conv=9
 	create_volume cache_size 6m "$@"
 	expect "the volume's size" "$CAPACITY" -ge $((20 * 6 * MiB))
 

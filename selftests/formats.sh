@@ -77,6 +77,10 @@ test_v1_mucache_cache_dev() {
 	recovers v1-mucache-cache-dev
 }
 
+test_v1_mucache_front() {
+	recovers v1-mucache-front
+}
+
 test_v1_eregion() {
 	recovers v1-eregion
 }

@@ -107,14 +107,10 @@ test_a_hit_costs_the_disk_only_itself() {
 test_many_promotions_are_in_flight_at_once() {
 	null_disk irqmode=2 completion_nsec=300000000
 	create_volume
-	local bucket
-	for bucket in {1..8}; do
-		put $((bucket * BUCKET + 1)) 3 &
-	done
+	run_fio --rw=write:252k --bs=4k --offset=260k --iodepth=8 --io_size=32k &
 	eventually has_writes_in_flight 4
-	wait
+	wait $!
 	expect_status promotions=8
-	compare 0 $((2 * ZONE))
 }
 
 has_writes_in_flight() {
@@ -142,7 +138,7 @@ test_cleaning_writes_a_zone_once_and_moves_its_home() {
 # its zone; the next eight share the second zone.
 crowd_the_cache() {
 	null_disk
-	create_volume cache_size 5m "$@"
+	create_volume cache_size 5m streams 0 "$@"
 	put $((BUCKET + 1)) 1
 	put $((ZONE + 1)) $((ZONE - 1))
 	local zone

@@ -15,7 +15,7 @@ works_on_zns() {
 	expect "the active zones" "$(<"$DISK_SYSFS/queue/max_active_zones")" -ge 1
 	add_switch
 	create_volume
-	survives_stress 200
+	survives_stress 400
 
 	start_stress
 	await_writes 50

@@ -293,10 +293,9 @@ impl Platform for Host {
         self.executor.wake(tasks.0);
     }
 
-    fn set_alarm(&self, delay_ms: u64) {
+    fn set_alarm(&self, task: Task, delay_ms: u64) {
         let delay_ms = u32::try_from(delay_ms).unwrap_or(u32::MAX);
-        self.executor
-            .set_alarm(TaskSet::of(Task::MONITOR).0, delay_ms);
+        self.executor.set_alarm(TaskSet::of(task).0, delay_ms);
     }
 
     fn now_ms(&self) -> u64 {

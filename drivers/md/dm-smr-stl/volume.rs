@@ -133,7 +133,7 @@ impl Volume {
 
 impl Target for Volume {
     const NAME: &'static CStr = c"smr-stl";
-    const VERSION: [u32; 3] = [1, 1, 0];
+    const VERSION: [u32; 3] = [1, 2, 0];
     type Token = Pinned;
 
     fn new(table: Table, words: Words<'_>) -> Result<Self, Refusal> {

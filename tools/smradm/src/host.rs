@@ -7,6 +7,7 @@ use crate::device::{Access, Aligned, Device};
 use anyhow::{anyhow, Result};
 use rustix::rand::{getrandom, GetRandomFlags};
 use std::cell::{Cell, RefCell};
+use std::collections::VecDeque;
 use std::ops::Deref;
 use std::rc::Rc;
 use stl::platform::{
@@ -110,14 +111,6 @@ impl Host {
     }
 }
 
-pub struct Lock<T>(RefCell<T>);
-
-impl<T> platform::Lock<T> for Lock<T> {
-    fn with<R>(&self, f: impl FnOnce(&mut T) -> R) -> R {
-        f(&mut self.0.borrow_mut())
-    }
-}
-
 /// smradm only reads a volume, and a read is never deferred.
 pub enum Request {}
 
@@ -127,21 +120,6 @@ impl platform::Request for Request {
     }
 
     fn complete(self, _: IoResult) {}
-}
-
-#[derive(Default)]
-pub struct Queue;
-
-impl platform::Queue<Request> for Queue {
-    fn push(&mut self, _: Request) {}
-
-    fn pop(&mut self) -> Option<Request> {
-        None
-    }
-
-    fn is_empty(&self) -> bool {
-        true
-    }
 }
 
 pub struct Buffer {
@@ -178,21 +156,18 @@ impl platform::Buffer<Request> for Buffer {
 }
 
 impl Platform for Host {
-    type Lock<T: Send> = Lock<T>;
+    type Lock<T: Send> = RefCell<T>;
     type Array<T: Send> = Vec<T>;
     type Buffer = Buffer;
     type Request = Request;
-    type Queue = Queue;
+    type Queue = VecDeque<Request>;
 
-    fn lock<T: Send>(&self, value: T) -> Result<Lock<T>, NoMemory> {
-        Ok(Lock(RefCell::new(value)))
+    fn lock<T: Send>(&self, value: T) -> Result<RefCell<T>, NoMemory> {
+        Ok(RefCell::new(value))
     }
 
     fn array<T: Default + Send>(&self, len: usize) -> Result<Vec<T>, NoMemory> {
-        let mut array = Vec::new();
-        array.try_reserve_exact(len).map_err(|_| NoMemory)?;
-        array.resize_with(len, T::default);
-        Ok(array)
+        stl::hosted::array(len)
     }
 
     fn buffer(&self, head: Sectors, payload: Sectors) -> Result<Buffer, NoMemory> {
@@ -257,7 +232,7 @@ impl Platform for Host {
     }
 
     /// The clock stands still: a volume is stopped before it would find itself idle.
-    fn set_alarm(&self, _: u64) {}
+    fn set_alarm(&self, _: Task, _: u64) {}
 
     fn now_ms(&self) -> u64 {
         0

@@ -5,7 +5,7 @@
 use crate::status_line::StatusLine;
 use std::collections::BTreeMap;
 
-const COUNTERS: [(&str, &str); 16] = [
+const COUNTERS: [(&str, &str); 17] = [
     ("cleaning_cycles", "Zones or S-blocks rewritten."),
     ("promotions", "Units brought into the cache."),
     ("appends", "Writes made straight at a write pointer."),
@@ -21,16 +21,18 @@ const COUNTERS: [(&str, &str); 16] = [
     ("checkpoints", "Transactions that held all of the maps."),
     ("log_records", "Records written for the host."),
     ("defrag_bytes", "What was moved from a tail to a head."),
+    ("catch_up_bytes", "What was copied for streams to go on."),
     ("disk_errors", "Requests that the disk failed."),
 ];
 
-const GAUGES: [(&str, &str); 9] = [
+const GAUGES: [(&str, &str); 10] = [
     ("cache_used", "Units in the cache."),
     ("cache_total", "Units that the cache can hold."),
     ("cleaning", "1 while a zone is being rewritten."),
     ("zones_used", "Sequential zones that hold data."),
     ("zones_free", "Sequential zones that are empty."),
     ("zones_failed", "Zones that will not be written again."),
+    ("fronts", "Homes that a stream has partly overwritten."),
     ("map_used", "Extents in the map."),
     ("map_total", "Extents that the map can hold."),
     ("memory_bytes", "Kernel memory for tables and buffers."),

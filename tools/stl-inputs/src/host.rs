@@ -17,6 +17,9 @@ use stl::{Event, Platform, Task, TaskSet};
 /// How many holds of the lock and commands one operation may take.
 const PATIENCE: u32 = 1_000_000;
 
+/// The tables whose size is the same on every disk.
+const FIXED_BYTES: u64 = 36 << 10;
+
 /// See the [module](self).
 pub struct Host {
     /// The zoned disk, then any cache device.
@@ -29,7 +32,7 @@ pub struct Host {
     alarm_ms: Cell<Option<u64>>,
     work: Cell<u32>,
     table_bytes: Cell<u64>,
-    /// How much memory the tables may take for each sector of the disk, beyond 4 KiB.
+    /// How much memory the tables may take for each sector of the disk, beyond [`FIXED_BYTES`].
     pub(crate) bytes_per_sector: Cell<u64>,
 }
 
@@ -84,7 +87,7 @@ impl Host {
             return false;
         };
         self.now_ms.set(at);
-        Platform::wake(&self, TaskSet::of(Task::MONITOR));
+        Platform::wake(&self, TaskSet::BACKGROUND);
         true
     }
 
@@ -151,24 +154,6 @@ impl platform::Request for Request {
     }
 }
 
-/// Requests in order.
-#[derive(Default)]
-pub struct Queue(VecDeque<Request>);
-
-impl platform::Queue<Request> for Queue {
-    fn push(&mut self, request: Request) {
-        self.0.push_back(request);
-    }
-
-    fn pop(&mut self) -> Option<Request> {
-        self.0.pop_front()
-    }
-
-    fn is_empty(&self) -> bool {
-        self.0.is_empty()
-    }
-}
-
 /// Plain bytes.
 pub struct Buffer {
     head: Sectors,
@@ -222,7 +207,7 @@ impl<'a> Platform for &'a Host {
     type Array<T: Send> = Box<[T]>;
     type Buffer = Buffer;
     type Request = Request;
-    type Queue = Queue;
+    type Queue = VecDeque<Request>;
 
     fn lock<T: Send>(&self, value: T) -> Result<Lock<'a, T>, NoMemory> {
         Ok(Lock(self, RefCell::new(value)))
@@ -230,7 +215,7 @@ impl<'a> Platform for &'a Host {
 
     fn array<T: Default + Send>(&self, len: usize) -> Result<Box<[T]>, NoMemory> {
         let total = self.table_bytes.get() + (len * size_of::<T>()) as u64;
-        let limit = 4096 + self.bytes_per_sector.get() * self.geometry.size.0;
+        let limit = FIXED_BYTES + self.bytes_per_sector.get() * self.geometry.size.0;
         assert!(total <= limit, "tables of {total} bytes");
         self.table_bytes.set(total);
         Ok(std::iter::repeat_with(T::default).take(len).collect())
@@ -291,9 +276,10 @@ impl<'a> Platform for &'a Host {
         self.woken.set(TaskSet(self.woken.get().0 | tasks.0));
     }
 
-    fn set_alarm(&self, delay_ms: u64) {
+    fn set_alarm(&self, _: Task, delay_ms: u64) {
         let at = self.now_ms.get() + delay_ms;
-        self.alarm_ms.set(self.alarm_ms.get().or(Some(at)));
+        self.alarm_ms
+            .set(Some(self.alarm_ms.get().map_or(at, |set| set.min(at))));
     }
 
     fn now_ms(&self) -> u64 {

@@ -39,7 +39,7 @@ const fn kind(name: &'static str, table: &'static str, conventional: u32, sequen
 }
 
 /// Each layout, in each way that it can lie on its drives.
-pub const KINDS: [Kind; 7] = [
+pub const KINDS: [Kind; 8] = [
     kind(
         "mucache-copy",
         "mucache 16k disk 4 promotion copy cache_size 256k",
@@ -60,6 +60,12 @@ pub const KINDS: [Kind; 7] = [
         "mucache-cache-dev",
         "mucache 16k disk 4 cache_size 256k cache_dev ssd",
         0,
+        12,
+    ),
+    kind(
+        "mucache-front",
+        "mucache 16k disk 4 cache_size 256k streams 2",
+        20,
         12,
     ),
 ];
@@ -144,6 +150,14 @@ pub fn write(mut spec: Spec, kind: Kind, stop: Stop) -> Image {
     let mut volume = Volume::start(&host, &table, true).expect("a restart");
     writer.write(&mut volume, home + 2 * BUCKET, BUCKET);
     writer.write(&mut volume, 6 * home, 2 * BUCKET);
+    if config(&table).streams.is_some() {
+        writer.write(&mut volume, 0, 6 * BUCKET);
+        // These leave holes: one in the front, and one in a home that had no data.
+        writer.write(&mut volume, 6 * BUCKET + 8, 8);
+        writer.write(&mut volume, 4 * home + BUCKET, 4 * BUCKET);
+        let status = volume.status();
+        assert_eq!((status.fronts, status.counters.promotions.0), (1, 0));
+    }
     volume.flush().expect("a flush");
     writer.zero(&mut volume, 2 * home, home);
     writer.promote(&mut volume, [0, 3, 5], 3);

@@ -5,78 +5,20 @@
 use crate::host::{Host, Request};
 use smrsim::bench::command;
 use smrsim::drive::Sector;
-use std::future::Future;
-use std::pin::{pin, Pin};
 use std::rc::Rc;
 use std::sync::mpsc::channel;
-use std::task::{Context, Poll, Waker};
 use stl::config::LayoutKind;
-use stl::layout::{ERegion, Layout, MuCache, SBlock};
+use stl::hosted::{at_once, poll, AnyEngine, Job};
 use stl::plan::Plan;
-use stl::platform::{Command, IoError, IoResult, Op};
+use stl::platform::{IoError, IoResult, Op};
 use stl::units::Sectors;
-use stl::{Config, DrainError, Engine, Error, Pinned, Platform, Route, Status, Task, TaskSet};
-
-type Job<'a, T = ()> = Pin<Box<dyn Future<Output = T> + 'a>>;
-
-/// An engine, whatever its layout.
-trait AnyEngine<'a> {
-    fn plan(&self) -> Plan;
-    fn status(&self) -> Status;
-    fn map(&self, command: Command) -> Route;
-    fn end_io(&self, pinned: Pinned, result: IoResult);
-    fn submit(&self, request: Request);
-    fn drain(self: Rc<Self>) -> Job<'a, Result<(), DrainError>>;
-    fn stop(self: Rc<Self>) -> Job<'a>;
-}
-
-impl<'a, L: Layout<&'a Host> + 'a> AnyEngine<'a> for Engine<&'a Host, L> {
-    fn plan(&self) -> Plan {
-        *Engine::plan(self)
-    }
-
-    fn status(&self) -> Status {
-        Engine::status(self)
-    }
-
-    fn map(&self, command: Command) -> Route {
-        Engine::map(self, command)
-    }
-
-    fn end_io(&self, pinned: Pinned, result: IoResult) {
-        Engine::end_io(self, pinned, result);
-    }
-
-    fn submit(&self, request: Request) {
-        Engine::submit(self, request);
-    }
-
-    fn drain(self: Rc<Self>) -> Job<'a, Result<(), DrainError>> {
-        Box::pin(async move { Engine::drain(&self).await })
-    }
-
-    fn stop(self: Rc<Self>) -> Job<'a> {
-        Box::pin(async move { Engine::stop(&self).await })
-    }
-}
+use stl::{Config, DrainError, Error, Platform, Route, Status, Task, TaskSet};
 
 /// A running volume. Dropping it is a crash of the host. Lengths are in sectors.
 pub struct Volume<'a> {
     host: &'a Host,
-    engine: Rc<dyn AnyEngine<'a> + 'a>,
+    engine: Rc<dyn AnyEngine<'a, &'a Host> + 'a>,
     tasks: Vec<(Task, Job<'a>)>,
-}
-
-fn poll<F: Future + ?Sized>(future: Pin<&mut F>) -> Option<F::Output> {
-    match future.poll(&mut Context::from_waker(Waker::noop())) {
-        Poll::Ready(output) => Some(output),
-        Poll::Pending => None,
-    }
-}
-
-/// The result of something that waits for nothing but the drive.
-fn at_once<T>(future: impl Future<Output = T>) -> T {
-    poll(pin!(future)).expect("a start that waits for no task")
 }
 
 /// Parses a sound table line, from the layout on.
@@ -98,30 +40,19 @@ impl<'a> Volume<'a> {
             } else {
                 32
             });
-        let started = match config.layout {
-            LayoutKind::MuCache => Self::open::<MuCache<_>>(host, config, writable),
-            LayoutKind::ERegion => Self::open::<ERegion<_>>(host, config, writable),
-            LayoutKind::SBlock => Self::open::<SBlock<_>>(host, config, writable),
-        };
+        let started = Self::open(host, config, writable);
         if let Err(error) = &started {
             assert_eq!(changes(), before, "wrote to the drive, and then: {error}");
         }
         started
     }
 
-    fn open<L: Layout<&'a Host> + 'a>(
-        host: &'a Host,
-        config: Config,
-        writable: bool,
-    ) -> Result<Self, Error> {
+    fn open(host: &'a Host, config: Config, writable: bool) -> Result<Self, Error> {
         host.begin();
         let plan = at_once(stl::probe(&host, &config, Sectors::ZERO, writable))?;
-        let engine = Rc::new(Engine::<_, L>::new(host, config, plan, writable)?);
-        at_once(engine.open())?;
-        let spawn = |task| {
-            let engine = Rc::clone(&engine);
-            (task, Box::pin(async move { engine.run(task).await }) as Job)
-        };
+        let engine = stl::hosted::engine(host, config, plan, writable)?;
+        at_once(Rc::clone(&engine).open())?;
+        let spawn = |task| (task, Rc::clone(&engine).run(task));
         let tasks = Task::background().map(spawn).collect();
         host.wake(TaskSet::BACKGROUND);
         Ok(Self {
@@ -133,7 +64,7 @@ impl<'a> Volume<'a> {
 
     /// Where its parts lie.
     pub fn plan(&self) -> Plan {
-        self.engine.plan()
+        *self.engine.plan()
     }
 
     /// Its status.

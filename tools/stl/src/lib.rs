@@ -5,6 +5,9 @@
 #![no_std]
 #![warn(missing_docs, unreachable_pub)]
 
+extern crate alloc;
+
+pub mod hosted;
 #[path = "../../../drivers/md/dm-smr-stl/stl/mod.rs"]
 mod stl;
 

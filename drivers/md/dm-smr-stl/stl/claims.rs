@@ -16,8 +16,8 @@ struct Claim {
     ticket: u64,
     extent: Extent,
     units: Extent,
-    /// It may be part of a stream, so it also waits for the request that ends where it starts.
-    follows: bool,
+    /// It may go to a write pointer, so it also waits for the requests that lie here.
+    follows: Extent,
 }
 
 pub(super) struct Claims<P: Platform> {
@@ -33,7 +33,7 @@ impl<P: Platform> Claims<P> {
         })
     }
 
-    pub(super) fn stake(&mut self, task: Task, extent: Extent, unit: Sectors, follows: bool) {
+    pub(super) fn stake(&mut self, task: Task, extent: Extent, unit: Sectors, follows: Extent) {
         self.tickets = self.tickets.wrapping_add(1);
         let claim = Claim {
             ticket: self.tickets,
@@ -50,8 +50,7 @@ impl<P: Platform> Claims<P> {
         };
         !self.claims.iter().flatten().any(|other| {
             other.ticket < mine.ticket
-                && (other.units.overlaps(mine.units)
-                    || (mine.follows && other.extent.end() == mine.extent.start))
+                && (other.units.overlaps(mine.units) || other.extent.overlaps(mine.follows))
         })
     }
 

@@ -5,9 +5,9 @@
 //! Under load, a tenth of the cache is kept free. When the host goes quiet, cleaning goes on to a
 //! quarter and then stops: what remains is the hot data that the cache is for.
 
+use super::copy;
 use super::error::DrainError;
 use super::layout::Layout;
-use super::merge::CHUNK;
 use super::pacing::Pacing;
 use super::plan::Plan;
 use super::platform::{IoResult, NoMemory, Platform};
@@ -15,7 +15,7 @@ use super::state::{Core, Phase, State};
 use super::status::Event;
 use super::tables::{successor, Set};
 use super::task::{Cx, Task};
-use super::units::{Extent, HomeId, Sectors};
+use super::units::{Extent, HomeId};
 
 const BUSY_SHARE: u32 = 10;
 const IDLE_SHARE: u32 = 4;
@@ -23,6 +23,8 @@ const IDLE_SHARE: u32 = 4;
 /// The state of cleaning.
 pub(super) struct Cleaner<P: Platform> {
     merging: Option<HomeId>,
+    /// That merge is to change no map. Until it sees this, it goes on marking units.
+    cancelled: bool,
     /// What a firm merge has reached. Writes to its cached units wait.
     pub(super) fence: Option<Extent>,
     pub(super) pacing: Pacing,
@@ -50,6 +52,7 @@ impl<P: Platform> Cleaner<P> {
     pub(super) fn new(platform: &P, plan: &Plan) -> Result<Self, NoMemory> {
         Ok(Self {
             merging: None,
+            cancelled: false,
             fence: None,
             pacing: Pacing::default(),
             stuck: Set::new(platform, plan.homes as usize)?,
@@ -61,7 +64,7 @@ impl<P: Platform> Cleaner<P> {
             drain: None,
             drained: Ok(()),
             drains_barred: false,
-            buffer: Some(platform.buffer(Sectors::ZERO, CHUNK.min(plan.home_size()))?),
+            buffer: Some(copy::buffer(platform, plan)?),
         })
     }
 
@@ -79,6 +82,11 @@ impl<P: Platform> Cleaner<P> {
     }
 
     pub(super) fn is_merging(&self, home: HomeId) -> bool {
+        self.is_marking(home) && !self.cancelled
+    }
+
+    /// Whether a merge of this home has yet to end, even if it has been called off.
+    pub(super) fn is_marking(&self, home: HomeId) -> bool {
         self.merging == Some(home)
     }
 
@@ -108,15 +116,13 @@ impl<P: Platform> Cleaner<P> {
     }
 
     pub(super) fn begin_merge(&mut self, home: HomeId, room: u32) {
-        self.merging = Some(home);
+        (self.merging, self.cancelled) = (Some(home), false);
         self.pacing.begin_merge(room);
     }
 
     /// Calls off the merge of this home, if there is one. It sees that before it changes any map.
     pub(super) fn cancel_merge(&mut self, home: HomeId) {
-        if self.is_merging(home) {
-            self.merging = None;
-        }
+        self.cancelled |= self.is_marking(home);
     }
 
     pub(super) fn end_merge(&mut self) {
@@ -169,8 +175,15 @@ impl<P: Platform, L: Layout<P>> State<P, L> {
 
     /// The inner `None` ends a drain.
     fn next_job(&mut self) -> Option<Option<Job>> {
+        if let Some(home) = self.core.front_to_close() {
+            return Some(Some(Job::Drain(home)));
+        }
         if let Some(from) = self.core.cleaner.drain {
-            let home = self.layout.next_cached_home(from);
+            let found = [
+                self.layout.next_cached_home(from),
+                self.core.homes.fronts.next(from),
+            ];
+            let home = found.into_iter().flatten().min();
             self.core.cleaner.drain = home.map(successor);
             return Some(home.map(Job::Drain));
         }
@@ -189,7 +202,7 @@ impl<P: Platform, L: Layout<P>> State<P, L> {
 pub enum Job {
     /// Bring nearer that one part in so many of the cache is free.
     MakeRoom(u32),
-    /// Empty the cache of what it holds of this home.
+    /// Empty the cache of what it holds of this home, and close any front.
     Drain(HomeId),
 }
 
@@ -240,7 +253,7 @@ impl<P: Platform, L: Layout<P>> Cx<'_, P, L> {
         });
     }
 
-    /// Has every home with cached data merged once, and waits until that is durable.
+    /// Has every home with cached data or a front merged once, and waits until that is durable.
     pub(super) async fn drain(self) -> Result<(), DrainError> {
         self.update(|s| {
             let cleaner = &mut s.core.cleaner;

@@ -6,8 +6,8 @@
 //! The home goes first. If a transaction fell between the two steps in the other order, a crash
 //! could uncover what the home held before the cached data was written.
 //!
-//! A home that is being merged is left alone, since the new zone may already hold what would be
-//! dropped. If all of it goes, the merge is called off instead.
+//! A home that is being copied is left alone, since the new zone may already hold what would be
+//! dropped. If all of it goes, a merge is called off instead.
 
 use super::layout::Layout;
 use super::platform::{Data, IoResult, Platform};
@@ -24,9 +24,9 @@ impl<P: Platform> Core<P> {
         }
         let entry = self.homes.at(home);
         let keep = gone.start - whole.start;
-        let reaches = keep < entry.valid && gone.end() >= whole.start + entry.valid;
+        let reaches = keep < entry.end() && gone.end() >= whole.start + entry.end();
         if reaches && !self.cleaner.is_merging(home) {
-            self.set_home(home, entry.zone, keep);
+            self.set_home(home, entry.cut(keep));
         }
     }
 }
@@ -36,7 +36,9 @@ impl<P: Platform, L: Layout<P>> State<P, L> {
     fn drop_unit(&mut self, extent: Extent, gone: Extent) {
         let unit = extent.first(Sectors(1)).widen(self.core.plan.params.unit);
         let (home, _) = self.core.plan.home_of(unit.start);
-        if gone.covers(unit) && !self.core.cleaner.is_merging(home) {
+        let copying =
+            self.core.cleaner.is_merging(home) || self.core.homes.appending.contains(home);
+        if gone.covers(unit) && !copying {
             self.layout.forget(&mut self.core, unit);
         }
     }
@@ -82,7 +84,7 @@ impl<P: Platform, L: Layout<P>> Cx<'_, P, L> {
         while !rest.is_empty() {
             let (home, offset) = self.plan().home_of(rest.start);
             let already_zeros = self.change(|s| {
-                if offset < s.core.homes.at(home).valid {
+                if offset < s.core.homes.at(home).end() {
                     return None;
                 }
                 s.drop_unit(rest, extent);

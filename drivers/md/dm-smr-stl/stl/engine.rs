@@ -8,7 +8,7 @@ use super::error::{DrainError, Error};
 use super::homes::Source;
 use super::layout::{Layout, Lookup};
 use super::plan::Plan;
-use super::platform::{Command, IoError, IoResult, Lock, Op, Platform, Queue, Request};
+use super::platform::{Command, IoError, IoResult, Lock, Op, Platform, Request};
 use super::state::{Core, Phase, State};
 use super::status::Status;
 use super::task::{Cx, Task};
@@ -73,7 +73,7 @@ impl<P: Platform, L: Layout<P>> Engine<P, L> {
     /// Allocates all that the volume will need, for the plan that [`super::probe`] gave.
     pub fn new(platform: P, config: Config, plan: Plan, writable: bool) -> Result<Self, Error> {
         let state = platform.lock(State {
-            core: Core::new(&platform, &plan)?,
+            core: Core::new(&platform, &plan, &config)?,
             layout: L::new(&platform, &plan, &config)?,
         })?;
         Ok(Self {
@@ -140,6 +140,7 @@ impl<P: Platform, L: Layout<P>> Engine<P, L> {
         match task {
             Task::COMMITTER => cx.run_committer(self.writable).await,
             Task::MONITOR => cx.run_monitor(self.writable).await,
+            Task::SORTER => cx.run_sorter().await,
             Task::CLEANER | Task::RECLAIMER if !self.writable => {}
             Task::CLEANER => cx.run_cleaner().await,
             Task::RECLAIMER => cx.run_reclaimer().await,
@@ -155,6 +156,7 @@ impl<P: Platform, L: Layout<P>> Engine<P, L> {
         cx.update(|s| {
             s.core.phase = Phase::Stopping;
             s.core.sleepers.wake_all_workers();
+            s.core.sleepers.wake(Task::SORTER);
         });
         cx.wait(|s| (s.core.tasks_left == 0).then(|| s.core.phase = Phase::Stopped))
             .await;
@@ -240,6 +242,9 @@ impl<P: Platform, L: Layout<P>> Engine<P, L> {
         };
         let len = part_in_zone(&self.platform, hit.at, hit.len);
         s.core.discarded.remove(extent.first(len));
+        s.core
+            .intake
+            .note_hit(extent.first(len), &mut s.core.sleepers);
         let counters = &mut s.core.counters;
         counters.host_written += len;
         counters.disk_written += len;
@@ -274,8 +279,7 @@ impl<P: Platform, L: Layout<P>> Engine<P, L> {
             if request.command().op == Op::Flush {
                 s.core.queue_flush(request);
             } else {
-                s.core.requests.push(request);
-                s.core.sleepers.wake_one_worker();
+                s.core.intake.push(request, &mut s.core.sleepers);
             }
             None
         });
@@ -294,6 +298,7 @@ impl<P: Platform, L: Layout<P>> Engine<P, L> {
             entries: s.layout.usage().entries,
             cache_total: self.plan.cache_units(),
             cleaning: s.core.cleaner.is_busy(),
+            fronts: s.core.homes.fronts.len(),
             zones_used: s.core.zones.mapped(),
             zones_free: s.core.zones.spare(),
             zones_failed: s.core.zones.failed(),

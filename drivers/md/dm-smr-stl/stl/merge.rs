@@ -6,36 +6,20 @@
 //! map then makes that zone the home, and the units leave the cache in the same transaction. Until
 //! it is durable, the old zone and the slots stay as they are, so a crash loses only the effort.
 //!
-//! Nothing is locked meanwhile. The layout marks each unit as it is copied, any write to the unit
-//! takes the mark off, and only those still marked at the end leave the cache. Writers can thus
-//! keep a merge from freeing anything; the one after that is *firm*, and has them wait.
+//! A home's front serves in place of a free zone, if it can be written and hides nothing cached.
+//!
+//! A unit that is written after it was copied stays in the cache. Writers can thus keep a merge from
+//! freeing anything; the one after that is *firm*, and has them wait.
 
 use super::cleaner::Job;
-use super::layout::{Lookup, Merging, Run};
+use super::copy::{Copier, CopyError, Patch};
+use super::layers::{Layer, Pieces, Span};
+use super::layout::Merging;
 use super::platform::{Data, IoError, IoResult, Platform};
 use super::status::Failure;
+use super::tables::successor;
 use super::task::Cx;
 use super::units::{Extent, HomeId, Sectors, ZoneId};
-
-/// How much is copied at a time. It is a multiple of every unit.
-pub(super) const CHUNK: Sectors = Sectors::mib(4);
-
-pub(super) enum MergeError {
-    /// The home was discarded, or the volume has halted.
-    Cancelled,
-    Read,
-    Write,
-    NoZone,
-}
-
-impl From<IoError> for MergeError {
-    fn from(_: IoError) -> Self {
-        Self::Cancelled
-    }
-}
-
-/// A write that is in no cache, and that a merge takes straight from the host.
-type Patch<'a, P> = Option<(Extent, Data<'a, P>)>;
 
 impl<P: Platform, L: Merging<P>> Cx<'_, P, L> {
     /// Takes a step of cleaning.
@@ -48,8 +32,10 @@ impl<P: Platform, L: Merging<P>> Cx<'_, P, L> {
             return self.stall();
         };
         let result = self.merge(home, None, buffer).await;
-        self.with(|s| s.core.cleaner.firm = matches!((job, &result), (Job::MakeRoom(_), Ok(0))));
-        if matches!(result, Ok(_) | Err(MergeError::Read)) {
+        if matches!(job, Job::MakeRoom(_)) {
+            self.with(|s| s.core.cleaner.firm = matches!(result, Ok(0)));
+        }
+        if matches!(result, Ok(_) | Err(CopyError::Read)) {
             self.note_cleaning(home, result.is_ok());
         }
     }
@@ -70,187 +56,190 @@ impl<P: Platform, L: Merging<P>> Cx<'_, P, L> {
         home: HomeId,
         patch: Patch<'_, P>,
         buffer: &mut P::Buffer,
-    ) -> Result<u32, MergeError> {
+    ) -> Result<u32, CopyError> {
         loop {
-            let merge = Merge {
+            let copier = Copier {
                 cx: self,
                 buffer,
-                home,
                 patch,
                 firm: self.with(|s| s.core.cleaner.firm),
             };
-            match merge.run().await {
-                Err(MergeError::Write) => self.check_disk().await?,
-                Err(MergeError::NoZone) => {
+            match Merge::new(copier, home, false).run().await {
+                Err(CopyError::Write) => self.check_disk().await?,
+                Err(CopyError::NoZone) if self.close_a_front(buffer).await => {}
+                Err(CopyError::NoZone) => {
                     self.fail(Failure::NoZones);
-                    return Err(MergeError::NoZone);
+                    return Err(CopyError::NoZone);
                 }
                 result => return result,
             }
         }
     }
+
+    /// Wins back a zone from any front that can be closed without one. Returns whether it did.
+    async fn close_a_front(self, buffer: &mut P::Buffer) -> bool {
+        let mut from = HomeId(0);
+        while let Some(home) = self.with(|s| s.core.homes.fronts.next(from)) {
+            let merge = Merge::new(Copier::new(self, buffer), home, true);
+            // A discard that cancels it frees both zones.
+            if matches!(merge.run().await, Ok(_) | Err(CopyError::Cancelled)) {
+                return true;
+            }
+            from = successor(home);
+        }
+        false
+    }
 }
 
 struct Merge<'a, P: Platform, L: Merging<P>> {
-    cx: Cx<'a, P, L>,
-    buffer: &'a mut P::Buffer,
+    copier: Copier<'a, P, L>,
     home: HomeId,
-    patch: Patch<'a, P>,
-    firm: bool,
+    /// It goes on from the front even if that leaves something in the cache.
+    needy: bool,
 }
 
-impl<P: Platform, L: Merging<P>> Merge<'_, P, L> {
+impl<'a, P: Platform, L: Merging<P>> Merge<'a, P, L> {
+    fn new(copier: Copier<'a, P, L>, home: HomeId, needy: bool) -> Self {
+        Self {
+            copier,
+            home,
+            needy,
+        }
+    }
+
     /// Returns how many units left the cache.
-    async fn run(mut self) -> Result<u32, MergeError> {
-        let (cx, home) = (self.cx, self.home);
+    async fn run(mut self) -> Result<u32, CopyError> {
+        let (cx, home) = (self.copier.cx, self.home);
         cx.with(|s| s.core.cleaner.begin_merge(home, s.layout.usage().room()));
         let result = self.rewrite().await;
         cx.update(|s| s.core.cleaner.end_merge());
         result
     }
 
-    async fn rewrite(&mut self) -> Result<u32, MergeError> {
-        let (cx, home) = (self.cx, self.home);
+    async fn rewrite(&mut self) -> Result<u32, CopyError> {
+        let (cx, home) = (self.copier.cx, self.home);
         cx.try_wait(|s| (!s.core.homes.appending.contains(home)).then_some(()))
             .await?;
-        let extent = self.extent();
-        if extent.is_empty() {
+        let whole = self.extent();
+        if whole.is_empty() {
             return Ok(0);
         }
-        let zone = cx.open_zone(home.0, 0).await?.ok_or(MergeError::NoZone)?;
-        let mut result = self.copy(extent, zone).await;
+        let front = self.take_front(whole.len).await?;
+        let (zone, held) = match front {
+            Some(front) => (front.zone, front.pieces),
+            None => (
+                cx.open_home_zone(home, 0).await?.ok_or(CopyError::NoZone)?,
+                Pieces::default(),
+            ),
+        };
+        let mut result = self.copy(&held, whole.len, zone).await;
         if result.is_ok() {
-            result = self.switch(zone, extent.len).await;
+            result = self.switch(&held, whole.len, zone).await;
         }
         cx.update(|s| {
             s.core.zones.release(zone);
-            if result.is_err() {
+            if result.is_err() && front.is_none() {
                 s.core.zones.abandon(zone);
             }
         });
-        result.map(|()| self.evict(extent))
-    }
-
-    /// Whether the start of an extent comes from elsewhere than the home.
-    fn lookup(&self, extent: Extent) -> Run {
-        let (len, cached) = match self.patch {
-            None => return self.cx.with(|s| s.layout.lookup(extent)),
-            Some((patch, _)) if extent.start < patch.start => (patch.start - extent.start, false),
-            Some((patch, _)) if extent.start < patch.end() => (patch.end() - extent.start, true),
-            Some(_) => (extent.len, false),
-        };
-        let len = len.min(extent.len);
-        Run { len, cached }
+        result?;
+        let holes = held
+            .holes(whole.len)
+            .map(|hole| cx.plan().extent_of(home, hole));
+        let evicted = holes.fold(0u32, |sum, hole| {
+            sum.saturating_add(self.copier.evict(hole))
+        });
+        cx.with(|s| s.core.want_commit());
+        Ok(evicted)
     }
 
     /// The home up to the last unit that holds data. The rest reads as zeros without being written.
     fn extent(&self) -> Extent {
-        let whole = self.cx.plan().home_extent(self.home);
-        let mut len = self.cx.with(|s| s.core.homes.at(self.home).valid);
+        let cx = self.copier.cx;
+        let whole = cx.plan().home_extent(self.home);
+        let mut len = cx.with(|s| s.core.homes.at(self.home).end());
         let mut rest = whole.after(len);
         while !rest.is_empty() {
-            let run = self.lookup(rest);
+            let run = self.copier.lookup(rest);
             rest = rest.after(run.len);
             if run.cached {
                 len = rest.start - whole.start;
             }
         }
-        whole.first(len).widen(self.cx.plan().params.unit)
+        whole.first(len).widen(cx.plan().params.unit)
     }
 
-    async fn copy(&mut self, extent: Extent, zone: ZoneId) -> Result<(), MergeError> {
-        let (cx, home) = (self.cx, self.home);
-        let mut rest = extent;
+    fn is_uncached(&self, span: Span) -> bool {
+        let cx = self.copier.cx;
+        let mut rest = cx.plan().extent_of(self.home, span);
         while !rest.is_empty() {
-            let chunk = rest.first(CHUNK);
-            let reached = Extent::between(extent.start, chunk.end());
-            let going = cx.try_wait(|s| {
-                let cleaner = &mut s.core.cleaner;
-                cleaner.pacing.advance(reached.len, extent.len);
-                cleaner.fence = self.firm.then_some(reached);
-                Some(cleaner.is_merging(home))
-            });
-            if !going.await? {
-                return Err(MergeError::Cancelled);
+            match cx.with(|s| s.layout.absent(rest)) {
+                Sectors::ZERO => return false,
+                len => rest = rest.after(len),
             }
-            self.read_home(chunk).await.map_err(|_| MergeError::Read)?;
-            self.read_cache(chunk).await.map_err(|_| MergeError::Read)?;
-            let data = Data::Buffer(&*self.buffer, Sectors::ZERO);
-            let written = cx.write_zone(zone, chunk.len, data).await;
-            written.map_err(|_| MergeError::Write)?;
-            rest = rest.after(chunk.len);
         }
-        Ok(())
+        true
     }
 
-    /// Reads what the cache lacks of a chunk. The cache can only gain before it is read in turn.
-    async fn read_home(&mut self, chunk: Extent) -> IoResult {
-        let mut rest = chunk;
-        while !rest.is_empty() {
-            let run = self.lookup(rest);
-            if !run.cached {
-                let at = rest.start - chunk.start;
-                self.cx
-                    .read_home(rest.first(run.len), self.buffer, at)
-                    .await?;
-            }
-            rest = rest.after(run.len);
-        }
-        Ok(())
-    }
-
-    async fn read_cache(&mut self, chunk: Extent) -> IoResult {
-        let cx = self.cx;
-        if let Some((patch, data)) = self.patch.filter(|(patch, _)| patch.overlaps(chunk)) {
-            let part = Extent::between(patch.start.max(chunk.start), patch.end().min(chunk.end()));
-            data.skip(part.start - patch.start).copy_to(
-                self.buffer,
-                part.start - chunk.start,
-                part.len,
-            );
-        }
-        let mut rest = chunk;
-        while !rest.is_empty() {
-            let len = match cx
-                .wait(|s| s.layout.destage(&mut s.core, rest, self.firm))
-                .await
-            {
-                Lookup::Home(len) => len,
-                found => {
-                    cx.fetch(found, self.buffer, rest.start - chunk.start)
-                        .await?
-                }
-            };
-            rest = rest.after(len);
-        }
-        Ok(())
-    }
-
-    async fn switch(&mut self, zone: ZoneId, valid: Sectors) -> Result<(), MergeError> {
-        let home = self.home;
-        let switched = self.cx.change(|s| {
-            if !s.core.cleaner.is_merging(home) {
-                return Err(MergeError::Cancelled);
-            }
-            s.core.set_home(home, Some(zone), valid);
-            s.core.counters.cleaning_cycles += 1;
-            Ok(())
+    /// Makes the home's front busy, if the merge can go on from there.
+    async fn take_front(&self, len: Sectors) -> IoResult<Option<Layer>> {
+        let (cx, home) = (self.copier.cx, self.home);
+        let front = cx.with(|s| s.core.homes.at(home).front).filter(|front| {
+            self.copier.patch.is_none()
+                && filled(&front.pieces, len).is_some()
+                && (self.needy || front.pieces.iter().all(|it| self.is_uncached(it)))
         });
-        switched.await?
+        let Some(front) = front else {
+            return Ok(None);
+        };
+        cx.try_wait(|s| {
+            let core = &mut s.core;
+            if !core.cleaner.is_merging(home) || !core.can_grow(&front) {
+                return Some(None);
+            }
+            core.zones.acquire(front.zone).then_some(Some(front))
+        })
+        .await
     }
 
-    /// Follows [`Merge::switch`] with no await between, so both fall in one transaction.
-    fn evict(&self, mut extent: Extent) -> u32 {
-        let unit = self.cx.plan().params.unit;
-        let mut evicted = 0u32;
-        while !extent.is_empty() {
-            let gone = self
-                .cx
-                .with(|s| s.layout.evict(&mut s.core, extent.first(unit)));
-            evicted = evicted.saturating_add(gone.into());
-            extent = extent.after(unit);
+    /// Copies what a zone lacks of the home's first `len` sectors.
+    async fn copy(&mut self, held: &Pieces, len: Sectors, zone: ZoneId) -> Result<(), CopyError> {
+        let (cx, home, firm) = (self.copier.cx, self.home, self.copier.firm);
+        let (start, mut done) = (cx.plan().home_extent(home).start, Sectors::ZERO);
+        for hole in held.holes(len) {
+            let mut rest = cx.plan().extent_of(home, hole);
+            while !rest.is_empty() {
+                let chunk = self.copier.chunk(rest);
+                done += chunk.len;
+                let going = cx.try_wait(|s| {
+                    let cleaner = &mut s.core.cleaner;
+                    cleaner.pacing.advance(done, len - held.len());
+                    cleaner.fence = firm.then_some(Extent::between(start, chunk.end()));
+                    Some(cleaner.is_merging(home))
+                });
+                if !going.await? {
+                    return Err(CopyError::Cancelled);
+                }
+                self.copier.copy(chunk, zone).await?;
+                rest = rest.after(chunk.len);
+            }
         }
-        self.cx.with(|s| s.core.want_commit());
-        evicted
+        Ok(())
     }
+
+    async fn switch(&mut self, held: &Pieces, len: Sectors, zone: ZoneId) -> Result<(), CopyError> {
+        let home = self.home;
+        let switched = self.copier.cx.change(|s| {
+            let pieces = filled(held, len).filter(|_| s.core.cleaner.is_merging(home))?;
+            s.core.grow_home(home, Layer::new(zone, pieces));
+            s.core.counters.cleaning_cycles += 1;
+            Some(())
+        });
+        switched.await?.ok_or(CopyError::Cancelled)
+    }
+}
+
+/// The pieces of a zone once it has the rest of a home's first `len` sectors, if they are not too many.
+fn filled(held: &Pieces, len: Sectors) -> Option<Pieces> {
+    held.holes(len).try_fold(*held, Pieces::with)
 }

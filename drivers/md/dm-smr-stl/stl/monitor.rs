@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The one task that keeps time. It commits what nobody flushes, notices that the host has gone
+//! The task that keeps time. It commits what nobody flushes, notices that the host has gone
 //! quiet, and follows up on disk errors. With none of those to do, it sets no alarm.
 
 use super::layout::Layout;
@@ -8,9 +8,6 @@ use super::platform::Platform;
 use super::state::State;
 use super::status::Event;
 use super::task::Cx;
-use core::future::{poll_fn, Future};
-use core::pin::pin;
-use core::task::Poll;
 
 const TICK_MS: u64 = 1000;
 /// A change is committed after so many ticks, flushed or not.
@@ -70,20 +67,5 @@ impl<P: Platform, L: Layout<P>> Cx<'_, P, L> {
                 }
             });
         }
-    }
-
-    /// Ends early if the volume halts.
-    async fn sleep(self, ms: u64) {
-        let platform = self.platform();
-        let deadline = platform.now_ms().saturating_add(ms);
-        let mut halt = pin!(self.wait(|s| s.core.halted().then_some(())));
-        poll_fn(|context| match deadline.saturating_sub(platform.now_ms()) {
-            0 => Poll::Ready(()),
-            left => {
-                platform.set_alarm(left);
-                halt.as_mut().poll(context)
-            }
-        })
-        .await;
     }
 }

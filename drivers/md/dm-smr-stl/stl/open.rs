@@ -110,10 +110,10 @@ impl<P: Platform, L: Layout<P>> Cx<'_, P, L> {
     fn share_out_zones(self) -> Result<u32, Error> {
         let (mut sound, mut short) = (true, 0u32);
         self.for_each(self.plan().homes as usize, |s, home| {
-            let entry = s.core.homes.at(HomeId::from_index(home));
-            if let Some(zone) = entry.zone {
-                sound &= s.core.zones.adopt(zone, entry.valid);
-                short = short.saturating_add((s.core.zones.written(zone) < entry.valid).into());
+            for layer in s.core.homes.at(HomeId::from_index(home)).layers() {
+                let (zone, len) = (layer.zone, layer.pieces.len());
+                sound &= s.core.zones.adopt(zone, len);
+                short = short.saturating_add((s.core.zones.written(zone) < len).into());
             }
         });
         let in_rings = L::adopt_zones(self)

@@ -265,8 +265,8 @@ pub trait Platform: Sized {
 
     /// Has these tasks polled again. It is called in any context, but not under the lock.
     fn wake(&self, tasks: TaskSet);
-    /// Has [`Task::MONITOR`] polled again after a delay, unless that is already arranged.
-    fn set_alarm(&self, delay_ms: u64);
+    /// Has a task polled again after a delay, or sooner. It asks again each time that it is polled.
+    fn set_alarm(&self, task: Task, delay_ms: u64);
     /// A clock that never goes back.
     fn now_ms(&self) -> u64;
     /// A number that cannot be guessed.

@@ -5,9 +5,12 @@
 use super::admin::Findings;
 use super::claims::Claims;
 use super::cleaner::Cleaner;
+use super::config::{Config, MAX_STREAMS};
+use super::copy;
 use super::discarded::Discarded;
 use super::format::superblock::Name;
 use super::homes::Homes;
+use super::intake::Intake;
 use super::layout::Layout;
 use super::log::{Ledger, Stamp};
 use super::plan::Plan;
@@ -15,6 +18,7 @@ use super::platform::{IoResult, NoMemory, Platform};
 use super::probe::Scratch;
 use super::status::{Counters, Event, Failure, Health};
 use super::task::{Cx, Sleepers, Task};
+use super::units::Sectors;
 use super::zones::Zones;
 
 /// How many entries of a table are visited in one hold of the lock.
@@ -36,6 +40,8 @@ pub(super) struct State<P: Platform, L> {
 /// The state that every layout has.
 pub struct Core<P: Platform> {
     pub(super) plan: Plan,
+    /// What a write to a sequential zone must be a multiple of.
+    pub(super) granule: Sectors,
     pub(super) phase: Phase,
     pub(super) zones: Zones<P>,
     pub(super) homes: Homes<P>,
@@ -43,8 +49,9 @@ pub struct Core<P: Platform> {
     pub(super) claims: Claims<P>,
     pub(super) discarded: Discarded<P>,
     pub(super) cleaner: Cleaner<P>,
-    /// Requests that wait for a worker.
-    pub(super) requests: P::Queue,
+    pub(super) intake: Intake<P>,
+    /// Lent to whoever catches up with a stream.
+    pub(super) spare_buffer: Option<P::Buffer>,
     /// Requests that wait to be made durable.
     pub(super) flushes: P::Queue,
     /// Lent to the committer while the volume runs.
@@ -66,17 +73,26 @@ pub struct Core<P: Platform> {
 }
 
 impl<P: Platform> Core<P> {
-    pub(super) fn new(platform: &P, plan: &Plan) -> Result<Self, NoMemory> {
+    pub(super) fn new(platform: &P, plan: &Plan, config: &Config) -> Result<Self, NoMemory> {
+        let streams = if plan.in_pieces {
+            config.streams(MAX_STREAMS)
+        } else {
+            0
+        };
         Ok(Self {
             plan: *plan,
+            granule: platform.geometry().write_granule,
             phase: Phase::Stopped,
             zones: Zones::new(platform, plan)?,
-            homes: Homes::new(platform, plan)?,
+            homes: Homes::new(platform, plan, streams)?,
             ledger: Ledger::default(),
             claims: Claims::new(platform)?,
             discarded: Discarded::new(platform)?,
             cleaner: Cleaner::new(platform, plan)?,
-            requests: P::Queue::default(),
+            intake: Intake::new(platform, plan, streams > 0)?,
+            spare_buffer: (streams > 0)
+                .then(|| copy::buffer(platform, plan))
+                .transpose()?,
             flushes: P::Queue::default(),
             scratch: Some(Scratch::new(platform)?),
             sleepers: Sleepers::default(),

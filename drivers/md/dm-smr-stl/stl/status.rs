@@ -20,8 +20,12 @@ pub struct Counters {
     pub write_hits: Wrapping<u64>,
     /// Buckets brought into the cache.
     pub promotions: Wrapping<u64>,
+    /// How much of the cache promotions and records have taken.
+    pub cached: Sectors,
     /// Writes made straight at a home zone's write pointer.
     pub appends: Wrapping<u64>,
+    /// What was copied to a write pointer, so that a stream could go on there.
+    pub caught_up: Sectors,
     /// Home zones rewritten.
     pub cleaning_cycles: Wrapping<u64>,
     /// Records written to an E-region for the host.
@@ -174,6 +178,8 @@ pub struct Status {
     pub entries: Option<(u32, u32)>,
     /// Whether a home zone is being rewritten.
     pub cleaning: bool,
+    /// Homes that a stream has partly overwritten.
+    pub fronts: u32,
     /// Zones that are some home's.
     pub zones_used: u32,
     /// Zones that are empty, or soon will be.
@@ -217,10 +223,12 @@ impl fmt::Display for Status {
         ] {
             write!(f, " {key}={value}")?;
         }
-        self.entries.map_or(Ok(()), |(used, total)| {
+        if let Some((used, total)) = self.entries {
             let (records, defragged) = (counters.log_records.0, counters.defragged.bytes());
             write!(f, " map_used={used} map_total={total}")?;
-            write!(f, " log_records={records} defrag_bytes={defragged}")
-        })
+            write!(f, " log_records={records} defrag_bytes={defragged}")?;
+        }
+        let (fronts, caught_up) = (self.fronts, counters.caught_up.bytes());
+        write!(f, " fronts={fronts} catch_up_bytes={caught_up}")
     }
 }

@@ -84,16 +84,34 @@ impl<P: Platform, I: Id, T: Default + Send> Table<P, I, T> {
 }
 
 /// A set of the `I`s below a bound.
+///
+/// It has a bit for each, and then a bit for each word of those that is not zero. So the next member
+/// is soon found, however large the bound.
 pub(super) struct Set<P: Platform, I> {
     words: P::Array<u64>,
+    /// Where the second part starts.
+    summary: usize,
     count: u32,
     index: PhantomData<fn(I)>,
 }
 
+/// The lowest bit at or above `from` that is set.
+fn next_bit(words: &[u64], from: usize) -> Option<usize> {
+    let mut position = from / 64;
+    let mut word = words.get(position)? & (u64::MAX << (from % 64));
+    while word == 0 {
+        position = position.checked_add(1)?;
+        word = *words.get(position)?;
+    }
+    Some(position.checked_mul(64)? | word.trailing_zeros() as usize)
+}
+
 impl<P: Platform, I: Id> Set<P, I> {
     pub(super) fn new(platform: &P, bound: usize) -> Result<Self, NoMemory> {
+        let summary = bound.div_ceil(64);
         Ok(Self {
-            words: platform.array(bound.div_ceil(64))?,
+            words: platform.array(summary.saturating_add(summary.div_ceil(64)))?,
+            summary,
             count: 0,
             index: PhantomData,
         })
@@ -107,44 +125,59 @@ impl<P: Platform, I: Id> Set<P, I> {
         self.count == 0
     }
 
+    fn word(&self, position: usize) -> u64 {
+        let word = self.words.get(position).filter(|_| position < self.summary);
+        word.copied().unwrap_or(0)
+    }
+
+    /// The first word from `position` on that is not zero.
+    fn next_word(&self, position: usize) -> Option<usize> {
+        next_bit(self.words.get(self.summary..)?, position)
+    }
+
+    fn edit_word(&mut self, position: usize, edit: impl FnOnce(u64) -> u64) {
+        let Some((words, summary)) = self.words.split_at_mut_checked(self.summary) else {
+            return;
+        };
+        if let (Some(word), Some(used)) = (words.get_mut(position), summary.get_mut(position / 64))
+        {
+            let others = self.count.wrapping_sub(word.count_ones());
+            *word = edit(*word);
+            self.count = others.wrapping_add(word.count_ones());
+            *used = if *word == 0 {
+                *used & !bit(position)
+            } else {
+                *used | bit(position)
+            };
+        }
+    }
+
     pub(super) fn contains(&self, id: I) -> bool {
-        let word = self.words.get(id.index() / 64);
-        word.is_some_and(|word| word & bit(id.index()) != 0)
+        self.word(id.index() / 64) & bit(id.index()) != 0
     }
 
     pub(super) fn insert(&mut self, id: I) {
-        if let Some(word) = self.words.get_mut(id.index() / 64) {
-            if *word & bit(id.index()) == 0 {
-                *word |= bit(id.index());
-                self.count = self.count.saturating_add(1);
-            }
-        }
+        self.edit_word(id.index() / 64, |word| word | bit(id.index()));
     }
 
     pub(super) fn remove(&mut self, id: I) {
-        if let Some(word) = self.words.get_mut(id.index() / 64) {
-            if *word & bit(id.index()) != 0 {
-                *word &= !bit(id.index());
-                self.count = self.count.saturating_sub(1);
-            }
-        }
+        self.edit_word(id.index() / 64, |word| word & !bit(id.index()));
     }
 
     pub(super) fn clear(&mut self) {
-        if !self.is_empty() {
-            self.words.fill(0);
-            self.count = 0;
+        let mut from = 0;
+        while let Some(position) = (!self.is_empty()).then(|| self.next_word(from)).flatten() {
+            self.edit_word(position, |_| 0);
+            from = position;
         }
     }
 
     /// Adds every member of `other`.
     pub(super) fn extend(&mut self, other: &Self) {
-        if other.is_empty() {
-            return;
-        }
-        for (word, more) in self.words.iter_mut().zip(other.words.iter()) {
-            self.count = self.count.saturating_add((more & !*word).count_ones());
-            *word |= more;
+        let mut from = 0;
+        while let Some(position) = other.next_word(from) {
+            self.edit_word(position, |word| word | other.word(position));
+            from = position.saturating_add(1);
         }
     }
 
@@ -160,10 +193,10 @@ impl<P: Platform, I: Id> Set<P, I> {
             return None;
         }
         let mut position = from.index() / 64;
-        let mut word = self.words.get(position)? & (u64::MAX << (from.index() % 64));
-        while word == 0 {
-            position = position.checked_add(1)?;
-            word = *self.words.get(position)?;
+        let mut word = self.word(position) & (u64::MAX << (from.index() % 64));
+        if word == 0 {
+            position = self.next_word(position.checked_add(1)?)?;
+            word = self.word(position);
         }
         let index = position.checked_mul(64)? | word.trailing_zeros() as usize;
         Some(I::from_index(index))

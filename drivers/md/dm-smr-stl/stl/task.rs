@@ -11,6 +11,7 @@ use super::plan::Plan;
 use super::platform::{IoError, IoResult, Platform};
 use super::state::State;
 use core::future::{poll_fn, Future};
+use core::pin::pin;
 use core::task::Poll;
 
 /// One of the engine's threads of control.
@@ -28,7 +29,9 @@ impl Task {
     pub const RECLAIMER: Self = Self(3);
     /// Keeps time.
     pub const MONITOR: Self = Self(4);
-    const FIRST_WORKER: u8 = 5;
+    /// Ends the wait of writes that came ahead of their stream.
+    pub const SORTER: Self = Self(5);
+    const FIRST_WORKER: u8 = 6;
     /// How many deferred requests are served at once.
     pub const WORKERS: usize = 32;
     /// How many tasks there are.
@@ -193,6 +196,21 @@ impl<'a, P: Platform, L: Layout<P>> Cx<'a, P, L> {
             }
             self.platform().wake(TaskSet::of(self.task));
             Poll::Pending
+        })
+        .await;
+    }
+
+    /// Lets time pass. Ends early if the volume halts.
+    pub(super) async fn sleep(self, ms: u64) {
+        let platform = self.platform();
+        let deadline = platform.now_ms().saturating_add(ms);
+        let mut halt = pin!(self.wait(|s| s.core.halted().then_some(())));
+        poll_fn(|context| match deadline.saturating_sub(platform.now_ms()) {
+            0 => Poll::Ready(()),
+            left => {
+                platform.set_alarm(self.task, left);
+                halt.as_mut().poll(context)
+            }
         })
         .await;
     }

@@ -4,16 +4,21 @@
 
 use super::layout::Layout;
 use super::platform::{Command, Data, IoError, IoResult, Op, Platform, Queue, Request};
+use super::runs::Stream;
 use super::state::Core;
 use super::task::{Cx, Task};
-use super::units::Extent;
+use super::units::{Extent, HostSector, Sectors};
 use core::future::poll_fn;
 use core::task::Poll;
 
 impl<P: Platform> Core<P> {
     /// Takes the oldest request and stakes its claim, in one step, so that claims keep its order.
-    fn take_request(&mut self, worker: Task, whole_units: bool) -> Poll<Option<P::Request>> {
-        let Some(request) = self.requests.pop() else {
+    fn take_request(
+        &mut self,
+        worker: Task,
+        whole_units: bool,
+    ) -> Poll<Option<(P::Request, Option<Stream>)>> {
+        let Some((request, stream)) = self.intake.pop(&mut self.sleepers) else {
             if self.stopping() {
                 return Poll::Ready(None);
             }
@@ -23,29 +28,38 @@ impl<P: Platform> Core<P> {
         self.sleepers.rise(worker);
         let Command { op, extent, .. } = request.command();
         let (home, offset) = self.plan.home_of(extent.start);
-        let follows = op == Op::Write && !offset.is_zero() && offset >= self.homes.at(home).valid;
+        let appends =
+            op == Op::Write && !offset.is_zero() && self.homes.at(home).may_grow_to(offset);
+        let behind = match stream {
+            Some(_) => Some(offset + Sectors(1)),
+            None => appends.then_some(Sectors(1)),
+        };
+        let follows = behind.map_or(Extent::default(), |len| {
+            Extent::between(HostSector((extent.start.offset() - len).0), extent.start)
+        });
         let grain = if whole_units {
             self.plan.params.unit
         } else {
             self.plan.shape.block
         };
         self.claims.stake(worker, extent, grain, follows);
-        Poll::Ready(Some(request))
+        Poll::Ready(Some((request, stream)))
     }
 
     /// Queues a request to be completed once all that has completed so far is durable.
     pub(super) fn queue_flush(&mut self, request: P::Request) {
         self.flushes.push(request);
+        self.intake.runs.note_flush();
         self.sleepers.wake(Task::COMMITTER);
     }
 }
 
 impl<P: Platform, L: Layout<P>> Cx<'_, P, L> {
     pub(super) async fn run_worker(self) {
-        while let Some(request) =
+        while let Some((request, stream)) =
             poll_fn(|_| self.with(|s| s.core.take_request(self.task, L::WHOLE_UNITS))).await
         {
-            let result = self.serve(&request).await;
+            let result = self.serve(&request, stream).await;
             self.update(|s| s.core.claims.release(self.task));
             if result.is_ok() && request.command().fua {
                 self.with(|s| s.core.queue_flush(request));
@@ -55,7 +69,7 @@ impl<P: Platform, L: Layout<P>> Cx<'_, P, L> {
         }
     }
 
-    async fn serve(self, request: &P::Request) -> IoResult {
+    async fn serve(self, request: &P::Request, stream: Option<Stream>) -> IoResult {
         let Command { op, extent, .. } = request.command();
         self.try_wait(|s| s.core.claims.granted(self.task).then_some(()))
             .await?;
@@ -69,7 +83,7 @@ impl<P: Platform, L: Layout<P>> Cx<'_, P, L> {
             match op {
                 Op::Write => {
                     let data = Data::Request(request, part.start - extent.start);
-                    hit &= self.write_part(part, data).await?;
+                    hit &= self.write_part(part, data, stream).await?;
                 }
                 Op::Discard => self.discard(part).await?,
                 Op::WriteZeroes => self.write_zeroes(part).await?,
@@ -92,10 +106,15 @@ impl<P: Platform, L: Layout<P>> Cx<'_, P, L> {
     }
 
     /// Writes an extent within one home. Returns whether it was all in the cache already.
-    async fn write_part(self, mut extent: Extent, mut data: Data<'_, P>) -> IoResult<bool> {
+    async fn write_part(
+        self,
+        mut extent: Extent,
+        mut data: Data<'_, P>,
+        mut stream: Option<Stream>,
+    ) -> IoResult<bool> {
         let mut hit = true;
         while !extent.is_empty() {
-            let mut len = self.append(extent, data).await?;
+            let mut len = L::bypass(self, extent, data, &mut stream).await?;
             if len.is_zero() {
                 let stored = L::store(self, extent, data).await?;
                 hit &= stored.cached;

@@ -3,13 +3,33 @@
 //! Opening, writing and resetting sequential zones.
 
 use super::layout::Layout;
+use super::plan::ZONES_PER_SPARE;
 use super::platform::{Condition, Data, IoResult, Platform, ZoneReport};
 use super::status::Event;
 use super::task::Cx;
-use super::units::{Sectors, ZoneId};
+use super::units::{HomeId, Sectors, ZoneId};
 use super::zones::Opening;
 
 impl<P: Platform, L: Layout<P>> Cx<'_, P, L> {
+    /// Takes an empty zone for a home, as [`Cx::open_zone`] does.
+    ///
+    /// The homes' own places leave the spares evenly between them. If its place is taken, it gets a
+    /// zone nearby, so that it stays in a part of the disk that is as fast.
+    pub(super) async fn open_home_zone(
+        self,
+        HomeId(home): HomeId,
+        reserve: u32,
+    ) -> IoResult<Option<ZoneId>> {
+        let own = home.saturating_add(home / ZONES_PER_SPARE);
+        let zone = ZoneId(self.plan().first_pool_zone().0.saturating_add(own));
+        let taken = !self.with(|s| s.core.zones.is_free(zone));
+        self.open_zone(
+            own.saturating_sub(if taken { ZONES_PER_SPARE } else { 0 }),
+            reserve,
+        )
+        .await
+    }
+
     /// Takes an empty zone, and makes it busy. `None` if only `reserve` are spare.
     ///
     /// It is the first free one from a `position` in the pool on, so that neighbours stay close.
@@ -36,7 +56,7 @@ impl<P: Platform, L: Layout<P>> Cx<'_, P, L> {
         if self.finish(zone).await.is_ok() {
             self.with(|s| s.core.zones.observe(zone, Condition::Full));
         } else {
-            self.with(|s| s.core.zones.keep_active(zone));
+            self.with(|s| s.core.zones.fail_finish(zone));
             self.resync_zone(zone).await;
         }
         self.update(|s| s.core.zones.release(zone));

@@ -59,6 +59,7 @@ pub(super) struct Zones<P: Platform> {
     max_open: u32,
     max_active: u32,
     busy: u32,
+    pooled: u32,
     mapped: u32,
     failed: u32,
     last_finished: ZoneId,
@@ -86,6 +87,7 @@ impl<P: Platform> Zones<P> {
                 .unwrap_or(u32::MAX)
                 .saturating_sub(log_active),
             busy: 0,
+            pooled: 0,
             mapped: 0,
             failed: 0,
             last_finished: ZoneId(0),
@@ -104,6 +106,16 @@ impl<P: Platform> Zones<P> {
         self.failed
     }
 
+    /// How many of the pool may be partly written at once.
+    pub(super) fn max_active(&self) -> u32 {
+        self.max_active
+    }
+
+    /// How many of the pool have not failed.
+    pub(super) fn usable(&self) -> u32 {
+        self.pooled.saturating_sub(self.failed)
+    }
+
     /// How many are free, or on their way to it.
     pub(super) fn spare(&self) -> u32 {
         [&self.free, &self.retired, &self.releasing, &self.stale]
@@ -119,7 +131,7 @@ impl<P: Platform> Zones<P> {
         self.releasing.clear();
         self.stale.clear();
         self.active.clear();
-        (self.busy, self.mapped, self.failed) = (0, 0, 0);
+        (self.busy, self.pooled, self.mapped, self.failed) = (0, 0, 0, 0);
     }
 
     pub(super) fn learn(&mut self, zone: ZoneId, in_pool: bool, condition: Condition) {
@@ -128,6 +140,7 @@ impl<P: Platform> Zones<P> {
             ..Zone::default()
         };
         self.zones.set(zone, fresh);
+        self.pooled = self.pooled.saturating_add(in_pool.into());
         self.observe(zone, condition);
     }
 
@@ -180,6 +193,10 @@ impl<P: Platform> Zones<P> {
     pub(super) fn is_at(&self, zone: ZoneId, offset: Sectors) -> bool {
         let found = self.zones.at(zone);
         found.writable && found.written == offset && found.strikes < MAX_STRIKES
+    }
+
+    pub(super) fn is_free(&self, zone: ZoneId) -> bool {
+        self.free.contains(zone)
     }
 
     pub(super) fn is_writable(&self, zone: ZoneId) -> bool {
@@ -291,8 +308,10 @@ impl<P: Platform> Zones<P> {
         self.zones.edit(zone, |z| z.held = held);
     }
 
-    pub(super) fn keep_active(&mut self, zone: ZoneId) {
-        self.zones.edit(zone, |z| z.keep_active = true);
+    /// Notes a failed finish, which may have moved the write pointer all the same.
+    pub(super) fn fail_finish(&mut self, zone: ZoneId) {
+        self.zones
+            .edit(zone, |z| (z.keep_active, z.writable) = (true, false));
     }
 
     /// Notes a write at the zone's write pointer.

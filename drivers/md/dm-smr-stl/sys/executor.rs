@@ -32,6 +32,8 @@ struct Wakeups {
     ready: u64,
     /// Whom the alarm wakes.
     alarmed: u64,
+    /// When it rings, if it wakes anyone.
+    due_ms: u64,
     /// Until this is set, wake-ups are only noted.
     started: bool,
     /// How often the callers have been woken.
@@ -144,11 +146,20 @@ impl Executor {
         self.wakeups.with(|_| f())
     }
 
-    /// Wakes the tasks after a delay, or when an alarm that is already set rings.
+    /// Wakes the tasks after a delay, or when an earlier alarm rings.
     pub(crate) fn set_alarm(&self, tasks: u64, delay_ms: u32) {
-        self.wakeups.with(|wakeups| wakeups.alarmed |= tasks);
-        // SAFETY: both are valid by the invariants, and `drop` cancels the work.
-        unsafe { c::stl_queue_delayed_work(self.queue.0.as_ptr(), self.alarm.get(), delay_ms) };
+        let due_ms = super::now_ms().saturating_add(delay_ms.into());
+        self.wakeups.with(|wakeups| {
+            if wakeups.alarmed == 0 || due_ms < wakeups.due_ms {
+                wakeups.due_ms = due_ms;
+                // SAFETY: both are valid by the invariants, and `drop` cancels the work. It may be
+                // called with interrupts off.
+                unsafe {
+                    c::stl_mod_delayed_work(self.queue.0.as_ptr(), self.alarm.get(), delay_ms)
+                };
+            }
+            wakeups.alarmed |= tasks;
+        });
     }
 
     /// # Safety

@@ -140,10 +140,10 @@ void stl_queue_work(struct workqueue_struct *queue, struct work_struct *work)
 	queue_work(queue, work);
 }
 
-void stl_queue_delayed_work(struct workqueue_struct *queue,
-			    struct delayed_work *work, unsigned int ms)
+void stl_mod_delayed_work(struct workqueue_struct *queue,
+			  struct delayed_work *work, unsigned int ms)
 {
-	queue_delayed_work(queue, work, msecs_to_jiffies(ms));
+	mod_delayed_work(queue, work, msecs_to_jiffies(ms));
 }
 
 void stl_cond_resched(void)

@@ -63,8 +63,8 @@ struct workqueue_struct *stl_alloc_workqueue(unsigned int flags,
 void stl_init_work(struct work_struct *work, work_func_t func);
 void stl_init_delayed_work(struct delayed_work *work, work_func_t func);
 void stl_queue_work(struct workqueue_struct *queue, struct work_struct *work);
-void stl_queue_delayed_work(struct workqueue_struct *queue,
-			    struct delayed_work *work, unsigned int ms);
+void stl_mod_delayed_work(struct workqueue_struct *queue,
+			  struct delayed_work *work, unsigned int ms);
 void stl_cond_resched(void);
 void stl_wait_change(u32 *value, u32 seen);
 int stl_wait_change_interruptible(u32 *value, u32 seen);

@@ -30,6 +30,8 @@ pub(super) enum Owner {
 #[derive(Clone, Copy)]
 pub(super) enum Step {
     Poll(Task),
+    /// The sorter's alarm.
+    Ring,
     Map(Part),
     Submit(Part),
     Send(Part, DiskSector, Pinned),
@@ -91,7 +93,9 @@ pub(super) struct Agenda {
     /// Polls of background tasks, of which only one runs at a time.
     polls: BinaryHeap<Entry>,
     others: BinaryHeap<Entry>,
+    /// The monitor's, which no request may need.
     pub(super) alarm: Option<u64>,
+    pub(super) ringing: bool,
     pub(super) now: u64,
     arrivals: u64,
     /// When each orderly drive will have served its queue.
@@ -107,6 +111,7 @@ impl Agenda {
             polls: BinaryHeap::new(),
             others: BinaryHeap::new(),
             alarm: None,
+            ringing: false,
             now: 0,
             arrivals: 0,
             drive_free: [0; 2],
@@ -118,7 +123,7 @@ impl Agenda {
     pub(super) fn reboot(&mut self) {
         self.polls.clear();
         self.others.clear();
-        self.alarm = None;
+        (self.alarm, self.ringing) = (None, false);
         self.drive_free = [self.now; 2];
         if self.schedule == Schedule::Hostile {
             let rng = &mut self.rng;
@@ -155,7 +160,7 @@ impl Agenda {
 
     pub(super) fn add(&mut self, step: Step) {
         let usual = match step {
-            Step::Poll(_) => self.temper.poll,
+            Step::Poll(_) | Step::Ring => self.temper.poll,
             Step::Map(_) | Step::Submit(_) | Step::Send(..) => self.temper.fast_path,
             Step::Execute(flight, _) | Step::Complete(flight, _) => match flight.kind {
                 Kind::Read => self.temper.read,
@@ -184,7 +189,16 @@ impl Agenda {
         }
     }
 
-    /// Rings the alarm, if nothing is due before it.
+    pub(super) fn set_alarm(&mut self, task: Task, delay_ms: u64) {
+        let at = self.now + delay_ms * 1000;
+        if task == Task::MONITOR {
+            self.alarm.get_or_insert(at);
+        } else if !std::mem::replace(&mut self.ringing, true) {
+            self.add_at(at, Step::Ring);
+        }
+    }
+
+    /// Rings the monitor's alarm, if nothing is due before it.
     pub(super) fn take_alarm(&mut self) -> bool {
         let next = self.polls.peek().max(self.others.peek());
         let rung = self.alarm.take_if(|at| next.is_none_or(|e| *at <= e.due.0));

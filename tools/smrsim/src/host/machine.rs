@@ -230,6 +230,11 @@ impl Machine {
                 self.wake(TaskSet::of(task));
                 return None;
             }
+            Step::Ring => {
+                self.agenda.borrow_mut().ringing = false;
+                self.wake(TaskSet::of(Task::SORTER));
+                return None;
+            }
             Step::Poll(task) => edit(&self.woken, |woken| woken.remove(task)),
             _ => {}
         }

@@ -4,7 +4,6 @@
 
 use crate::drive::Sector;
 use rustc_hash::FxHasher;
-use std::collections::VecDeque;
 use std::hash::Hasher;
 use std::ops::Range;
 use std::sync::mpsc::Sender;
@@ -67,24 +66,6 @@ impl platform::Request for Request {
     fn complete(self, result: IoResult) {
         let sent = self.done.send((self.part, result));
         sent.expect("a volume outlives its requests");
-    }
-}
-
-/// Requests in order.
-#[derive(Default)]
-pub struct Queue(VecDeque<Request>);
-
-impl platform::Queue<Request> for Queue {
-    fn push(&mut self, request: Request) {
-        self.0.push_back(request);
-    }
-
-    fn pop(&mut self) -> Option<Request> {
-        self.0.pop_front()
-    }
-
-    fn is_empty(&self) -> bool {
-        self.0.is_empty()
     }
 }
 

@@ -3,9 +3,10 @@
 //! The engine's view of the machine.
 
 use super::machine::Machine;
-use super::payload::{Buffer, Queue, Request};
+use super::payload::{Buffer, Request};
 use crate::drive::{self, Command, Reply, Sector, ZoneInfo};
 use std::cell::RefCell;
+use std::collections::VecDeque;
 use std::rc::Rc;
 use stl::platform::{self, Condition, Data, Geometry, IoError, IoResult, NoMemory, ZoneReport};
 use stl::units::{Device, DiskSector, Sectors, ZoneId};
@@ -70,7 +71,7 @@ impl Platform for Host {
     type Array<T: Send> = Box<[T]>;
     type Buffer = Buffer;
     type Request = Request;
-    type Queue = Queue;
+    type Queue = VecDeque<Request>;
 
     fn lock<T: Send>(&self, value: T) -> Result<Lock<T>, NoMemory> {
         self.machine.allocate(size_of::<T>())?;
@@ -160,10 +161,8 @@ impl Platform for Host {
         self.machine.wake(tasks);
     }
 
-    fn set_alarm(&self, delay_ms: u64) {
-        let mut agenda = self.machine.agenda.borrow_mut();
-        let at = agenda.now + delay_ms * 1000;
-        agenda.alarm.get_or_insert(at);
+    fn set_alarm(&self, task: Task, delay_ms: u64) {
+        self.machine.agenda.borrow_mut().set_alarm(task, delay_ms);
     }
 
     fn now_ms(&self) -> u64 {

@@ -12,17 +12,15 @@ use rustc_hash::FxHashMap;
 use std::cell::{Cell, RefCell};
 use std::collections::VecDeque;
 use std::future::Future;
-use std::pin::Pin;
 use std::rc::Rc;
 use std::sync::mpsc::{channel, Receiver, Sender};
-use std::task::{Context, Waker};
 use stl::layout::Layout;
 use stl::platform::{Command, IoError, IoResult, Op};
 use stl::units::{DiskSector, Sectors};
 use stl::{Config, Engine, Pinned, Route, Task, TaskSet};
 
 type Channel<T> = (Sender<T>, Receiver<T>);
-type Job = Pin<Box<dyn Future<Output = ()>>>;
+type Job = stl::hosted::Job<'static>;
 
 /// A request that has ended.
 pub struct Completion {
@@ -56,8 +54,7 @@ pub struct Volume<L: Layout<Host>> {
 }
 
 fn is_over(job: &mut Job) -> bool {
-    let mut context = Context::from_waker(Waker::noop());
-    job.as_mut().poll(&mut context).is_ready()
+    stl::hosted::poll(job.as_mut()).is_some()
 }
 
 impl<L: Layout<Host> + 'static> Volume<L> {
@@ -250,7 +247,9 @@ impl<L: Layout<Host> + 'static> Cpu for Volume<L> {
                 self.engine.end_io(pinned, result);
                 self.end(part, result, &data);
             }
-            Step::Execute(..) | Step::Complete(..) => unreachable!("the machine's own step"),
+            Step::Ring | Step::Execute(..) | Step::Complete(..) => {
+                unreachable!("the machine's own step")
+            }
         }
     }
 }

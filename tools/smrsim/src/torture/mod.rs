@@ -51,6 +51,8 @@ counts!(
     cuts_starting,
     /// Those that fell while a zone was being cleaned.
     cuts_cleaning,
+    /// Those that fell while a home had a front.
+    cuts_streaming,
     /// Crashes that left the drive its power.
     host_crashes,
     /// Clean stops.

@@ -4,10 +4,18 @@
 
 use crate::drive::Spec;
 use fastrand::Rng;
-use stl::config::{Amount, Cleaning, Count, Destage, LayoutKind, Promotion};
+use stl::config::{Amount, Cleaning, Count, Destage, LayoutKind, Promotion, StreamCount};
 use stl::plan::{Plan, Shape};
 use stl::units::Sectors;
 use stl::Config;
+
+const STREAMS: [Option<StreamCount>; 5] = [
+    None,
+    Some(StreamCount(0)),
+    Some(StreamCount(1)),
+    Some(StreamCount(2)),
+    Some(StreamCount(3)),
+];
 
 /// One of some values.
 pub(super) fn pick<T: Copy>(rng: &mut Rng, values: &[T]) -> T {
@@ -50,12 +58,16 @@ impl Setup {
             2..=3 => (true, (16, 64, rng.u32(10..=14), rng.u64(250..=500))),
             // A block of the log has records in several sectors, so that it matters if it tears.
             4..=15 => (false, (16, 16, rng.u32(6..=10), rng.u64(40..=100))),
+            // A stream is found well before the end of a zone.
+            16..=31 => (false, (16, 16, rng.u32(3..=6), skewed(rng, 24))),
             _ => {
                 let (unit, units) = (pick(rng, &[16, 16, 16, 32, 64]), 1 << rng.u32(..=3));
                 (false, (unit, units, rng.u32(3..=10), skewed(rng, 24)))
             }
         };
         let unit = Sectors::kib(unit);
+        let streams = pick(rng, &STREAMS);
+        let zones = zones + streams.map_or(0, |count| count.0);
         let mut draft = Draft::random(rng, unit.0 * units, unit.0, zones);
         draft.spec.max_active = pick(rng, &[0, 0, 0, 1, 2, 3]);
         draft.spec.max_open = match draft.spec.max_active {
@@ -67,6 +79,7 @@ impl Setup {
             cleaning: pick(rng, &[None, Some(Cleaning::Benefit), Some(Cleaning::Lru)]),
             cache_size: Some(Amount::Size(unit.times(cached))),
             cache_dev: rng.u8(..3) == 0,
+            streams,
             ..Config::new(LayoutKind::MuCache, unit)
         };
         if config.cache_dev {
@@ -100,7 +113,7 @@ impl Setup {
             0 if !blocked => (true, (1024, 8, 2)),
             // A checkpoint takes several blocks, and the map fills before the rings do.
             1..=3 => (true, (16, 64, rng.u32(4..=8))),
-            4..=15 => (false, (16, 16, rng.u32(2..=6))),
+            4..=27 => (false, (16, 16, rng.u32(2..=6))),
             _ => (
                 false,
                 (
@@ -132,6 +145,7 @@ impl Setup {
             spare_size: blocked.then(|| zones(rng.u64(1..=2))),
             destage: blocked.then(|| pick(rng, Destage::ALL)),
             map_size: pick(rng, &[None, Some(8), Some(16), Some(64)]).map(Sectors),
+            streams: pick(rng, &STREAMS).filter(|_| !blocked),
             ..Config::new(layout, unit)
         };
         let least = count * (1 + u32::from(blocked)) + 2 * u32::from(zoned_log) + 1;

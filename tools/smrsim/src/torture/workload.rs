@@ -15,17 +15,19 @@ enum Move {
     Write,
     Flush,
     Stream,
+    Overwrite,
     Discard,
     Trim,
     Zero,
 }
 
 /// Each move, and the weight that it has if it is in the mix at all.
-const MOVES: [(Move, u64); 7] = [
+const MOVES: [(Move, u64); 8] = [
     (Move::Read, 24),
     (Move::Write, 64),
     (Move::Flush, 24),
     (Move::Stream, 16),
+    (Move::Overwrite, 16),
     (Move::Discard, 8),
     (Move::Trim, 2),
     (Move::Zero, 8),
@@ -45,6 +47,8 @@ pub(super) struct Workload {
     last: u64,
     /// Where each stream goes on.
     streams: [u64; 3],
+    /// What they have stepped over, and may come back to.
+    gaps: Vec<(u64, u64)>,
     planned: VecDeque<Command>,
 }
 
@@ -61,6 +65,7 @@ impl Workload {
             locality: 0,
             last: 0,
             streams: [0; 3],
+            gaps: Vec::new(),
             planned: VecDeque::new(),
         }
     }
@@ -91,6 +96,7 @@ impl Workload {
                 Move::Zero => self.plan_one(Op::WriteZeroes),
                 Move::Flush => self.planned.push_back(command(Op::Flush, 0, 0)),
                 Move::Stream => self.plan_stream(),
+                Move::Overwrite => self.plan_overwrite(),
                 Move::Trim => self.plan_trim(),
             }
         }
@@ -162,6 +168,43 @@ impl Workload {
             }
         }
         self.streams[stream] = at;
+    }
+
+    /// Goes on with a stream over whatever is there, with gaps, out of order, and among other
+    /// requests for what lies just behind it.
+    fn plan_overwrite(&mut self) {
+        let stream = self.rng.usize(..self.streams.len());
+        let (mut at, grain) = (self.streams[stream], pick(&mut self.rng, &[8, 32, 32]));
+        if at >= self.capacity || at % grain != 0 || self.rng.u8(..6) == 0 {
+            let within = pick(&mut self.rng, &[self.home, self.unit, grain]);
+            at = self.address() / within * within;
+        }
+        for _ in 0..self.rng.u8(1..=6) {
+            if self.rng.u8(..5) == 0 {
+                let gap = self.length(self.unit).next_multiple_of(grain);
+                self.gaps.push((at, gap));
+                at += gap;
+            }
+            let len = self.rng.u64(1..=3 * self.unit).next_multiple_of(grain);
+            if at < self.capacity {
+                self.plan(Op::Write, at, len);
+                at += len;
+            }
+            if let (last @ 1.., 0) = (self.planned.len().saturating_sub(1), self.rng.u8(..6)) {
+                self.planned.swap(last - 1, last);
+            }
+        }
+        self.streams[stream] = at;
+        while let Some((start, len)) = self.rng.bool().then(|| self.gaps.pop()).flatten() {
+            if start < self.capacity {
+                self.plan(Op::Write, start, len);
+            }
+        }
+        if self.rng.u8(..3) == 0 {
+            let op = pick(&mut self.rng, &[Op::Write, Op::WriteZeroes, Op::Discard]);
+            let unit = self.last.saturating_sub(self.rng.u64(..4 * self.unit)) / self.unit;
+            self.plan(op, unit * self.unit, self.unit);
+        }
     }
 
     /// Small adjacent discards, which add up to more than a unit, with a write among them.

@@ -285,7 +285,7 @@ fn a_home_that_cannot_be_read_does_not_stop_the_rest_from_being_cleaned() -> Tes
 
 #[test]
 fn writers_keep_step_with_the_cleaning_of_a_zone() -> Test {
-    let mut bench = full(Spec::new(ZONE, 20, 200), "cache_size 5m")?;
+    let mut bench = full(Spec::new(ZONE, 20, 200), "cache_size 5m streams 0")?;
     let (capacity, mut longest) = (bench.plan().capacity().0, 0);
     for write in 0..2000 {
         let before = cycles(&bench);

@@ -14,5 +14,6 @@ mod hc620;
 mod promotion;
 mod sblock;
 mod starting;
+mod streams;
 mod table_line;
 mod torture;

@@ -98,7 +98,7 @@ fn a_volatile_checkpoint_is_flushed_before_the_one_before_is_overwritten() -> Te
     const SIZE: u64 = 8192;
     let (spec, config) = (
         Spec::new(SIZE, 500, BUCKETS + 2),
-        table("4m", "promotion map"),
+        table("4m", "promotion map streams 0"),
     );
     let mut bench: Bench = Bench::new(spec, config, Schedule::Orderly, 1);
     bench.start(true)?;

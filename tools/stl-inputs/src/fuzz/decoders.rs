@@ -115,7 +115,18 @@ fn sound_log_block() -> Block {
     let (home, zone, valid) = (HomeId(1), Some(ZoneId(2)), Sectors(8));
     let (slot, bucket, bitmap) = (SlotId(3), Some(Bucket(4)), &[5; 4][..]);
     for record in [
-        Record::Home { home, zone, valid },
+        Record::Home {
+            home,
+            zone,
+            valid,
+            more: &[],
+        },
+        Record::Home {
+            home,
+            zone,
+            valid,
+            more: &[7; 12],
+        },
         Record::Slot {
             slot,
             bucket,

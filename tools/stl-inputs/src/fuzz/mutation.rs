@@ -193,6 +193,32 @@ impl Subject {
         self.log.last().expect("a checkpoint").1
     }
 
+    /// The end of a home's record: its pieces, and perhaps a front.
+    fn layers<'a>(&self, input: &mut Input<'_>, bytes: &'a mut Places) -> &'a [u8] {
+        let (size, zones) = (self.plan.home_size().0, self.image.drive.spec().zones());
+        let mut words = Vec::new();
+        for layer in 0..=input.below(2) {
+            if layer > 0 {
+                words.extend([
+                    u64::from(zones) - input.below(12),
+                    size / 8 * input.below(9),
+                ]);
+            }
+            let count = input.below(4);
+            words.push(count);
+            for _ in 0..count {
+                words.extend([
+                    size / 8 * input.below(8),
+                    size / 8 * input.below(3) + input.below(8) / 7,
+                ]);
+            }
+        }
+        for (place, word) in bytes.chunks_exact_mut(4).zip(&words) {
+            place.copy_from_slice(&(*word as u32).to_le_bytes());
+        }
+        &bytes[..4 * words.len()]
+    }
+
     fn slot(&self, input: &mut Input<'_>) -> SlotId {
         SlotId(input.below(u64::from(self.plan.slots) + 1) as u32)
     }
@@ -217,12 +243,22 @@ impl Subject {
                 let zone = spec.zones() - input.below(12) as u32;
                 let valid = self.plan.home_size() + Sectors(1) - Sectors(input.byte().into());
                 let (zone, valid) = (Some(ZoneId(zone)), valid.round_down(Sectors(spec.block)));
-                Record::Home { home, zone, valid }
+                let more = match input.below(3) {
+                    1 => self.layers(input, places),
+                    _ => &[],
+                };
+                Record::Home {
+                    home,
+                    zone,
+                    valid,
+                    more,
+                }
             }
             2 => Record::Home {
                 home,
                 zone: None,
                 valid: Sectors::ZERO,
+                more: &[],
             },
             3 => Record::Slot {
                 slot: self.slot(input),

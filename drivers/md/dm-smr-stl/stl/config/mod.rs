@@ -5,7 +5,8 @@
 mod value;
 
 pub use value::{
-    parse_size, Amount, Cleaning, Count, Destage, LayoutKind, Promotion, Recovery, MAX_RINGS,
+    parse_size, Amount, Cleaning, Count, Destage, LayoutKind, Promotion, Recovery, StreamCount,
+    MAX_RINGS, MAX_STREAMS,
 };
 
 use super::error::TableError;
@@ -134,6 +135,8 @@ options! {
         "The memory of the extent map; at most 64m by default";
     recovery: Recovery, [ERegion, SBlock],
         "Whether a start that cannot read the latest writes is refused (the default), or loses them";
+    streams: StreamCount, [MuCache, ERegion],
+        "How many streams may overwrite the volume at once without going through the cache";
 }
 
 impl Config {
@@ -143,6 +146,15 @@ impl Config {
             layout,
             unit,
             ..Self::default()
+        }
+    }
+
+    /// How many streams it allows, if it would otherwise have `usual`.
+    pub(super) fn streams(&self, usual: u32) -> u32 {
+        match self.streams {
+            _ if self.layout == LayoutKind::SBlock => 0,
+            Some(StreamCount(count)) => count,
+            None => usual,
         }
     }
 

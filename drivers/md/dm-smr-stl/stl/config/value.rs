@@ -139,6 +139,34 @@ impl Setting for Count {
     }
 }
 
+/// The most homes that streams may be overwriting at once.
+pub const MAX_STREAMS: u32 = 16;
+
+/// A number of streams.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct StreamCount(pub u32);
+
+impl fmt::Display for StreamCount {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(f)
+    }
+}
+
+impl Setting for StreamCount {
+    const HINT: &'static str = "count";
+
+    fn parse<'a>(what: &'a str, word: &'a str) -> Result<Self, TableError<'a>> {
+        let count = parse_number(word).filter(|&n| n <= MAX_STREAMS.into());
+        count
+            .map(|count| Self(count as u32))
+            .ok_or(TableError::BadValue {
+                what,
+                word,
+                expected: "a number from 0 to 16",
+            })
+    }
+}
+
 impl Setting for Sectors {
     const HINT: &'static str = "size";
 

@@ -6,6 +6,7 @@ pub mod block;
 pub mod codec;
 pub mod entry_list;
 pub mod header;
+pub(super) mod home;
 pub mod record;
 pub mod signature;
 pub mod superblock;

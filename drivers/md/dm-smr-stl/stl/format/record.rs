@@ -15,7 +15,7 @@ const EXTENT: u16 = 5;
 const PAGE: u16 = 6;
 
 const PREFIX_BYTES: usize = 4;
-/// The size of a home's record, a chain's, and a slot's without its bitmap.
+/// The size of a chain's record, a home's in one piece, and a slot's without its bitmap.
 pub const BASE_BYTES: usize = 16;
 /// The size of a [`Record::Segment`].
 pub const SEGMENT_BYTES: usize = 20;
@@ -60,6 +60,8 @@ pub enum Record<'a> {
         zone: Option<ZoneId>,
         /// How much of the zone is data. The rest of the home reads as zeros.
         valid: Sectors,
+        /// Its pieces and its front, unless it is the start of the zone and no more.
+        more: &'a [u8],
     },
     /// An entry of μCache's map.
     Slot {
@@ -114,7 +116,7 @@ impl<'a> Record<'a> {
     /// Adds the record, or returns false if there is no room.
     pub fn encode(&self, out: &mut Writer<'_>) -> bool {
         let (kind, size) = match self {
-            Self::Home { .. } => (HOME, BASE_BYTES),
+            Self::Home { more, .. } => (HOME, BASE_BYTES.saturating_add(more.len())),
             Self::Slot { bitmap, .. } => (SLOT, BASE_BYTES.saturating_add(bitmap.len())),
             Self::Chain { .. } => (CHAIN, BASE_BYTES),
             Self::Segment { .. } => (SEGMENT, SEGMENT_BYTES),
@@ -126,10 +128,16 @@ impl<'a> Record<'a> {
         }
         out.u16(kind).u16(size as u16);
         match *self {
-            Self::Home { home, zone, valid } => out
+            Self::Home {
+                home,
+                zone,
+                valid,
+                more,
+            } => out
                 .u32(home.0)
                 .u32(zone.map_or(NO_ZONE, |zone| zone.0))
-                .u32(valid.0 as u32),
+                .u32(valid.0 as u32)
+                .bytes(more),
             Self::Slot {
                 slot,
                 bucket,
@@ -184,6 +192,7 @@ impl<'a> Record<'a> {
                 home: HomeId(body.u32()?),
                 zone: Some(body.u32()?).filter(|&n| n != NO_ZONE).map(ZoneId),
                 valid: Sectors(body.u32()?.into()),
+                more: core::mem::take(&mut body.0),
             },
             SLOT => Self::Slot {
                 slot: SlotId(body.u32()?),

@@ -4,7 +4,9 @@
 
 use super::codec::{seal, unseal, Reader, Writer};
 use super::Uuid;
-use crate::stl::config::{Cleaning, Config, Destage, LayoutKind, Promotion};
+use crate::stl::config::{
+    Cleaning, Config, Destage, LayoutKind, Promotion, StreamCount, MAX_STREAMS,
+};
 use crate::stl::error::Error;
 use crate::stl::plan::{Params, Plan, Rings, Shape};
 use crate::stl::units::{Device, DiskSector, Sectors};
@@ -25,6 +27,7 @@ pub const UNFINISHED: u64 = 0;
 pub const FIRST: u64 = 1;
 
 const FEATURE_CACHE_DEV: u64 = 1;
+const FEATURE_PIECES: u64 = 2;
 const FLAG_PROMOTION_MAP: u32 = 1;
 
 /// A volume's name, padded with zeros.
@@ -63,6 +66,8 @@ pub struct Superblock {
     pub cleaning: Option<Cleaning>,
     /// Likewise.
     pub destage: Option<Destage>,
+    /// Likewise.
+    pub streams: Option<StreamCount>,
     /// Where its parts lie.
     pub plan: Plan,
 }
@@ -89,6 +94,7 @@ impl Superblock {
             name: [0; 64],
             cleaning: config.cleaning,
             destage: config.destage,
+            streams: config.streams,
             plan,
         }
     }
@@ -100,6 +106,7 @@ impl Superblock {
             promotion: Some(params.promotion).filter(|&p| p != Promotion::default()),
             cleaning: self.cleaning,
             destage: self.destage,
+            streams: self.streams,
             cache_dev: shape.cache_dev.is_some(),
             ..Config::new(params.layout, params.unit)
         }
@@ -116,10 +123,15 @@ impl Superblock {
             ..
         } = &self.plan;
         let [first_mirror, second_mirror] = self.plan.mirrors;
+        let pieces = if self.plan.in_pieces {
+            FEATURE_PIECES
+        } else {
+            0
+        };
         Writer::framed(sector)
             .u32(VERSION)
             .u64(self.compatible)
-            .u64(shape.cache_dev.map_or(0, |_| FEATURE_CACHE_DEV))
+            .u64(shape.cache_dev.map_or(0, |_| FEATURE_CACHE_DEV) | pieces)
             .u64(self.revision)
             .bytes(&self.uuid.0)
             .bytes(&self.name)
@@ -147,7 +159,8 @@ impl Superblock {
             .u32(rings.cache_zones)
             .u32(rings.spare_zones)
             .u32(rings.header.0 as u32)
-            .u64(rings.total.0);
+            .u64(rings.total.0)
+            .u32(self.streams.map_or(0, |count| count.0.saturating_add(1)));
         seal(sector, magic(device));
     }
 
@@ -170,7 +183,7 @@ impl Superblock {
             return unsupported("format version", version.into());
         }
         let (compatible, incompatible) = (fields.u64()?, fields.u64()?);
-        if incompatible & !FEATURE_CACHE_DEV != 0 {
+        if incompatible & !(FEATURE_CACHE_DEV | FEATURE_PIECES) != 0 {
             return unsupported("incompatible features", incompatible);
         }
         let (revision, uuid, name) = (fields.u64()?, Uuid(fields.array()?), fields.array()?);
@@ -198,6 +211,7 @@ impl Superblock {
                 cache_dev: None,
             },
             homes: fields.u32()?,
+            in_pieces: incompatible & FEATURE_PIECES != 0,
             mirrors: [DiskSector(fields.u64()?), DiskSector(fields.u64()?)],
             cache_start: DiskSector(fields.u64()?),
             log_blocks: fields.u32()?,
@@ -215,6 +229,10 @@ impl Superblock {
             header: Sectors(fields.u32()?.into()),
             total: Sectors(fields.u64()?),
         };
+        let streams = fields
+            .u32()?
+            .checked_sub(1)
+            .filter(|&count| count <= MAX_STREAMS);
         Some(Ok(Self {
             compatible,
             revision,
@@ -222,6 +240,7 @@ impl Superblock {
             name,
             cleaning,
             destage,
+            streams: streams.map(StreamCount),
             plan,
         }))
     }

@@ -15,6 +15,7 @@ use crate::stl::format::record::Record;
 use crate::stl::plan::Plan;
 use crate::stl::platform::{Data, IoResult, NoMemory, Platform};
 use crate::stl::region::{self, HasRegion, Region};
+use crate::stl::runs::Stream;
 use crate::stl::state::Core;
 use crate::stl::task::Cx;
 use crate::stl::units::{Extent, HomeId, Sectors};
@@ -47,12 +48,17 @@ impl<P: Platform> Layout<P> for ERegion<P> {
         self.0.lookup(extent)
     }
 
-    fn absent(&self, extent: Extent) -> Sectors {
-        self.0.absent(extent)
-    }
-
     fn read(&mut self, core: &mut Core<P>, extent: Extent) -> Lookup {
         self.0.read(core, extent)
+    }
+
+    async fn bypass(
+        cx: Cx<'_, P, Self>,
+        extent: Extent,
+        data: Data<'_, P>,
+        stream: &mut Option<Stream>,
+    ) -> IoResult<Sectors> {
+        cx.append(extent, data, stream).await
     }
 
     async fn store(cx: Cx<'_, P, Self>, extent: Extent, data: Data<'_, P>) -> IoResult<Run> {
@@ -115,6 +121,10 @@ impl<P: Platform> Layout<P> for ERegion<P> {
 }
 
 impl<P: Platform> Merging<P> for ERegion<P> {
+    fn absent(&self, extent: Extent) -> Sectors {
+        self.0.absent(extent)
+    }
+
     fn victim(cx: Cx<'_, P, Self>, share: u32) -> Option<HomeId> {
         loop {
             let ring = cx.with(|s| s.layout.0.need(share))?;
@@ -133,7 +143,7 @@ impl<P: Platform> Merging<P> for ERegion<P> {
         Some(self.0.destage(core, extent))
     }
 
-    fn evict(&mut self, core: &mut Core<P>, unit: Extent) -> bool {
-        self.0.evict_unit(core, unit, false)
+    fn evict(&mut self, core: &mut Core<P>, part: Extent) -> bool {
+        self.0.evict_unit(core, part, false)
     }
 }

@@ -22,6 +22,7 @@ use super::format::codec::Writer;
 use super::format::record::Record;
 use super::plan::Plan;
 use super::platform::{Data, IoResult, NoMemory, Platform};
+use super::runs::Stream;
 use super::state::Core;
 use super::task::Cx;
 use super::units::{DiskSector, Extent, HomeId, Sectors, SlotId};
@@ -103,8 +104,6 @@ pub trait Layout<P: Platform>: Sized + Send {
 
     /// Whether the start of an extent is cached.
     fn lookup(&self, extent: Extent) -> Run;
-    /// How much of an extent's start may be appended to its home, as far as the cache goes.
-    fn absent(&self, extent: Extent) -> Sectors;
     /// Routes a read.
     fn read(&mut self, core: &mut Core<P>, extent: Extent) -> Lookup;
     /// Routes the start of a write, if all of it can go in place without changing any map.
@@ -114,6 +113,15 @@ pub trait Layout<P: Platform>: Sized + Send {
     /// Ends a [`Hit`] in a slot. Returns whether that freed the slot.
     fn unpin(&mut self, _slot: SlotId, _written: bool) -> bool {
         false
+    }
+    /// Writes as much of a claimed extent's start as can do without the cache.
+    async fn bypass(
+        _cx: Cx<'_, P, Self>,
+        _extent: Extent,
+        _data: Data<'_, P>,
+        _stream: &mut Option<Stream>,
+    ) -> IoResult<Sectors> {
+        Ok(Sectors::ZERO)
     }
     /// Writes the start of a claimed extent to the cache, and says whether it was there before.
     async fn store(cx: Cx<'_, P, Self>, extent: Extent, data: Data<'_, P>) -> IoResult<Run>;
@@ -153,11 +161,13 @@ pub trait Layout<P: Platform>: Sized + Send {
 
 /// A layout that cleans by merging its cache into the homes.
 pub trait Merging<P: Platform>: Layout<P> {
+    /// How much of an extent's start the cache has no entry for.
+    fn absent(&self, extent: Extent) -> Sectors;
     /// The home that is most worth cleaning, of those that are not stuck.
     fn victim(cx: Cx<'_, P, Self>, share: u32) -> Option<HomeId>;
     /// Routes a merge's read, and marks what starts there as copied. If `firm`, it is `None` until
     /// the writes in flight that would take the mark off have ended.
     fn destage(&mut self, core: &mut Core<P>, extent: Extent, firm: bool) -> Option<Lookup>;
-    /// Drops what is still marked of a unit. Returns whether there was any.
-    fn evict(&mut self, core: &mut Core<P>, unit: Extent) -> bool;
+    /// Drops what is still marked, and lies wholly in a part of a unit. Returns whether there was any.
+    fn evict(&mut self, core: &mut Core<P>, part: Extent) -> bool;
 }

@@ -10,6 +10,7 @@ use super::reader::{Mirror, Reader, MIRRORS};
 use super::Position;
 use crate::stl::error::Error;
 use crate::stl::format::block::{Epoch, Mark};
+use crate::stl::format::home;
 use crate::stl::format::record::Record;
 use crate::stl::format::Uuid;
 use crate::stl::layout::Layout;
@@ -34,9 +35,20 @@ struct Scan {
 impl<P: Platform, L: Layout<P>> State<P, L> {
     fn apply(&mut self, record: Record<'_>) -> Result<(), Error> {
         match record {
-            Record::Home { home, zone, valid } => {
+            Record::Home {
+                home,
+                zone,
+                valid,
+                more,
+            } => {
                 let core = &mut self.core;
-                core.homes.replay(&core.plan, home, zone, valid)
+                let sound = home::decode(zone, valid, more).is_some_and(|new| {
+                    core.homes
+                        .replay(&core.plan, home, new, core.counters.host_written)
+                });
+                sound
+                    .then_some(())
+                    .ok_or(Error::Damaged("the log holds an impossible home"))
             }
             other => self
                 .layout

@@ -4,6 +4,7 @@
 
 use super::{Plan, BLANK_AREA};
 use crate::stl::format::block::blocks_for;
+use crate::stl::format::home::PIECES_BYTES;
 use crate::stl::format::record::{
     BASE_BYTES, EXTENT_BYTES, PAGE_BLOCKS, PAGE_BYTES, SEGMENT_BYTES,
 };
@@ -78,11 +79,16 @@ impl Plan {
     }
 
     /// The most blocks that a transaction takes which names so many homes, if the layout's own
-    /// records take `blocks`.
+    /// records take `blocks`. The last are for the chain's record, and for every front.
     pub(crate) fn transaction_blocks(&self, homes: u32, blocks: u32) -> u32 {
-        blocks_for(homes, BASE_BYTES)
+        let (each, last) = if self.in_pieces {
+            (BASE_BYTES + PIECES_BYTES, 3)
+        } else {
+            (BASE_BYTES, 1)
+        };
+        blocks_for(homes, each)
             .saturating_add(blocks)
-            .saturating_add(1)
+            .saturating_add(last)
     }
 
     fn checkpoint_blocks(&self) -> u32 {

@@ -15,8 +15,9 @@ mod slots;
 pub use rings::Rings;
 pub use shape::Shape;
 
-use super::config::{is_unit, Config, LayoutKind, Promotion};
+use super::config::{is_unit, Config, LayoutKind, Promotion, MAX_STREAMS};
 use super::error::{Error, Value};
+use super::layers::Span;
 use super::platform::Geometry;
 use super::units::{Device, DiskSector, Extent, HomeId, HostSector, Sectors};
 
@@ -24,9 +25,12 @@ use super::units::{Device, DiskSector, Extent, HomeId, HostSector, Sectors};
 pub const BLANK_AREA: Sectors = Sectors::mib(1);
 
 /// One for cleaning to write to, and one so that it need not wait for a reset.
-const MIN_SPARE_ZONES: u32 = 2;
+pub(super) const MIN_SPARE_ZONES: u32 = 2;
 /// One more spare, to stand in for a failed zone, for every so many.
-const ZONES_PER_SPARE: u32 = 512;
+pub(super) const ZONES_PER_SPARE: u32 = 512;
+/// By default there are spares for so many streams, as long as one zone in so many is enough.
+const USUAL_STREAMS: u32 = 6;
+const ZONES_PER_STREAM: u32 = 8;
 
 /// What formatting fixes of a table line.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -48,6 +52,8 @@ pub struct Plan {
     pub shape: Shape,
     /// How many homes the volume has.
     pub homes: u32,
+    /// Whether homes may have fronts, and lie in several pieces. Streams need that.
+    pub in_pieces: bool,
     /// Where each mirror of the log starts. A mirror is two halves, one after the other.
     pub mirrors: [DiskSector; 2],
     /// The length of a half.
@@ -85,8 +91,14 @@ fn agree(what: &'static str, table: Value, disk: Value) -> Result<(), Error> {
         .ok_or(Error::Mismatch { what, table, disk })
 }
 
-fn spare_zones(zones: u32) -> u32 {
-    MIN_SPARE_ZONES + zones / ZONES_PER_SPARE
+/// Streams borrow the spares that stand in for failed zones, so only a small disk has any more.
+fn spare_zones(zones: u32, config: &Config) -> u32 {
+    let streams = config.streams(
+        (zones / ZONES_PER_STREAM)
+            .saturating_sub(MIN_SPARE_ZONES)
+            .min(USUAL_STREAMS),
+    );
+    MIN_SPARE_ZONES.saturating_add(streams.max(zones / ZONES_PER_SPARE))
 }
 
 impl Plan {
@@ -97,7 +109,7 @@ impl Plan {
         shape: Shape,
         zones: u32,
     ) -> Result<Self, Error> {
-        let spare = spare_zones(zones);
+        let spare = spare_zones(zones, config);
         if zones <= spare {
             return Err(too_few(
                 "usable sequential zones",
@@ -113,6 +125,7 @@ impl Plan {
             },
             shape,
             homes: zones - spare,
+            in_pieces: config.streams(MAX_STREAMS) > 0,
             mirrors: [DiskSector(0); 2],
             log_blocks: 0,
             cache_start: DiskSector(0),
@@ -199,6 +212,11 @@ impl Plan {
         u32::try_from(self.ring_cache_size().count(self.params.unit)).unwrap_or(u32::MAX)
     }
 
+    /// The most zones that homes without fronts and the rings can take.
+    pub(super) fn promised_zones(&self) -> u32 {
+        self.homes.saturating_add(self.ring_overhead() as u32)
+    }
+
     /// The length of a home: as many whole units as a zone holds.
     pub fn home_size(&self) -> Sectors {
         self.shape.zone_capacity.round_down(self.params.unit)
@@ -213,6 +231,10 @@ impl Plan {
     pub fn home_of(&self, sector: HostSector) -> (HomeId, Sectors) {
         let (offset, size) = (sector.offset(), self.home_size());
         (HomeId(offset.count(size) as u32), offset.remainder(size))
+    }
+
+    pub(super) fn extent_of(&self, home: HomeId, span: Span) -> Extent {
+        self.home_extent(home).after(span.start).first(span.len)
     }
 
     /// The sectors of a home.

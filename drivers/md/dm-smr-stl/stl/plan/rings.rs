@@ -93,18 +93,17 @@ impl Plan {
         if plan.area_need() > shape.area_size() {
             plan = self.with_log_in_zones();
         }
-        plan.share_out(zones)
+        plan.share_out(zones, spare_zones(zones, config))
     }
 
     /// Gives the homes whatever the rest leaves.
-    fn share_out(mut self, zones: u32) -> Result<Self, Error> {
+    fn share_out(mut self, zones: u32, spare: u32) -> Result<Self, Error> {
         let each = if self.is_blocked() {
             self.rings.count
         } else {
             1
         };
-        let taken =
-            self.ring_overhead() + u64::from(self.log_zones()) + u64::from(spare_zones(zones));
+        let taken = self.ring_overhead() + u64::from(self.log_zones()) + u64::from(spare);
         let left = u64::from(zones).saturating_sub(taken) as u32;
         self.homes = left.saturating_sub(left.checked_rem(each).unwrap_or(0));
         if self.homes == 0 {
@@ -159,7 +158,7 @@ impl Plan {
     }
 
     /// The zones that the rings may take, beyond one for each home.
-    fn ring_overhead(&self) -> u64 {
+    pub(super) fn ring_overhead(&self) -> u64 {
         let guards = if self.is_blocked() { 2 } else { 0 };
         let each = u64::from(self.rings.cache_zones) + u64::from(self.rings.spare_zones) + guards;
         each.saturating_mul(self.rings.count.into())

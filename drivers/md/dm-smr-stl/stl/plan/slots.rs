@@ -13,6 +13,8 @@ use crate::stl::units::{DiskSector, Sectors};
 const MIN_SLOTS: u32 = 2;
 /// The cache's map may take this much memory by default, or 1/4096 of the cache if that is more.
 const MAP_MEMORY: u64 = 32 << 20;
+/// Streams have their memory out of that: so much for each home, and at most three eighths.
+const STREAM_MEMORY: u64 = 240;
 
 impl Plan {
     pub(super) fn plan_slots(self, config: &Config) -> Result<Self, Error> {
@@ -57,6 +59,8 @@ impl Plan {
     fn default_slots(&self) -> u32 {
         let space = self.shape.area_size();
         let budget = MAP_MEMORY.max(space.bytes() / 4096);
+        let streams = u64::from(self.homes) * STREAM_MEMORY * u64::from(self.in_pieces);
+        let budget = budget.saturating_sub(streams.min(budget / 8 * 3));
         let most = budget.checked_div(self.cost().memory as u64).unwrap_or(0);
         let (mut fits, mut limit) = (MIN_SLOTS, most.min(u32::MAX.into()) as u32);
         if self.shape.cache_dev.is_some() {

@@ -219,6 +219,7 @@ async fn write<P: Platform, L: HasRegion<P>>(
         layout.region().put_all(core, place.spot + header, list);
         layout.region().stuck.remove(head.ring);
         core.counters.log_records += 1;
+        core.counters.cached += len;
         if chained {
             core.ledger.change_recoverably();
         } else {

@@ -213,13 +213,13 @@ impl<P: Platform> Region<P> {
         self.read(core, extent)
     }
 
-    /// Drops a unit's entries: those that are marked, or `all`. Returns whether any went.
-    pub(crate) fn evict_unit(&mut self, core: &mut Core<P>, mut rest: Extent, all: bool) -> bool {
-        let mut any = false;
+    /// Drops the entries within part of a unit: those that are marked, or `all`. Returns whether any went.
+    pub(crate) fn evict_unit(&mut self, core: &mut Core<P>, part: Extent, all: bool) -> bool {
+        let (mut rest, mut any) = (part, false);
         while let Some(id) = self.extents.first_in(rest) {
             let Entry { extent, spot } = self.extents.at(id);
             rest = Extent::between(extent.end(), rest.end());
-            if all || self.extents.destaged.contains(id) {
+            if part.covers(extent) && (all || self.extents.destaged.contains(id)) {
                 self.extents.remove(id);
                 self.rings.lose(core, spot.zone, extent.len);
                 core.ledger.change();

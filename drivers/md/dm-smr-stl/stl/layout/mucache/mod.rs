@@ -26,6 +26,7 @@ use crate::stl::format::codec::Writer;
 use crate::stl::format::record::{Record, BASE_BYTES};
 use crate::stl::plan::Plan;
 use crate::stl::platform::{Data, IoResult, NoMemory, Platform};
+use crate::stl::runs::Stream;
 use crate::stl::state::Core;
 use crate::stl::task::{Cx, Task};
 use crate::stl::units::{Extent, HomeId, Sectors, SlotId};
@@ -179,23 +180,6 @@ impl<P: Platform> Layout<P> for MuCache<P> {
         }
     }
 
-    fn absent(&self, extent: Extent) -> Sectors {
-        let extent = extent.within(self.shape.home);
-        let home = self.shape.home_of(self.shape.piece(extent).bucket);
-        if !self.cache.warmth.homes.contains(home) {
-            return extent.len;
-        }
-        let mut rest = extent;
-        for _ in 0..MAX_LOOKUPS {
-            let piece = self.shape.piece(rest);
-            if rest.is_empty() || self.cache.find(piece.bucket).is_some() {
-                break;
-            }
-            rest = rest.after(piece.len);
-        }
-        rest.start - extent.start
-    }
-
     fn read(&mut self, core: &mut Core<P>, extent: Extent) -> Lookup {
         let piece = self.shape.piece(extent);
         let Some(slot) = self.cache.find(piece.bucket) else {
@@ -236,6 +220,15 @@ impl<P: Platform> Layout<P> for MuCache<P> {
 
     fn unpin(&mut self, slot: SlotId, written: bool) -> bool {
         self.cache.unpin(slot, written)
+    }
+
+    async fn bypass(
+        cx: Cx<'_, P, Self>,
+        extent: Extent,
+        data: Data<'_, P>,
+        stream: &mut Option<Stream>,
+    ) -> IoResult<Sectors> {
+        cx.append(extent, data, stream).await
     }
 
     async fn store(cx: Cx<'_, P, Self>, extent: Extent, data: Data<'_, P>) -> IoResult<Run> {
@@ -291,6 +284,23 @@ impl<P: Platform> Layout<P> for MuCache<P> {
 }
 
 impl<P: Platform> Merging<P> for MuCache<P> {
+    fn absent(&self, extent: Extent) -> Sectors {
+        let extent = extent.within(self.shape.home);
+        let home = self.shape.home_of(self.shape.piece(extent).bucket);
+        if !self.cache.warmth.homes.contains(home) {
+            return extent.len;
+        }
+        let mut rest = extent;
+        for _ in 0..MAX_LOOKUPS {
+            let piece = self.shape.piece(rest);
+            if rest.is_empty() || self.cache.find(piece.bucket).is_some() {
+                break;
+            }
+            rest = rest.after(piece.len);
+        }
+        rest.start - extent.start
+    }
+
     fn victim(cx: Cx<'_, P, Self>, _share: u32) -> Option<HomeId> {
         warmth::victim(cx)
     }
@@ -309,11 +319,11 @@ impl<P: Platform> Merging<P> for MuCache<P> {
         Some(self.read_slot(slot, piece))
     }
 
-    fn evict(&mut self, core: &mut Core<P>, unit: Extent) -> bool {
-        let found = self.cache.find(self.shape.piece(unit).bucket);
+    fn evict(&mut self, core: &mut Core<P>, part: Extent) -> bool {
+        let found = self.cache.find(self.shape.piece(part).bucket);
         let copied = found.filter(|&slot| {
             let entry = self.cache.slots.at(slot);
-            entry.destaged && entry.writers == 0
+            part.len == self.shape.bucket && entry.destaged && entry.writers == 0
         });
         copied.map(|slot| self.retire(core, slot)).is_some()
     }

@@ -167,6 +167,7 @@ impl<'a, P: Platform> Store<'a, P> {
                 layout.cache.insert(slot, self.piece.bucket);
                 layout.note_change(core, slot);
                 core.counters.promotions += 1;
+                core.counters.cached += self.shape.bucket;
                 if finish(layout) {
                     core.ledger.change_recoverably();
                 } else {

@@ -4,6 +4,9 @@
 //!
 //! The clock ticks once for each promotion, since that is what brings eviction nearer. A slot keeps
 //! its low 32 bits; a bucket older than that looks younger than it is, which is harmless.
+//!
+//! Homes are sorted into *classes* by the logarithm of their buckets. A choice looks at a few of each
+//! class, in turn, so that it takes no longer on a larger disk.
 
 use super::MuCache;
 use crate::stl::config::Cleaning;
@@ -12,7 +15,11 @@ use crate::stl::platform::{NoMemory, Platform};
 use crate::stl::state::State;
 use crate::stl::tables::{successor, Set, Table};
 use crate::stl::task::Cx;
-use crate::stl::units::{HomeId, Id};
+use crate::stl::units::{HomeId, Id, SlotId};
+
+const CLASSES: usize = 12;
+/// How many homes of each class a choice looks at.
+const SAMPLE: usize = 256;
 
 #[derive(Clone, Copy, Default)]
 struct Tally {
@@ -25,6 +32,10 @@ pub(super) struct Warmth<P: Platform> {
     tallies: Table<P, HomeId, Tally>,
     /// Those with any buckets.
     pub(super) homes: Set<P, HomeId>,
+    /// The same, with all of one class before the next.
+    classes: Set<P, usize>,
+    /// Where the last choice ended in each class.
+    cursors: [usize; CLASSES],
     now: u64,
 }
 
@@ -33,13 +44,62 @@ impl<P: Platform> Warmth<P> {
         Ok(Self {
             tallies: Table::new(platform, plan.homes as usize)?,
             homes: Set::new(platform, plan.homes as usize)?,
+            classes: Set::new(platform, (plan.homes as usize).saturating_mul(CLASSES))?,
+            cursors: [0; CLASSES],
             now: 0,
         })
     }
 
     pub(super) fn clear(&mut self, home: HomeId) {
-        self.tallies.set(home, Tally::default());
-        self.homes.remove(home);
+        self.count(home, |tally| *tally = Tally::default());
+    }
+
+    fn class_start(&self, class: usize) -> usize {
+        class.saturating_mul(self.tallies.len())
+    }
+
+    /// Where a home belongs among the classes, if it has any buckets.
+    fn place(&self, home: HomeId) -> Option<usize> {
+        let class = self.tallies.at(home).buckets.checked_ilog2()? as usize;
+        Some(
+            self.class_start(class.min(CLASSES - 1))
+                .saturating_add(home.index()),
+        )
+    }
+
+    /// Changes how many buckets a home has.
+    fn count(&mut self, home: HomeId, change: impl FnOnce(&mut Tally)) {
+        if let Some(place) = self.place(home) {
+            self.classes.remove(place);
+        }
+        self.tallies.edit(home, change);
+        if let Some(place) = self.place(home) {
+            self.classes.insert(place);
+            self.homes.insert(home);
+        } else {
+            self.tallies.set(home, Tally::default());
+            self.homes.remove(home);
+        }
+    }
+
+    /// The best of the next few homes of a class that are `eligible`, and its score.
+    fn sample(&mut self, class: usize, eligible: impl Fn(HomeId) -> bool) -> Option<(u64, HomeId)> {
+        let (start, end) = (
+            self.class_start(class),
+            self.class_start(class.saturating_add(1)),
+        );
+        let from = start.saturating_add(*self.cursors.get(class)?);
+        let later = self.classes.iter_from(from).take_while(|&at| at < end);
+        let earlier = self.classes.iter_from(start).take_while(|&at| at < from);
+        let homes = later
+            .chain(earlier)
+            .map(|at| HomeId::from_index(at.saturating_sub(start)));
+        let (mut best, mut last) = (None, HomeId(0));
+        for (_, home) in (0..SAMPLE).zip(homes.filter(|&home| eligible(home))) {
+            (best, last) = (best.max(Some((self.benefit(home), home))), home);
+        }
+        *self.cursors.get_mut(class)? = successor(last).index();
+        best
     }
 
     fn age(&self, written_at: u32) -> u64 {
@@ -49,11 +109,11 @@ impl<P: Platform> Warmth<P> {
     /// Counts a new bucket, and gives its time.
     pub(super) fn add(&mut self, home: HomeId) -> u32 {
         self.now = self.now.wrapping_add(1);
-        self.tallies.edit(home, |tally| {
+        let now = self.now;
+        self.count(home, |tally| {
             tally.buckets = tally.buckets.saturating_add(1);
-            tally.times = tally.times.wrapping_add(self.now);
+            tally.times = tally.times.wrapping_add(now);
         });
-        self.homes.insert(home);
         self.now as u32
     }
 
@@ -67,13 +127,10 @@ impl<P: Platform> Warmth<P> {
 
     pub(super) fn remove(&mut self, home: HomeId, written_at: u32) {
         let then = self.now.wrapping_sub(self.age(written_at));
-        self.tallies.edit(home, |tally| {
+        self.count(home, |tally| {
             tally.buckets = tally.buckets.saturating_sub(1);
             tally.times = tally.times.wrapping_sub(then);
         });
-        if self.tallies.at(home).buckets == 0 {
-            self.clear(home);
-        }
     }
 
     /// The square of: the slots freed, times the root of their mean age. Every merge costs about
@@ -88,35 +145,39 @@ impl<P: Platform> Warmth<P> {
 
 pub(super) fn victim<P: Platform>(cx: Cx<'_, P, MuCache<P>>) -> Option<HomeId> {
     match cx.with(|s| s.layout.cleaning) {
-        Cleaning::Benefit => best(cx, |layout, from| {
-            let home = layout.cache.warmth.homes.next(from)?;
-            Some((home, home, layout.cache.warmth.benefit(home)))
-        }),
-        Cleaning::Lru => best(cx, |layout, from| {
-            let slot = layout.cache.live.next(from)?;
-            let entry = layout.cache.slots.at(slot);
-            let age = layout.cache.warmth.age(entry.written_at);
-            Some((slot, layout.shape.home_of(entry.bucket), age))
-        }),
+        Cleaning::Benefit => most_beneficial(cx),
+        Cleaning::Lru => least_recent(cx),
     }
 }
 
-/// The home with the highest score. `next` gives the first candidate from a position on: its own
-/// position, its home and its score.
-fn best<P: Platform, I: Id>(
-    cx: Cx<'_, P, MuCache<P>>,
-    next: impl Fn(&MuCache<P>, I) -> Option<(I, HomeId, u64)>,
-) -> Option<HomeId> {
-    let mut from = I::from_index(0);
-    let mut best = None;
+fn most_beneficial<P: Platform>(cx: Cx<'_, P, MuCache<P>>) -> Option<HomeId> {
+    let samples = (0..CLASSES).filter_map(|class| {
+        cx.with(|State { core, layout }| {
+            layout
+                .cache
+                .warmth
+                .sample(class, |home| !core.cleaner.is_stuck(home))
+        })
+    });
+    samples.max().map(|(_, home)| home)
+}
+
+/// The home of the bucket that was written longest ago. It looks at every one.
+fn least_recent<P: Platform>(cx: Cx<'_, P, MuCache<P>>) -> Option<HomeId> {
+    let (mut from, mut best) = (SlotId(0), None);
     cx.repeat(|State { core, layout }| {
-        let Some((position, home, score)) = next(layout, from) else {
+        let Some(slot) = layout.cache.live.next(from) else {
             return false;
         };
-        if !core.cleaner.is_stuck(home) && best.is_none_or(|(_, high)| score > high) {
-            best = Some((home, score));
+        let entry = layout.cache.slots.at(slot);
+        let (home, age) = (
+            layout.shape.home_of(entry.bucket),
+            layout.cache.warmth.age(entry.written_at),
+        );
+        if !core.cleaner.is_stuck(home) && best.is_none_or(|(_, oldest)| age > oldest) {
+            best = Some((home, age));
         }
-        from = successor(position);
+        from = successor(slot);
         true
     });
     best.map(|(home, _)| home)

@@ -9,8 +9,8 @@
 use super::buffer::Turn;
 use super::SBlock;
 use crate::stl::config::Destage;
+use crate::stl::copy::CopyError;
 use crate::stl::layout::Lookup;
-use crate::stl::merge::MergeError;
 use crate::stl::platform::{Data, IoResult, Platform};
 use crate::stl::region::{self, Candidate};
 use crate::stl::state::State;
@@ -42,9 +42,9 @@ pub(super) async fn make_room<P: Platform>(cx: Context<'_, P>, share: u32, buffe
     }
     let destaged = match victim(cx, section) {
         Some(block) => destage(cx, block, buffer).await,
-        None => Err(MergeError::Write),
+        None => Err(CopyError::Write),
     };
-    if matches!(destaged, Err(MergeError::Write)) {
+    if matches!(destaged, Err(CopyError::Write)) {
         cx.with(|s| s.layout.region.give_up(section));
     }
 }
@@ -59,7 +59,7 @@ pub(super) async fn drain<P: Platform>(cx: Context<'_, P>, home: HomeId, buffer:
         let block = layout.blocks.of(extents.at(id).extent.start);
         Some((block, layout.blocks.extent(block)))
     }) {
-        if let Err(MergeError::Write) = destage(cx, block, buffer).await {
+        if let Err(CopyError::Write) = destage(cx, block, buffer).await {
             cx.update(|s| s.core.cleaner.fail_drain());
         }
         rest = Extent::between(extent.end(), rest.end());
@@ -141,19 +141,19 @@ fn victim<P: Platform>(cx: Context<'_, P>, section: RingId) -> Option<BlockId> {
 }
 
 /// Rewrites an S-block with what the cache holds of it. It counts as a merge of its home, so
-/// discards leave it alone. Fails with [`MergeError::Write`] if its buffer has no room.
+/// discards leave it alone. Fails with [`CopyError::Write`] if its buffer has no room.
 async fn destage<P: Platform>(
     cx: Context<'_, P>,
     block: BlockId,
     buffer: &mut P::Buffer,
-) -> Result<(), MergeError> {
+) -> Result<(), CopyError> {
     let extent = cx.with(|s| s.layout.blocks.extent(block));
     let (home, _) = cx.plan().home_of(extent.start);
     let turn = Turn::take(cx, block).await?;
     cx.with(|s| s.core.cleaner.begin_merge(home, 0));
     let mut result = gather(cx, extent, buffer)
         .await
-        .map_err(|_| MergeError::Read);
+        .map_err(|_| CopyError::Read);
     if result.is_ok() {
         let data = Data::Buffer(&*buffer, Sectors::ZERO);
         let written = turn.write(data, |State { core, layout }, spot| {
@@ -163,11 +163,11 @@ async fn destage<P: Platform>(
                 core.counters.cleaning_cycles += 1;
             }
         });
-        result = written.await.map_err(|_| MergeError::Write);
+        result = written.await.map_err(|_| CopyError::Write);
     }
     cx.update(|s| s.core.cleaner.end_merge());
     turn.leave();
-    if !matches!(result, Err(MergeError::Write)) {
+    if !matches!(result, Err(CopyError::Write)) {
         cx.note_cleaning(home, result.is_ok());
     }
     result

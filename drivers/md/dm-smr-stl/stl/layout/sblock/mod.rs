@@ -122,10 +122,6 @@ impl<P: Platform> Layout<P> for SBlock<P> {
         self.region.lookup(extent.first(end - extent.start))
     }
 
-    fn absent(&self, _extent: Extent) -> Sectors {
-        Sectors::ZERO
-    }
-
     fn read(&mut self, core: &mut Core<P>, extent: Extent) -> Lookup {
         match self.region.read(core, extent) {
             Lookup::Home(len) => self.read_block(core, extent.first(len)),
