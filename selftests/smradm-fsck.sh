@@ -115,6 +115,27 @@ test_export_reports_what_is_lost_and_saves_the_rest() {
 	cmp exported image
 }
 
+test_export_gives_up_when_the_disk_has_gone() {
+	used_disk
+	# The pipe holds the export up until the disk has died.
+	exits 1 'incomplete.*has stopped answering' export_while drive fail read --count 1000000
+	drive heal
+}
+
+export_while() {
+	smradm export "$DISK" - | { read -rn 1 && "$@" && cat >/dev/null; }
+}
+
+test_stop_tells_of_a_last_commit_that_failed() {
+	used_disk
+	start
+	drive fail write --count 1000
+	says "the disk failed the last commit.*Stopped $NAME" stop "$NAME"
+	[[ ! -e $VOLUME ]]
+	drive heal
+	export_matches
+}
+
 test_metadata_in_sequential_zones_is_mended() {
 	[[ $LAYOUT != mucache ]] || use_layout eregion
 	used_disk 0 20 --max-open 8 --max-active 8

@@ -105,10 +105,12 @@ test_names() {
 	exits 1 "in use.*smradm stop $NAME" smradm relabel "$DISK" stl-other
 
 	DISK=$DISK-two format
+	said "the volume on $DISK is called $NAME too.*relabel"
 	exits 1 "name $NAME is taken.*relabel" smradm start --auto "$DISK-two"
 	compare 0 $((5 * ZONE))
 	stop
 	says 'to stl-other' relabel "$DISK" stl-other
+	[[ $SAID != *too* ]]
 	VOLUME=/dev/mapper/stl-other start
 	VOLUME=/dev/mapper/stl-other compare 0 $((5 * ZONE))
 	DISK=$DISK-two start
@@ -242,7 +244,7 @@ test_export_needs_no_module_after_a_crash() {
 	use_volume
 	flush
 	cut_disk
-	stop
+	says "Stopped $NAME" stop "$NAME"
 	restore_disk
 
 	rmmod "$MODULE"
@@ -260,6 +262,9 @@ test_export_needs_no_module_after_a_crash() {
 	ordinary_disk ssd 32
 	DISK=$SSD scribble $((8 * ZONE)) 8
 	refuses 'is a block device.*--force' export "$DISK" $SSD
+	exits 1 'standard output is a block device' bash -c "smradm export $DISK - >$SSD"
+	refuses 'no device /dev/sdzz' export "$DISK" /dev/sdzz --force
+	[[ ! -e /dev/sdzz ]]
 	refuses 'is zoned' export "$DISK" "$DISK" --force
 	says Exported export "$DISK" $SSD --force
 	cmp --bytes=$((CAPACITY * 512)) $SSD image
@@ -317,6 +322,10 @@ test_a_wrong_missing_or_doubled_partner_is_refused() {
 	says 'stl-other waits for its cache device' start --auto "$DISK-two"
 	says 'stl-other +incomplete' list
 	says 'Health +failed.*is missing' info "$DISK-two"
+	allow_io_errors
+	dmsetup create stl-dead --table '0 2048 error'
+	refuses 'is missing.*Not searched: cannot read /dev/mapper/stl-dead' start "$DISK-two"
+	dmsetup remove stl-dead
 
 	allow_log 'device-mapper: (smr-stl|table|ioctl):'
 	refuses 'a copy from before the volume was last started' start "$DISK" --cache-dev "$DISK-spare"
@@ -355,6 +364,18 @@ test_a_leg_of_a_mirror_is_not_taken_for_the_cache_device() {
 	exits 1 '^$' smradm probe $SSD
 	says 'cache_dev /dev/md0' table "$DISK"
 	mdadm --stop --quiet /dev/md0
+	says 'waits for its cache device' start --auto "$DISK"
+}
+
+test_a_leg_of_a_mirror_of_lvm_s_is_not_either() {
+	only_for mucache
+	small_disk
+	ordinary_disk ssd
+	local table="0 $((4 * MiB)) linear $SSD $MiB"
+	dmsetup create stl-whole --table "$table"
+	format --cache-dev /dev/mapper/stl-whole
+	dmsetup remove stl-whole
+	dmsetup create stl-cache_rimage_0 --uuid LVM-leg --table "$table"
 	says 'waits for its cache device' start --auto "$DISK"
 }
 

@@ -125,13 +125,21 @@ impl Block {
         self.attribute("dm/suspended").as_deref() == Some("1")
     }
 
-    /// Whether a search may read it: it is not empty, suspended, or a CD or floppy drive.
+    /// Whether it is one copy of a mirror of LVM's, which begins as the mirror does.
+    fn is_lvm_leg(&self) -> bool {
+        let [uuid, name] = ["dm/uuid", "dm/name"].map(|at| self.attribute(at).unwrap_or_default());
+        uuid.starts_with("LVM-") && (name.contains("_rimage_") || name.contains("_mimage_"))
+    }
+
+    /// Whether a search may read it: it is not empty, suspended, part of a mirror of LVM's, or a
+    /// CD or floppy drive.
     pub fn is_searchable(&self) -> bool {
         const FLOPPY: u32 = 2;
         const CDROM: u32 = 11;
         self.attribute("size").is_some_and(|size| size != "0")
             && ![FLOPPY, CDROM].contains(&major(self.number.0))
             && !self.is_suspended()
+            && !self.is_lvm_leg()
     }
 
     pub fn model(&self) -> Option<String> {

@@ -60,6 +60,7 @@ pub struct Device {
     pub block: Block,
     pub geometry: Geometry,
     file: File,
+    access: Access,
     /// A report costs a process, so each zone's is kept until the zone is changed.
     zones: RefCell<Vec<Option<ZoneReport>>>,
 }
@@ -108,6 +109,7 @@ impl Device {
             block: block.clone(),
             geometry,
             file,
+            access,
             zones: RefCell::new(vec![None; zones as usize]),
         })
     }
@@ -159,17 +161,30 @@ impl Device {
         self.report(ZoneId(0), count)
     }
 
+    /// Zone commands go through a descriptor of their own, which the kernel would let write.
+    fn require_writable(&self) -> Result<()> {
+        ensure!(
+            self.access == Access::Write,
+            "{} is open read-only",
+            self.block
+        );
+        Ok(())
+    }
+
     pub fn reset(&self, zone: ZoneId) -> Result<()> {
+        self.require_writable()?;
         self.forget(zone.0 as usize);
         util_linux::reset(&self.block, self.geometry.zone_start(zone))
     }
 
     pub fn reset_all(&self) -> Result<()> {
+        self.require_writable()?;
         self.zones.borrow_mut().fill(None);
         util_linux::reset_all(&self.block)
     }
 
     pub fn finish(&self, zone: ZoneId) -> Result<()> {
+        self.require_writable()?;
         self.forget(zone.0 as usize);
         util_linux::finish(&self.block, self.geometry.zone_start(zone))
     }

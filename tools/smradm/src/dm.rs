@@ -16,6 +16,7 @@ use std::path::Path;
 use std::thread::sleep;
 use std::time::Duration;
 use stl::units::Sectors;
+use stl::{Event, Failure};
 
 pub const TARGET: &str = "smr-stl";
 const UUID_PREFIX: &str = "SMR-STL-";
@@ -255,11 +256,22 @@ impl Mapper {
         if block.as_ref().is_some_and(|b| !b.users().is_empty()) {
             return Err(busy());
         }
+        let log = KernelLog::from_now();
         match self.remove(name) {
-            Ok(()) => node::remove(name, volume.number),
-            Err(error) if errno(&error) == Some(Errno::BUSY) => Err(busy()),
-            Err(error) => Err(plain(error).context(format!("cannot stop {name}"))),
+            Ok(()) => node::remove(name, volume.number)?,
+            Err(error) if errno(&error) == Some(Errno::BUSY) => return Err(busy()),
+            Err(error) => return Err(plain(error).context(format!("cannot stop {name}"))),
         }
+        // Device-mapper lets no target fail a removal.
+        let said = log.about(volume.number);
+        let mut failures = [Failure::Flush, Failure::Log].into_iter();
+        if failures.any(|failure| said.contains(&Event::Failed(failure).to_string())) {
+            eprintln!(
+                "smradm: {name}: the disk failed the last commit\n\
+             Writes that were not flushed may be lost. The next start recovers as from a crash."
+            );
+        }
+        Ok(())
     }
 
     pub fn drain(&self, volume: &Running) -> Result<()> {

@@ -17,6 +17,7 @@ mod node;
 mod offline;
 mod prometheus;
 mod report;
+mod search;
 mod status_line;
 mod text;
 mod util_linux;

@@ -5,11 +5,11 @@
 use crate::block::Block;
 use crate::device::{Access, Aligned, Device};
 use crate::host::Host;
-use crate::offline::at_once;
 use crate::{name, util_linux};
 use anyhow::{Context, Result};
 use stl::format::superblock::{Superblock, UNFINISHED};
 use stl::format::BLOCK;
+use stl::hosted::at_once;
 use stl::units::{Device as Role, DiskSector, Sectors};
 use stl::Error;
 
@@ -39,14 +39,15 @@ pub fn on_cache(device: &Device) -> Result<Option<Superblock>> {
     if size.is_zero() || device.geometry.block > BLOCK {
         return Ok(None);
     }
-    // An unreadable copy is like a damaged one.
-    let [first, last] = [Sectors::ZERO, size - BLOCK].map(|at| {
+    let copies = [Sectors::ZERO, size - BLOCK].map(|at| {
         let mut block = Aligned::new(BLOCK);
-        if device.read(DiskSector(at.0), &mut block).is_err() {
-            block.fill(0);
-        }
-        block
+        device.read(DiskSector(at.0), &mut block).map(|()| block)
     });
+    // One unreadable copy is like a damaged one.
+    let [first, last] = match copies {
+        [Err(error), Err(_)] => return Err(error),
+        copies => copies.map(|copy| copy.unwrap_or_else(|_| Aligned::new(BLOCK))),
+    };
     let found = stl::identify_cache_dev(&first, &last).with_context(|| device.block.to_string())?;
     let Some(superblock) = found.filter(|found| found.revision != UNFINISHED) else {
         return Ok(None);

@@ -2,12 +2,12 @@
 
 //! The module's own engine, run here on a volume that is stopped.
 
+use crate::device::Aligned;
 use crate::host::Host;
 use anyhow::{ensure, Result};
-use std::future::Future;
-use std::pin::{pin, Pin};
-use std::task::{Context, Poll, Waker};
 use stl::format::superblock::Name;
+use stl::format::BLOCK;
+use stl::hosted::{at_once, poll, Job};
 use stl::layout::Layout;
 use stl::plan::Plan;
 use stl::platform::{Command, IoError, Op};
@@ -32,19 +32,9 @@ pub trait Offline {
     fn zone_roles(&self) -> Vec<ZoneRole>;
     /// Reads the start of an extent, which may be longer than the buffer.
     fn read(&self, extent: Extent, into: &mut [u8]) -> Run;
+    /// Fails unless each device can still read a superblock.
+    fn require_devices(&self) -> Result<()>;
     fn stop(&self) -> Result<()>;
-}
-
-fn poll<F: Future + ?Sized>(future: Pin<&mut F>) -> Poll<F::Output> {
-    future.poll(&mut Context::from_waker(Waker::noop()))
-}
-
-/// The result of something that waits for nothing but the disk.
-pub fn at_once<T>(future: impl Future<Output = T>) -> T {
-    match poll(pin!(future)) {
-        Poll::Ready(output) => output,
-        Poll::Pending => unreachable!("the engine waits for a task before any runs"),
-    }
 }
 
 impl<L: Layout<Host>> Offline for Engine<Host, L> {
@@ -77,13 +67,27 @@ impl<L: Layout<Host>> Offline for Engine<Host, L> {
         }
     }
 
+    fn require_devices(&self) -> Result<()> {
+        let (host, mut block) = (self.platform(), Aligned::new(BLOCK));
+        for device in host.devices() {
+            let copies = self.plan().superblocks().map(|at| host.locate(at));
+            let mut own = copies.filter(|(on, _)| on.block.number == device.block.number);
+            ensure!(
+                own.any(|(_, at)| device.read(at, &mut block).is_ok()),
+                "{} has stopped answering\nCheck its cable and `dmesg`, and try again.",
+                device.block
+            );
+        }
+        Ok(())
+    }
+
     fn stop(&self) -> Result<()> {
-        let mut jobs: Vec<Pin<Box<dyn Future<Output = ()>>>> = vec![Box::pin(Engine::stop(self))];
+        let mut jobs: Vec<Job> = vec![Box::pin(Engine::stop(self))];
         for task in Task::background() {
             jobs.push(Box::pin(self.run(task)));
         }
         while !jobs.is_empty() {
-            jobs.retain_mut(|job| poll(job.as_mut()).is_pending());
+            jobs.retain_mut(|job| poll(job.as_mut()).is_none());
             let alive = self.platform().take_woken() || jobs.is_empty();
             ensure!(alive, "the engine does not stop: {}", self.status());
         }

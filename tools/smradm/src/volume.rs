@@ -8,7 +8,7 @@ use crate::device::Access;
 use crate::dm::{Mapper, Running};
 use crate::host::Host;
 use crate::member::Member;
-use crate::{line, name};
+use crate::{line, name, search};
 use anyhow::{bail, ensure, Result};
 use std::fmt::{self, Display};
 use stl::format::superblock::Superblock;
@@ -23,6 +23,8 @@ pub struct Volume {
     pub disk: Block,
     /// Also `None` if it is missing: see [`Volume::whole`].
     pub cache: Option<Block>,
+    /// Why some devices could not be searched for it.
+    unread: Vec<String>,
 }
 
 /// One of a volume's two devices is not on this machine.
@@ -31,6 +33,7 @@ pub struct Missing {
     pub name: String,
     uuid: Uuid,
     role: Role,
+    unread: Vec<String>,
 }
 
 impl Missing {
@@ -49,7 +52,9 @@ impl Display for Missing {
             f,
             "the {what} of {name} is missing: no other device has the UUID {uuid}\n\
              Attach it. The volume cannot be read without it."
-        )
+        )?;
+        let mut unread = self.unread.iter();
+        unread.try_for_each(|why| write!(f, "\nNot searched: {why}"))
     }
 }
 
@@ -63,8 +68,9 @@ fn running_on(block: &Block) -> Result<Option<Running>> {
     Ok(volumes.find(|volume| volume.devices().contains(&block.number)))
 }
 
-fn search(member: &Member) -> Result<Option<Member>> {
-    let blocks = match running_on(&member.block)? {
+/// Also says which devices could not be read.
+fn partner_of(member: &Member) -> Result<(Option<Member>, Vec<String>)> {
+    let mut blocks = match running_on(&member.block)? {
         Some(running) => running
             .devices()
             .into_iter()
@@ -72,12 +78,11 @@ fn search(member: &Member) -> Result<Option<Member>> {
             .collect(),
         None => Block::all(),
     };
-    let mut found: Vec<_> = blocks
-        .iter()
-        .filter(|block| block.is_zoned() != member.block.is_zoned() && block.is_searchable())
-        .filter_map(|block| Member::on(block).ok()?)
-        .filter(|other| other.is_partner_of(member))
-        .collect();
+    blocks.retain(|block| block.is_zoned() != member.block.is_zoned());
+    let search::Findings {
+        members: mut found,
+        unread,
+    } = search::search(blocks, |other| other.is_partner_of(member));
     // The paths of a multipath device show what it does.
     let numbers: Vec<Number> = found.iter().map(|other| other.block.number).collect();
     let is_found = |holder: &Block| numbers.contains(&holder.number);
@@ -91,7 +96,7 @@ fn search(member: &Member) -> Result<Option<Member>> {
             member.name()
         );
     }
-    Ok(found.pop())
+    Ok((found.pop(), unread))
 }
 
 fn given(disk: &Member, cache: &Block) -> Result<Member> {
@@ -127,10 +132,10 @@ impl Volume {
             block.require_zoned()?;
             bail!("{block} holds no smr-stl volume\n`smradm format` makes one.");
         };
-        let partner = match &devices.cache_dev {
-            Some(path) => Some(given(&member, &Block::at(path)?)?),
-            None if member.superblock.config().cache_dev => search(&member)?,
-            None => None,
+        let (partner, unread) = match &devices.cache_dev {
+            Some(path) => (Some(given(&member, &Block::at(path)?)?), Vec::new()),
+            None if member.superblock.config().cache_dev => partner_of(&member)?,
+            None => (None, Vec::new()),
         };
         let (disk, cache) = match (member.role, partner) {
             (Role::Disk, cache) => (member, cache),
@@ -139,6 +144,7 @@ impl Volume {
                 name: member.name(),
                 uuid: member.superblock.uuid,
                 role: Role::Disk,
+                unread,
             }),
         };
         Ok(Self {
@@ -146,6 +152,7 @@ impl Volume {
             config: line::amend(&disk.superblock.config(), &devices.options)?,
             disk: disk.block,
             cache: cache.map(|cache| cache.block),
+            unread,
         })
     }
 
@@ -156,6 +163,7 @@ impl Volume {
                 name: self.name(),
                 uuid: self.superblock.uuid,
                 role: Role::Cache,
+                unread: self.unread,
             });
         }
         Ok(self)

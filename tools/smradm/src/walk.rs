@@ -26,14 +26,16 @@ impl Piece<'_> {
     }
 }
 
-/// Gives `take` the whole volume in order, and returns the extents that could not be read.
+/// Gives `take` the whole volume in order, and `lose` each extent that cannot be read, as soon as
+/// its end is known. Fails if a device has gone, since nothing could then be read.
 pub fn walk(
     volume: &dyn Offline,
     block: Sectors,
     mut take: impl FnMut(Piece) -> Result<()>,
-) -> Result<Vec<Extent>> {
+    mut lose: impl FnMut(Extent),
+) -> Result<()> {
     let mut left = Extent::between(HostSector(0), HostSector(volume.status().capacity.0));
-    let (mut buffer, mut lost) = (Aligned::new(BUFFER), Vec::<Extent>::new());
+    let (mut buffer, mut lost) = (Aligned::new(BUFFER), None::<Extent>);
     // After an error, reads start again from one block and double.
     let mut stride = STRIDE;
     while !left.is_empty() {
@@ -43,10 +45,11 @@ pub fn walk(
                 continue;
             }
             Run::Unreadable => {
-                match lost.last_mut().filter(|last| last.end() == left.start) {
-                    Some(last) => last.len += block,
-                    None => lost.push(left.first(block)),
+                let lost = lost.get_or_insert(left.first(Sectors::ZERO));
+                if lost.len.remainder(BUFFER).is_zero() {
+                    volume.require_devices()?;
                 }
+                lost.len += block;
                 take(Piece::Zeros(block))?;
                 left = left.after(block);
                 continue;
@@ -54,11 +57,13 @@ pub fn walk(
             Run::Data(len) => Piece::Data(&buffer[..len.size()]),
             Run::Zeros(len) => Piece::Zeros(len),
         };
+        lost.take().into_iter().for_each(&mut lose);
         left = left.after(Sectors::from_bytes(piece.bytes()));
         stride = stride.times(2).min(STRIDE);
         take(piece)?;
     }
-    Ok(lost)
+    lost.into_iter().for_each(lose);
+    Ok(())
 }
 
 pub fn describe(lost: Extent) -> String {

@@ -68,12 +68,15 @@ pub fn problems(host: &Host, volume: &Volume, findings: &Findings) -> Vec<Proble
 
 fn unreadable(opened: &dyn Offline, volume: &Volume) -> Result<Vec<Problem>> {
     let progress = bar("Reading the data", volume.capacity().bytes());
-    let lost = walk::walk(opened, volume.superblock.plan.shape.block, |piece| {
+    let (block, mut lost) = (volume.superblock.plan.shape.block, Vec::new());
+    let take = |piece: walk::Piece| {
         progress.inc(piece.bytes());
         Ok(())
+    };
+    walk::walk(opened, block, take, |extent| {
+        lost.push(Problem::damage(walk::describe(extent), None));
     })?;
-    let problem = |extent| Problem::damage(walk::describe(extent), None);
-    Ok(lost.into_iter().map(problem).collect())
+    Ok(lost)
 }
 
 fn examine(host: &Host, volume: &Volume, data: bool) -> Result<Vec<Problem>> {

@@ -16,7 +16,7 @@ use std::io::{self, ErrorKind, IsTerminal, Seek, Write};
 use std::os::fd::AsFd;
 use std::os::unix::fs::{FileTypeExt, OpenOptionsExt};
 use std::path::Path;
-use stl::units::Sectors;
+use stl::units::{Extent, Sectors};
 
 /// Data that is all zeros is left as a hole, in pieces of this size.
 const HOLE: usize = 64 << 10;
@@ -35,7 +35,12 @@ impl Output {
                 !io::stdout().is_terminal(),
                 "standard output is a terminal: redirect it, or name a file"
             );
-            (io::stdout().as_fd().try_clone_to_owned()?.into(), false)
+            let file = File::from(io::stdout().as_fd().try_clone_to_owned()?);
+            ensure!(
+                !file.metadata()?.file_type().is_block_device(),
+                "standard output is a block device: name it in place of -, so that it is checked"
+            );
+            (file, false)
         } else if fs::metadata(path).is_ok_and(|found| found.file_type().is_block_device()) {
             (open_disk(&Block::at(path)?, length, force)?, false)
         } else {
@@ -91,9 +96,22 @@ fn open_disk(block: &Block, length: Sectors, force: bool) -> Result<File> {
     open_node(block, OFlags::WRONLY | OFlags::EXCL)
 }
 
+/// Whether a new file would be a device's name mistyped, and fill the memory that /dev lies in.
+fn is_new_in_dev(path: &Path) -> bool {
+    let directory = std::path::absolute(path)
+        .ok()
+        .and_then(|path| path.parent()?.canonicalize().ok());
+    !path.exists()
+        && directory.is_some_and(|it| it.starts_with("/dev") && !it.starts_with("/dev/shm"))
+}
+
 /// Also says whether it is a regular file.
 fn open_file(path: &Path, length: Sectors, force: bool) -> Result<(File, bool)> {
     let (mut options, shown) = (File::options(), path.display());
+    ensure!(
+        !is_new_in_dev(path),
+        "there is no device {shown}, and a file does not belong in /dev"
+    );
     options.write(true).mode(0o600);
     let options = options.create_new(!force).create(force).truncate(force);
     let file = match options.open(path) {
@@ -119,21 +137,22 @@ pub fn run(arguments: &Export) -> Result<()> {
         eprintln!("smradm: {name}: {event}");
     }
     let mut output = Output::open(&arguments.file, length, arguments.force)?;
-    let unwritable = || format!("cannot write {file}, which is incomplete");
-    let (progress, mut data) = (bar("Exporting", length.bytes()), 0);
-    let lost = walk::walk(&*opened, volume.superblock.plan.shape.block, |piece| {
+    let (progress, mut data, mut lost) = (bar("Exporting", length.bytes()), 0, 0);
+    let take = |piece: Piece| {
         progress.inc(piece.bytes());
         if let Piece::Data(_) = piece {
             data += piece.bytes();
         }
-        output.put(&piece).with_context(unwritable)
-    })?;
-    output.finish().with_context(unwritable)?;
+        output.put(&piece).context("cannot write")
+    };
+    let lose = |extent: Extent| {
+        lost += extent.len.bytes();
+        progress.suspend(|| eprintln!("smradm: {name}: {}", walk::describe(extent)));
+    };
+    walk::walk(&*opened, volume.superblock.plan.shape.block, take, lose)
+        .and_then(|()| output.finish().context("cannot write"))
+        .with_context(|| format!("{file} is incomplete"))?;
     drop(progress);
-    for &extent in &lost {
-        eprintln!("smradm: {name}: {}", walk::describe(extent));
-    }
-    let lost: u64 = lost.iter().map(|extent| extent.len.bytes()).sum();
     ensure!(
         lost == 0,
         "{} could not be read, and is zeros in the copy; all the rest was exported",

@@ -7,7 +7,7 @@ use crate::cli::Format;
 use crate::device::{Access, Aligned, Device};
 use crate::host::Host;
 use crate::text::{count, say, size, spinner};
-use crate::{line, member, name, offline, util_linux};
+use crate::{line, member, name, offline, search, util_linux};
 use anyhow::{bail, ensure, Context, Result};
 use stl::config::CACHE_DEV;
 use stl::format::{signature, BLOCK};
@@ -129,5 +129,6 @@ pub fn run(arguments: &Format) -> Result<()> {
     let name = name::of_volume(&superblock.name, uuid);
     let capacity = size(superblock.plan.capacity().bytes());
     say!("Formatted {disk} as {name}: {capacity}, {layout}, UUID {uuid}.")?;
+    search::warn_of_namesakes(disk, &name);
     Ok(say!("Start it with `smradm start {disk}`.")?)
 }

@@ -6,7 +6,7 @@ use crate::cli::Devices;
 use crate::device::Access;
 use crate::text::{say, spinner};
 use crate::volume::Volume;
-use crate::{name, offline};
+use crate::{name, offline, search};
 use anyhow::Result;
 
 pub fn run(devices: &Devices, name: &str) -> Result<()> {
@@ -14,5 +14,6 @@ pub fn run(devices: &Devices, name: &str) -> Result<()> {
     let (host, progress) = (volume.open(Access::Write)?, spinner("Renaming"));
     offline::start_and_stop(&host, &volume.config(), Some(name::field(name)))?;
     drop(progress);
+    search::warn_of_namesakes(&volume.disk, name);
     Ok(say!("Renamed {} to {name}.", volume.name())?)
 }
