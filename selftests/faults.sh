@@ -190,6 +190,7 @@ test_power_cuts_under_overlapping_requests_keep_every_promise() {
 
 # A start that is slow at boot makes md assemble without the disk.
 test_a_start_after_a_power_cut_asks_little_of_a_14_tb_drive() {
+	UNIT=${STL_UNIT:-$(per_layout 256k 1m 1m)}
 	serve --preset hc620
 	create_volume
 	start_stress

@@ -77,7 +77,7 @@ under_pressure() {
 	read_status
 	echo "reclaimed=$reclaimed stalls=$stalls promotions=${STATUS[promotions]} zones_cleaned=${STATUS[cleaning_cycles]}"
 	expect "pages reclaimed" $reclaimed -ge 2000
-	expect_status health=ok disk_errors=0 'promotions>=10' 'cleaning_cycles>=1'
+	expect_status health=ok disk_errors=0
 }
 
 # Usage: ballast NUMBER
@@ -102,7 +102,7 @@ test_swapping_to_the_volume_makes_progress() {
 	scsi_disk dev_size_mb=96
 	create_volume
 	make_pieces
-	# On a blank volume, swap is mostly streams, which need no cleaning.
+	# Swap is mostly streams. On a full volume, they need fronts.
 	dd if=/dev/zero of="$VOLUME" bs=1M count=$((CAPACITY / MiB)) oflag=direct status=none
 	mkswap --quiet "$VOLUME"
 	swapon "$VOLUME"
@@ -110,12 +110,14 @@ test_swapping_to_the_volume_makes_progress() {
 	tune /sys/module/dm_mod/parameters/swap_bios 32
 	local before
 	before=$(vm_count pswpout)
+	read_status
+	local appends=${STATUS[appends]}
 	# One writer alone does not outrun kswapd.
 	under_pressure 2 swap_out_and_in
 	expect "pages swapped out" $(($(vm_count pswpout) - before)) -ge 2000
+	expect_status "$(per_layout "appends>=$((appends + 100))"{,} 'cleaning_cycles>=1')"
 }
 
-# A rewrite that starts in mid-zone is no stream, and so goes through the cache.
 write_back_and_read() {
 	ballast "$1" >mnt/file
 	sync mnt/file
@@ -125,11 +127,13 @@ write_back_and_read() {
 
 test_writeback_to_the_volume_makes_progress() {
 	scsi_disk dev_size_mb=96
-	create_volume
+	# So the rewrite goes through the cache.
+	if [[ $LAYOUT == sblock ]]; then create_volume; else create_volume streams 0; fi
 	make_pieces
 	mkfs.ext4 -q -b 4096 "$VOLUME"
 	mount --mkdir "$VOLUME" mnt
 	under_pressure 1 write_back_and_read
+	expect_status "$(per_layout promotions log_records log_records)>=10" 'cleaning_cycles>=1'
 }
 
 # Usage: large_cache_disk TEBIBYTES
@@ -151,6 +155,8 @@ is_refused_for_memory() {
 
 test_a_table_that_needs_more_memory_than_there_is_is_refused() {
 	large_cache_disk 64
+	# So large a disk has more S-blocks of 16 KiB than a map can number.
+	UNIT=$(per_layout 16k 16k 64k)
 	is_refused_for_memory $((31 * 1024))g
 	create_volume cache_size 1g
 	put 1001 3

@@ -60,7 +60,8 @@ md_has() {
 test_a_rebuilt_member_holds_the_data_and_all_go_quiet() {
 	allow_log 'md/raid:md0: (Disk failure|Operation continuing)'
 	create_array
-	VOLUME=$ARRAY stress 150 --max-sectors 128
+	# A log takes only what is written, and so fills later.
+	VOLUME=$ARRAY stress "$(per_layout 150 450 450)" --max-sectors 128
 	mdadm --quiet $ARRAY --fail ${MEMBER}2
 	md_has degraded 1
 	VOLUME=$ARRAY stress 30 --max-sectors 128
