@@ -8,6 +8,10 @@ pub mod bench;
 pub mod drive;
 pub mod host;
 pub mod oracle;
+#[cfg(feature = "replay")]
+pub mod plot;
+#[cfg(feature = "replay")]
+pub mod replay;
 #[cfg(feature = "serve")]
 pub mod serve;
 pub mod torture;

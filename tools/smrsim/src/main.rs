@@ -5,11 +5,27 @@
 mod cli {
     #[cfg(feature = "serve")]
     pub(crate) mod control;
-    #[cfg(feature = "serve")]
+    #[cfg(any(feature = "replay", feature = "serve"))]
     mod geometry;
+    #[cfg(feature = "replay")]
+    pub(crate) mod plot;
+    #[cfg(feature = "replay")]
+    pub(crate) mod replay;
     #[cfg(feature = "serve")]
     pub(crate) mod serve;
     pub(crate) mod torture;
+
+    /// Tells of any error.
+    #[cfg(any(feature = "replay", feature = "serve"))]
+    fn exit(result: anyhow::Result<()>) -> std::process::ExitCode {
+        let Err(error) = result else {
+            return std::process::ExitCode::SUCCESS;
+        };
+        if error.downcast_ref().map(std::io::Error::kind) != Some(std::io::ErrorKind::BrokenPipe) {
+            eprintln!("smrsim: {error:#}");
+        }
+        std::process::ExitCode::FAILURE
+    }
 }
 
 use clap::Parser;
@@ -20,6 +36,10 @@ use std::process::ExitCode;
 #[command(version)]
 enum Command {
     Torture(cli::torture::Args),
+    #[cfg(feature = "replay")]
+    Replay(Box<cli::replay::Args>),
+    #[cfg(feature = "replay")]
+    Plot(cli::plot::Args),
     #[cfg(feature = "serve")]
     Serve(cli::serve::Args),
     #[cfg(feature = "serve")]
@@ -29,6 +49,10 @@ enum Command {
 fn main() -> ExitCode {
     match Command::parse() {
         Command::Torture(args) => args.run(),
+        #[cfg(feature = "replay")]
+        Command::Replay(args) => args.run(),
+        #[cfg(feature = "replay")]
+        Command::Plot(args) => args.run(),
         #[cfg(feature = "serve")]
         Command::Serve(args) => args.run(),
         #[cfg(feature = "serve")]

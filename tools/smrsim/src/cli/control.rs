@@ -17,14 +17,10 @@ pub(crate) struct Args {
 
 impl Args {
     pub(crate) fn run(self) -> ExitCode {
-        match send(&self.socket, &self.order) {
-            Ok(answer) if answer.is_empty() => {}
-            Ok(answer) => println!("{answer}"),
-            Err(error) => {
-                eprintln!("smrsim: {error:#}");
-                return ExitCode::FAILURE;
+        super::exit(send(&self.socket, &self.order).map(|answer| {
+            if !answer.is_empty() {
+                println!("{answer}");
             }
-        }
-        ExitCode::SUCCESS
+        }))
     }
 }

@@ -5,7 +5,6 @@
 use anyhow::{ensure, Context, Result};
 use clap::builder::PossibleValuesParser;
 use smrsim::drive::{Spec, SECTOR_BYTES};
-use smrsim::serve::MOST_ZONES;
 use stl::units::Sectors;
 
 const ZONE_SIZES: std::ops::RangeInclusive<u64> = Sectors::kib(64).0..=Sectors::mib(64 << 10).0;
@@ -14,8 +13,8 @@ const ZONE_SIZES: std::ops::RangeInclusive<u64> = Sectors::kib(64).0..=Sectors::
 #[command(next_help_heading = "The drive (each flag overrides the preset)")]
 pub(crate) struct Geometry {
     /// The real drive to start from
-    #[arg(long, default_value = "hc620", value_parser = PossibleValuesParser::new(Spec::PRESETS))]
-    preset: String,
+    #[arg(long, visible_alias = "drive", value_name = "NAME", default_value = "hc620", value_parser = PossibleValuesParser::new(Spec::PRESETS))]
+    pub(super) preset: String,
     /// The size of a zone, a power of two: 256m, 1g, or a count of sectors
     #[arg(long, value_name = "SIZE", value_parser = parse_size)]
     zone_size: Option<u64>,
@@ -37,21 +36,16 @@ pub(crate) struct Geometry {
     /// How many zones may be open or partly written at once, or 0 for any number
     #[arg(long, value_name = "ZONES")]
     max_active: Option<u32>,
-    /// Whether it takes writes with FUA
-    #[arg(long)]
-    fua: Option<bool>,
-    /// How much its volatile cache holds
-    #[arg(long, value_name = "SIZE", value_parser = parse_size)]
-    cache: Option<u64>,
 }
 
-fn parse_size(word: &str) -> Result<u64, String> {
+pub(super) fn parse_size(word: &str) -> Result<u64, String> {
     let size = stl::config::parse_size("size", word);
     size.map(|size| size.0).map_err(|error| error.to_string())
 }
 
 impl Geometry {
-    pub(crate) fn spec(&self) -> Result<Spec> {
+    /// The drive, within somebody's limit on zones.
+    pub(crate) fn spec(&self, whose: &str, most_zones: u32) -> Result<Spec> {
         let preset = Spec::preset(&self.preset).context("no such preset")?;
         let zone_size = self.zone_size.unwrap_or(preset.zone_size);
         ensure!(
@@ -72,9 +66,9 @@ impl Geometry {
         let sequential = self.sequential.unwrap_or(usual);
         let zones = u64::from(conventional) + u64::from(sequential);
         ensure!(
-            sequential > 0 && zones <= MOST_ZONES.into(),
+            sequential > 0 && zones <= most_zones.into(),
             "--conventional is {conventional} and --sequential is {sequential}: \
-             expected at least one sequential zone, and no more than ublk's {MOST_ZONES} in all"
+             expected at least one sequential zone, and no more than {whose} {most_zones} in all"
         );
 
         let (max_open, max_active) = self.limits(&preset)?;
@@ -87,8 +81,6 @@ impl Geometry {
             write_granule: preset.write_granule.max(block),
             max_open,
             max_active,
-            fua: self.fua.unwrap_or(preset.fua),
-            cache: self.cache.unwrap_or(preset.cache),
             ..preset
         })
     }

@@ -2,10 +2,10 @@
 
 //! `smrsim serve`.
 
-use super::geometry::Geometry;
+use super::geometry::{parse_size, Geometry};
 use anyhow::Result;
 use smrsim::drive::Spec;
-use smrsim::serve::{Manner, Server};
+use smrsim::serve::{Manner, Server, MOST_ZONES};
 use std::path::PathBuf;
 use std::process::ExitCode;
 
@@ -28,11 +28,21 @@ pub(crate) struct Args {
     seed: u64,
     #[command(flatten)]
     geometry: Geometry,
+    /// Whether it takes writes with FUA
+    #[arg(long)]
+    fua: Option<bool>,
+    /// How much its volatile cache holds
+    #[arg(long, value_name = "SIZE", value_parser = parse_size)]
+    cache: Option<u64>,
 }
 
 impl Args {
     pub(crate) fn run(self) -> ExitCode {
-        let (error, status) = match self.geometry.spec().map(|spec| self.serve(spec)) {
+        let (error, status) = match self
+            .geometry
+            .spec("ublk's", MOST_ZONES)
+            .map(|spec| self.serve(spec))
+        {
             Ok(Ok(())) => return ExitCode::SUCCESS,
             Ok(Err(error)) => (error, ExitCode::FAILURE),
             Err(error) => (error, BAD_USAGE.into()),
@@ -42,6 +52,11 @@ impl Args {
     }
 
     fn serve(&self, spec: Spec) -> Result<()> {
+        let spec = Spec {
+            fua: self.fua.unwrap_or(spec.fua),
+            cache: self.cache.unwrap_or(spec.cache),
+            ..spec
+        };
         let manner = Manner {
             real_time: self.real_time,
             in_order: self.in_order,

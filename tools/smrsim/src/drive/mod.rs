@@ -49,7 +49,7 @@ pub use command::{Command, Error, Kind, Outcome, Reply, Rule, Violation};
 pub use faults::Fault;
 pub use sector::{Sector, SECTOR_BYTES};
 pub use spec::Spec;
-pub use timing::Timing;
+pub use timing::{Timing, ZONE_COMMAND};
 pub use zones::{Condition, ZoneInfo};
 
 use cache::{Cache, Cut};

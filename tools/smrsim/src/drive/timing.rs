@@ -11,7 +11,8 @@
 use super::sector::SECTOR_BYTES;
 use std::time::Duration;
 
-pub(super) const ZONE_COMMAND: Duration = Duration::from_millis(1);
+/// How long a reset takes, or a finish.
+pub const ZONE_COMMAND: Duration = Duration::from_millis(1);
 
 /// The speed of a drive.
 #[derive(Clone, Copy, Debug, PartialEq)]
