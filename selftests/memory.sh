@@ -143,21 +143,23 @@ large_cache_disk() {
 	UNIT=16k CAPACITY=$GiB
 }
 
-# Usage: is_refused_for_memory CACHE_SIZE
+# Usage: is_refused_for_memory CACHE_SIZE [OPTION...]
 is_refused_for_memory() {
 	local kills
 	kills=$(vm_count oom_kill)
 	# Should the kernel look for a victim, let it be this test, and not what reports on it.
 	echo 1000 >/proc/self/oom_score_adj
-	refused_untouched 'memory' "$(table cache_size "$1")"
+	refused_untouched 'memory' "$(table cache_size "$@")"
 	expect "processes killed" "$(vm_count oom_kill)" -eq "$kills"
 }
 
 test_a_table_that_needs_more_memory_than_there_is_is_refused() {
 	large_cache_disk 64
-	# So large a disk has more S-blocks of 16 KiB than a map can number.
-	UNIT=$(per_layout 16k 16k 64k)
-	is_refused_for_memory $((31 * 1024))g
+	# So large a disk has too many small S-blocks, whatever its cache.
+	UNIT=$(per_layout 16k 16k 4m)
+	local map=()
+	[[ $LAYOUT == mucache ]] || map=(map_size 16g)
+	is_refused_for_memory $((31 * 1024))g "${map[@]}"
 	create_volume cache_size 1g
 	put 1001 3
 	compare 0 "$MiB"

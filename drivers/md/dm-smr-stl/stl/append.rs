@@ -39,12 +39,13 @@ impl<P: Platform, L: Merging<P>> State<P, L> {
             return (!waits).then_some(None);
         }
         let Some((tip, span)) = self.plan_growth(extent, stream) else {
-            let waits = stream.is_some_and(|stream| self.core.awaits_front(home, stream));
-            if waits {
-                // A front also goes stale by writes in place, which wake nobody.
+            let waiting = stream.filter(|&stream| self.core.awaits_front(home, stream));
+            if let Some(Stream { reach, .. }) = waiting {
+                let wanted = &mut self.core.homes.fronts.wanted;
+                *wanted = reach.max(*wanted);
                 self.core.sleepers.wake(Task::CLEANER);
             }
-            return (!waits).then_some(None);
+            return waiting.is_none().then_some(None);
         };
         let (core, catches_up) = (&mut self.core, span.start < offset);
         let wanting = catches_up && core.spare_buffer.is_none();

@@ -175,7 +175,8 @@ impl<P: Platform, L: Layout<P>> State<P, L> {
 
     /// The inner `None` ends a drain.
     fn next_job(&mut self) -> Option<Option<Job>> {
-        if let Some(home) = self.core.front_to_close() {
+        let wanted = core::mem::take(&mut self.core.homes.fronts.wanted);
+        if let Some(home) = self.core.front_to_close(wanted) {
             return Some(Some(Job::Drain(home)));
         }
         if let Some(from) = self.core.cleaner.drain {

@@ -33,6 +33,8 @@ pub(super) struct Fronts<P: Platform> {
     count: u32,
     /// How many are being written for the first time.
     pub(super) opening: u32,
+    /// The reach of a stream that waits for one to be closed.
+    pub(super) wanted: Sectors,
     /// How many the table line allows.
     most: u32,
 }
@@ -43,6 +45,7 @@ impl<P: Platform> Fronts<P> {
             entries: platform.array(PLACES)?,
             count: 0,
             opening: 0,
+            wanted: Sectors::ZERO,
             most,
         })
     }
@@ -108,8 +111,8 @@ impl<P: Platform> Core<P> {
     }
 
     /// The home whose front is to be closed: because it cannot go on, because there are too many,
-    /// or for the next stream.
-    pub(super) fn front_to_close(&self) -> Option<HomeId> {
+    /// or for a stream with so much `reach`.
+    pub(super) fn front_to_close(&self, reach: Sectors) -> Option<HomeId> {
         let (fronts, size) = (&self.homes.fronts, self.plan.home_size());
         let allowed = self.allowed_fronts();
         let prospect = |Entry {
@@ -118,11 +121,13 @@ impl<P: Platform> Core<P> {
                             used_at,
                         }: &Entry| {
             let tip = front.pieces.iter().last().unwrap_or_default().end();
+            let is_left = || {
+                front.pieces.hole_at(tip, size).is_none()
+                    || self.counters.host_written - *used_at >= size.times(STALE_HOMES)
+            };
             if !self.homes.appending.contains(*home) && !self.can_grow(front) {
                 Prospect::Dead
-            } else if front.pieces.hole_at(tip, size).is_none()
-                || self.counters.host_written - *used_at >= size.times(STALE_HOMES)
-            {
+            } else if (size - front.pieces.len()).times(2) <= reach && is_left() {
                 Prospect::Left
             } else {
                 Prospect::Live
@@ -132,12 +137,12 @@ impl<P: Platform> Core<P> {
         let (prospect, _, home) = readable
             .map(|it| (prospect(it), it.used_at, it.home))
             .min()?;
-        let wanted = match prospect {
+        let due = match prospect {
             Prospect::Dead => true,
-            Prospect::Left => fronts.count >= allowed,
+            Prospect::Left => !self.may_open_front(),
             Prospect::Live => fronts.count > allowed,
         };
-        wanted.then_some(home)
+        due.then_some(home)
     }
 }
 
@@ -145,7 +150,7 @@ impl<P: Platform> Core<P> {
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Prospect {
     Dead,
-    /// Its stream has run to the end of a hole, or stopped long ago.
+    /// Its stream has run to the end of a hole or stopped long ago, and another can pay for the rest.
     Left,
     Live,
 }

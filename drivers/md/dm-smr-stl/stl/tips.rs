@@ -64,13 +64,13 @@ impl<P: Platform> Core<P> {
         allowed.then_some((tip, tip.pieces.hole_at(offset, size)?))
     }
 
-    /// Whether a long stream does better to wait for the cleaner to close a front.
+    /// Whether a stream does better to wait for the cleaner to close a front.
     pub(super) fn awaits_front(&self, home: HomeId, stream: Stream) -> bool {
         let Home { base, front } = self.homes.at(home);
-        stream.reach >= self.plan.home_size().times(2)
-            && (base.is_some() && front.is_none())
+        base.is_some()
+            && front.is_none()
             && !self.may_open_front()
-            && self.front_to_close().is_some()
+            && self.front_to_close(stream.reach).is_some()
     }
 
     /// Whether a tip can take a span, and have so many pieces to spare when its holes are filled.

@@ -13,7 +13,7 @@ const STYLE: &str = "body { font: 15px/1.5 sans-serif; max-width: 84em; margin: 
 table { border-collapse: collapse } td, th { padding: .2em .7em; text-align: right; border-bottom: 1px solid #ddd }
 td:first-child, th:first-child { text-align: left }
 figure { display: inline-block; vertical-align: top; width: 40em; max-width: 100%; margin: 1em 1em 0 0 }
-svg { width: 100%; height: auto }";
+figcaption { font-weight: bold } svg { width: 100%; height: auto }";
 const GIB: f64 = (1u64 << 30) as f64;
 
 fn label(run: &Figures, all: &[Figures]) -> String {
@@ -68,7 +68,7 @@ fn latency_tail(run: &Figures) -> Vec<(f64, f64)> {
 fn figure(page: &mut String, caption: &str, lines: &Lines) -> Result<()> {
     Ok(write!(
         page,
-        "<figure>{}<figcaption>{caption}</figcaption></figure>",
+        "<figure><figcaption>{caption}</figcaption>{}</figure>",
         lines.svg()?
     )?)
 }
