@@ -18,6 +18,8 @@
 #   make test-packages       install them in a clean Debian 13, reboot it and cut its power
 #   make test-kernels        the selftests on each kernel series in KERNELS
 #   make papers              the papers' experiments, on the drive model
+#   make bench [TRACE=FILE]  the layouts beside dm-zoned and a conventional disk
+#   make bench-model [TRACE=] the layouts in modelled time
 #   make lint                the linters alone
 #   make replay TRACE=FILE   replay a block trace and print what the cache did
 
@@ -65,7 +67,13 @@ mutants:
 	@scripts/setup
 	@scripts/in-root tools/smrsim/mutants/run
 
-.PHONY: papers test-layouts
+.PHONY: bench bench-model papers test-layouts
+bench:
+	@TRACE="$(TRACE)" bench/run </dev/null
+
+bench-model:
+	@bench/model $(TRACE) </dev/null
+
 papers:
 	@scripts/setup
 	@scripts/in-root cargo run --manifest-path tools/Cargo.toml --release --package smrsim \
