@@ -44,10 +44,12 @@ impl Host {
                 write_granule: Sectors::from_bytes(limits.zone_write_bytes.into()).max(block),
                 max_open: limits.max_open_zones,
                 max_active: limits.max_active_zones,
+                rotates: limits.rotates,
                 cache_dev: cache_limits.map(|limits| CacheGeometry {
                     size: Sectors(limits.size),
                     block: Sectors::from_bytes(limits.logical_block_bytes.into()),
                     zoned: limits.zone_size != 0,
+                    rotates: limits.rotates,
                 }),
             },
             allocated: Atomic::new(0),
@@ -150,26 +152,41 @@ fn bytes(at: Sectors, len: Sectors) -> Range<usize> {
 }
 
 impl Buffer {
-    fn part(&mut self, at: Sectors, len: Sectors) -> &mut [u8] {
+    fn part(&self, at: Sectors, len: Sectors) -> &[u8] {
+        self.pages.get(bytes(at, len)).unwrap_or_default()
+    }
+
+    fn part_mut(&mut self, at: Sectors, len: Sectors) -> &mut [u8] {
         self.pages.get_mut(bytes(at, len)).unwrap_or_default()
     }
 }
 
 impl platform::Buffer<Bio> for Buffer {
     fn head(&mut self) -> &mut [u8] {
-        self.part(Sectors::ZERO, self.head)
+        self.part_mut(Sectors::ZERO, self.head)
     }
 
     fn zero(&mut self, at: Sectors, len: Sectors) {
-        self.part(at, len).fill(0);
+        self.part_mut(at, len).fill(0);
     }
 
     fn copy(&mut self, at: Sectors, bio: &Bio, skip: Sectors, len: Sectors) {
-        bio.copy_to(skip.size(), self.part(at, len));
+        bio.copy_to(skip.size(), self.part_mut(at, len));
+    }
+
+    fn copy_from(&mut self, at: Sectors, other: &Self, from: Sectors, len: Sectors) {
+        let (to, from) = (self.part_mut(at, len), other.part(from, len));
+        if to.len() == from.len() {
+            to.copy_from_slice(from);
+        }
+    }
+
+    fn deliver(&self, at: Sectors, bio: &mut Bio, skip: Sectors, len: Sectors) {
+        bio.fill(skip.size(), self.part(at, len));
     }
 
     fn checksum(&self, at: Sectors, len: Sectors) -> u32 {
-        crate::crc32c(self.pages.get(bytes(at, len)).unwrap_or_default())
+        crate::crc32c(self.part(at, len))
     }
 }
 

@@ -4,7 +4,7 @@
 
 use crate::host::Host;
 use crate::stl::config::LayoutKind;
-use crate::stl::layout::{ERegion, Layout, MuCache, SBlock};
+use crate::stl::layout::{Adaptive, ERegion, Layout, MuCache, SBlock};
 use crate::stl::plan::Plan;
 use crate::stl::{Config, Engine, Error};
 use kernel::{prelude::*, sync::Arc};
@@ -13,6 +13,7 @@ pub(crate) enum AnyEngine {
     MuCache(Arc<Engine<Host, MuCache<Host>>>),
     ERegion(Arc<Engine<Host, ERegion<Host>>>),
     SBlock(Arc<Engine<Host, SBlock<Host>>>),
+    Adaptive(Arc<Engine<Host, Adaptive<Host>>>),
 }
 
 /// Evaluates an expression with `$engine` as the engine, in its own type.
@@ -22,6 +23,7 @@ macro_rules! with_engine {
             $crate::layouts::AnyEngine::MuCache($engine) => $body,
             $crate::layouts::AnyEngine::ERegion($engine) => $body,
             $crate::layouts::AnyEngine::SBlock($engine) => $body,
+            $crate::layouts::AnyEngine::Adaptive($engine) => $body,
         }
     };
 }
@@ -46,6 +48,7 @@ impl AnyEngine {
             LayoutKind::MuCache => allocate(host, config, plan).map(Self::MuCache),
             LayoutKind::ERegion => allocate(host, config, plan).map(Self::ERegion),
             LayoutKind::SBlock => allocate(host, config, plan).map(Self::SBlock),
+            LayoutKind::Adaptive => allocate(host, config, plan).map(Self::Adaptive),
         }
     }
 }

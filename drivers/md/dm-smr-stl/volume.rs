@@ -133,7 +133,7 @@ impl Volume {
 
 impl Target for Volume {
     const NAME: &'static CStr = c"smr-stl";
-    const VERSION: [u32; 3] = [1, 2, 0];
+    const VERSION: [u32; 3] = [1, 3, 0];
     type Token = Pinned;
 
     fn new(table: Table, words: Words<'_>) -> Result<Self, Refusal> {
@@ -171,6 +171,9 @@ impl Target for Volume {
                 }
             },
             Route::Zeros(len) => bio.zero(len.0),
+            Route::Serve(len) => {
+                bio.take_first(len.0, |bio| with_engine!(&self.engine, e => e.submit(bio)))
+            }
             Route::Defer => bio.take(|bio| with_engine!(&self.engine, e => e.submit(bio))),
             Route::Fail => bio.take(drop),
         }

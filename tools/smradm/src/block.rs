@@ -163,6 +163,7 @@ impl Block {
             write_granule: Sectors::from_bytes(limit("zone_write_granularity")).max(block),
             max_open: limit("max_open_zones").try_into()?,
             max_active: limit("max_active_zones").try_into()?,
+            rotates: limit("rotational") != 0,
             cache_dev: None,
         })
     }

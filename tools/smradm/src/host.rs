@@ -10,6 +10,7 @@ use std::cell::{Cell, RefCell};
 use std::collections::VecDeque;
 use std::ops::Deref;
 use std::rc::Rc;
+use stl::hosted::{Bytes, Payload};
 use stl::platform::{
     self, CacheGeometry, Condition, Data, Geometry, IoError, IoResult, NoMemory, ZoneReport,
 };
@@ -48,6 +49,7 @@ impl Host {
             size: cache.geometry.size,
             block: cache.geometry.block,
             zoned: cache.block.is_zoned(),
+            rotates: cache.geometry.rotates,
         });
         Ok(Self(Rc::new(Shared {
             disk,
@@ -122,38 +124,17 @@ impl platform::Request for Request {
     fn complete(self, _: IoResult) {}
 }
 
-pub struct Buffer {
-    head: Sectors,
-    bytes: Aligned,
-}
-
-impl Buffer {
-    fn part(&self, at: Sectors, len: Sectors) -> &[u8] {
-        &self.bytes[at.size()..][..len.size()]
+impl Payload for Request {
+    fn copy_to(&self, _: Sectors, _: &mut [u8]) {
+        match *self {}
     }
 
-    fn part_mut(&mut self, at: Sectors, len: Sectors) -> &mut [u8] {
-        &mut self.bytes[at.size()..][..len.size()]
+    fn fill(&mut self, _: Sectors, _: &[u8]) {
+        match *self {}
     }
 }
 
-impl platform::Buffer<Request> for Buffer {
-    fn head(&mut self) -> &mut [u8] {
-        self.part_mut(Sectors::ZERO, self.head)
-    }
-
-    fn zero(&mut self, at: Sectors, len: Sectors) {
-        self.part_mut(at, len).fill(0);
-    }
-
-    fn copy(&mut self, _: Sectors, request: &Request, _: Sectors, _: Sectors) {
-        match *request {}
-    }
-
-    fn checksum(&self, at: Sectors, len: Sectors) -> u32 {
-        stl::crc32c(self.part(at, len))
-    }
-}
+pub type Buffer = Bytes<Aligned>;
 
 impl Platform for Host {
     type Lock<T: Send> = RefCell<T>;

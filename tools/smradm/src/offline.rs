@@ -63,7 +63,7 @@ impl<L: Layout<Host>> Offline for Engine<Host, L> {
                 read.map_or(Run::Unreadable, |()| Run::Data(len))
             }
             Route::Zeros(len) => Run::Zeros(len),
-            Route::Defer | Route::Fail => Run::Unreadable,
+            Route::Serve(_) | Route::Defer | Route::Fail => Run::Unreadable,
         }
     }
 

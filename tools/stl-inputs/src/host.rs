@@ -10,6 +10,7 @@ use smrsim::drive::{self, Command, Drive, Reply, Sector, ZoneInfo};
 use std::cell::{Cell, RefCell, RefMut};
 use std::collections::VecDeque;
 use std::sync::mpsc::Sender;
+use stl::hosted::{Bytes, Payload};
 use stl::platform::{self, Condition, Data, Geometry, IoError, IoResult, NoMemory, ZoneReport};
 use stl::units::{Device, DiskSector, Sectors, ZoneId};
 use stl::{Event, Platform, Task, TaskSet};
@@ -135,7 +136,7 @@ impl<T> platform::Lock<T> for Lock<'_, T> {
 pub struct Request {
     pub(crate) command: platform::Command,
     pub(crate) data: Vec<Sector>,
-    pub(crate) done: Sender<IoResult>,
+    pub(crate) done: Sender<IoResult<Vec<Sector>>>,
 }
 
 impl Request {
@@ -150,43 +151,28 @@ impl platform::Request for Request {
     }
 
     fn complete(self, result: IoResult) {
-        self.done.send(result).expect("a caller that waits");
+        self.done
+            .send(result.map(|()| self.data))
+            .expect("a caller that waits");
     }
 }
 
-/// Plain bytes.
-pub struct Buffer {
-    head: Sectors,
-    bytes: Vec<u8>,
-}
-
-impl Buffer {
-    fn part(&self, at: Sectors, len: Sectors) -> &[u8] {
-        &self.bytes[at.size()..][..len.size()]
+impl Payload for Request {
+    fn copy_to(&self, skip: Sectors, to: &mut [u8]) {
+        Sector::join(self.part(skip, Sectors::from_bytes(to.len() as u64)), to);
     }
 
-    fn part_mut(&mut self, at: Sectors, len: Sectors) -> &mut [u8] {
-        &mut self.bytes[at.size()..][..len.size()]
-    }
-}
-
-impl platform::Buffer<Request> for Buffer {
-    fn head(&mut self) -> &mut [u8] {
-        self.part_mut(Sectors::ZERO, self.head)
-    }
-
-    fn zero(&mut self, at: Sectors, len: Sectors) {
-        self.part_mut(at, len).fill(0);
-    }
-
-    fn copy(&mut self, at: Sectors, request: &Request, skip: Sectors, len: Sectors) {
-        Sector::join(request.part(skip, len), self.part_mut(at, len));
-    }
-
-    fn checksum(&self, at: Sectors, len: Sectors) -> u32 {
-        stl::crc32c(self.part(at, len))
+    fn fill(&mut self, skip: Sectors, from: &[u8]) {
+        assert_eq!(
+            self.data.len() as u64,
+            skip.0,
+            "a read was served out of order"
+        );
+        self.data.extend(Sector::split(from));
     }
 }
+
+type Buffer = Bytes<Vec<u8>>;
 
 fn report(zone: ZoneInfo) -> ZoneReport {
     ZoneReport {

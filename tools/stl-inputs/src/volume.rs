@@ -86,6 +86,9 @@ impl<'a> Volume<'a> {
                     result?;
                 }
                 Route::Zeros(len) => data.resize((done + len.0) as usize, Sector::ZERO),
+                Route::Serve(len) => {
+                    data.extend(self.submit(Op::Read, start + done, len.0, &[])?)
+                }
                 Route::Fail => return Err(IoError),
                 Route::Defer => panic!("a read was deferred"),
             }
@@ -107,9 +110,9 @@ impl<'a> Volume<'a> {
                     result?;
                     (start, data) = (start + len.0, rest);
                 }
-                Route::Defer => return self.submit(Op::Write, start, len, data),
+                Route::Defer => return self.submit(Op::Write, start, len, data).map(drop),
                 Route::Fail => return Err(IoError),
-                Route::Zeros(_) => panic!("a write was taken for a read"),
+                Route::Zeros(_) | Route::Serve(_) => panic!("a write was taken for a read"),
             }
         }
         Ok(())
@@ -118,14 +121,14 @@ impl<'a> Volume<'a> {
     /// Makes a range read as zeros.
     pub fn zero(&mut self, start: u64, len: u64) -> IoResult {
         match self.engine.map(command(Op::WriteZeroes, start, len)) {
-            Route::Defer => self.submit(Op::WriteZeroes, start, len, &[]),
+            Route::Defer => self.submit(Op::WriteZeroes, start, len, &[]).map(drop),
             _ => Err(IoError),
         }
     }
 
     /// Makes every write durable.
     pub fn flush(&mut self) -> IoResult {
-        self.submit(Op::Flush, 0, 0, &[])
+        self.submit(Op::Flush, 0, 0, &[]).map(drop)
     }
 
     /// Writes all that the cache holds to its homes.
@@ -140,7 +143,7 @@ impl<'a> Volume<'a> {
         self.wait(|| poll(stop.as_mut()));
     }
 
-    fn submit(&mut self, op: Op, start: u64, len: u64, data: &[Sector]) -> IoResult {
+    fn submit(&mut self, op: Op, start: u64, len: u64, data: &[Sector]) -> IoResult<Vec<Sector>> {
         let (done, result) = channel();
         self.engine.submit(Request {
             command: command(op, start, len),

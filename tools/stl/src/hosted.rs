@@ -3,13 +3,15 @@
 //! What every host in user space has: one thread, the heap, and engines of any layout.
 
 use crate::config::{Config, LayoutKind};
-use crate::layout::{ERegion, Layout, MuCache, SBlock};
+use crate::layout::{Adaptive, ERegion, Layout, MuCache, SBlock};
 use crate::plan::Plan;
-use crate::platform::{Command, IoResult, Lock, NoMemory, Queue};
+use crate::platform::{Buffer, Command, IoResult, Lock, NoMemory, Queue};
+use crate::units::Sectors;
 use crate::{DrainError, Engine, Error, Pinned, Platform, Route, Status, Task};
 use alloc::{boxed::Box, collections::VecDeque, rc::Rc, vec::Vec};
 use core::cell::RefCell;
 use core::future::Future;
+use core::ops::DerefMut;
 use core::pin::Pin;
 use core::task::{Context, Poll, Waker};
 
@@ -30,6 +32,61 @@ impl<R: Send> Queue<R> for VecDeque<R> {
 
     fn is_empty(&self) -> bool {
         VecDeque::is_empty(self)
+    }
+}
+
+/// A request whose data is bytes. Offsets count from its start.
+pub trait Payload {
+    /// Copies a write's data.
+    fn copy_to(&self, skip: Sectors, to: &mut [u8]);
+    /// Gives a read its data.
+    fn fill(&mut self, skip: Sectors, from: &[u8]);
+}
+
+/// A [`Buffer`] of plain bytes.
+pub struct Bytes<B> {
+    /// How many of them are the head.
+    pub head: Sectors,
+    /// The head and the payload.
+    pub bytes: B,
+}
+
+impl<B: DerefMut<Target = [u8]>> Bytes<B> {
+    /// Some of them.
+    pub fn part(&self, at: Sectors, len: Sectors) -> &[u8] {
+        &self.bytes[at.size()..][..len.size()]
+    }
+
+    /// The same, to be changed.
+    pub fn part_mut(&mut self, at: Sectors, len: Sectors) -> &mut [u8] {
+        &mut self.bytes[at.size()..][..len.size()]
+    }
+}
+
+impl<R: Payload, B: DerefMut<Target = [u8]> + Send> Buffer<R> for Bytes<B> {
+    fn head(&mut self) -> &mut [u8] {
+        self.part_mut(Sectors::ZERO, self.head)
+    }
+
+    fn zero(&mut self, at: Sectors, len: Sectors) {
+        self.part_mut(at, len).fill(0);
+    }
+
+    fn copy(&mut self, at: Sectors, request: &R, skip: Sectors, len: Sectors) {
+        request.copy_to(skip, self.part_mut(at, len));
+    }
+
+    fn copy_from(&mut self, at: Sectors, other: &Self, from: Sectors, len: Sectors) {
+        self.part_mut(at, len)
+            .copy_from_slice(other.part(from, len));
+    }
+
+    fn deliver(&self, at: Sectors, request: &mut R, skip: Sectors, len: Sectors) {
+        request.fill(skip, self.part(at, len));
+    }
+
+    fn checksum(&self, at: Sectors, len: Sectors) -> u32 {
+        crate::crc32c(self.part(at, len))
     }
 }
 
@@ -86,6 +143,9 @@ pub fn engine<'a, P: Platform + 'a>(
             platform, config, plan, writable,
         )?),
         LayoutKind::SBlock => Rc::new(Engine::<P, SBlock<P>>::new(
+            platform, config, plan, writable,
+        )?),
+        LayoutKind::Adaptive => Rc::new(Engine::<P, Adaptive<P>>::new(
             platform, config, plan, writable,
         )?),
     })

@@ -29,6 +29,10 @@ macro_rules! with_layout {
                 type $layout = $crate::layout::ERegion<$platform>;
                 $body
             }
+            $crate::config::LayoutKind::Adaptive => {
+                type $layout = $crate::layout::Adaptive<$platform>;
+                $body
+            }
             $crate::config::LayoutKind::SBlock => {
                 type $layout = $crate::layout::SBlock<$platform>;
                 $body

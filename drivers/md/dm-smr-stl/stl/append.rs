@@ -131,11 +131,12 @@ impl<P: Platform, L: Merging<P>> Cx<'_, P, L> {
                 .map_err(|_| CopyError::Write)?;
         }
         let caught_up = copier.is_some();
-        let grown = self.change(|State { core, .. }| {
+        let grown = self.change(|State { core, layout }| {
             core.grow_home(tip.home, Layer::new(zone, tip.pieces.with(*span)?));
             if caught_up {
                 core.counters.caught_up += span.len;
             } else {
+                layout.appended(core, extent);
                 core.counters.appends += 1;
             }
             Some(())

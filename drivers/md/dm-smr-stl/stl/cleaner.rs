@@ -17,7 +17,7 @@ use super::tables::{successor, Set};
 use super::task::{Cx, Task};
 use super::units::{Extent, HomeId};
 
-const BUSY_SHARE: u32 = 10;
+pub(super) const BUSY_SHARE: u32 = 10;
 const IDLE_SHARE: u32 = 4;
 
 /// The state of cleaning.
@@ -107,6 +107,10 @@ impl<P: Platform> Cleaner<P> {
         self.drain == Some(successor(home))
     }
 
+    pub(super) fn has_drain(&self) -> bool {
+        self.drain.is_some()
+    }
+
     pub(super) fn fail_drain(&mut self) {
         self.drained = Err(DrainError::Io);
     }
@@ -115,9 +119,8 @@ impl<P: Platform> Cleaner<P> {
         self.fence.is_some_and(|fence| fence.overlaps(extent))
     }
 
-    pub(super) fn begin_merge(&mut self, home: HomeId, room: u32) {
+    pub(super) fn begin_merge(&mut self, home: HomeId) {
         (self.merging, self.cancelled) = (Some(home), false);
-        self.pacing.begin_merge(room);
     }
 
     /// Calls off the merge of this home, if there is one. It sees that before it changes any map.
@@ -128,7 +131,7 @@ impl<P: Platform> Cleaner<P> {
     pub(super) fn end_merge(&mut self) {
         self.merging = None;
         self.fence = None;
-        self.pacing.end_merge();
+        self.pacing.end();
     }
 
     /// Ends the drain that is going on, if any.

@@ -12,7 +12,7 @@ use super::task::Cx;
 use super::units::{Extent, Sectors, ZoneId};
 
 /// How much is copied at a time. It is a multiple of every unit.
-const CHUNK: Sectors = Sectors::mib(4);
+pub(super) const CHUNK: Sectors = Sectors::mib(4);
 
 /// Memory for a [`Copier`].
 pub(super) fn buffer<P: Platform>(platform: &P, plan: &Plan) -> Result<P::Buffer, NoMemory> {
@@ -113,10 +113,7 @@ impl<'a, P: Platform, L: Merging<P>> Copier<'a, P, L> {
                 .await
             {
                 Lookup::Home(len) => len,
-                found => {
-                    cx.fetch(found, self.buffer, rest.start - chunk.start)
-                        .await?
-                }
+                found => L::fetch(cx, rest, found, self.buffer, rest.start - chunk.start).await?,
             };
             rest = rest.after(len);
         }

@@ -19,6 +19,8 @@ use super::units::{DiskSector, Extent, Sectors, SlotId, ZoneId};
 pub enum Pinned {
     /// A zone that is being read.
     Zone(ZoneId),
+    /// A segment that is being read.
+    Segment(ZoneId),
     /// A slot that is being read.
     Read(SlotId),
     /// A slot that is being written.
@@ -41,6 +43,8 @@ pub enum Route {
     },
     /// The first so many sectors of this read are zeros.
     Zeros(Sectors),
+    /// Give the first so many sectors of this read to [`Engine::submit`].
+    Serve(Sectors),
     /// Give all of it to [`Engine::submit`].
     Defer,
     /// Fail it.
@@ -60,8 +64,9 @@ impl<P: Platform, L: Layout<P>> State<P, L> {
     pub(super) fn unpin(&mut self, pinned: Pinned) {
         let freed = match pinned {
             Pinned::Zone(zone) => return self.core.unpin_zone(zone),
-            Pinned::Read(slot) => self.layout.unpin(slot, false),
-            Pinned::Write(slot) => self.layout.unpin(slot, true),
+            Pinned::Segment(segment) => self.core.segments.unpin(segment),
+            Pinned::Read(slot) => self.layout.unpin(&mut self.core, slot, false),
+            Pinned::Write(slot) => self.layout.unpin(&mut self.core, slot, true),
         };
         if freed || self.core.cleaner.fence.is_some() {
             self.core.sleepers.wake_waiting();
@@ -141,6 +146,7 @@ impl<P: Platform, L: Layout<P>> Engine<P, L> {
             Task::COMMITTER => cx.run_committer(self.writable).await,
             Task::MONITOR => cx.run_monitor(self.writable).await,
             Task::SORTER => cx.run_sorter().await,
+            Task::READER => cx.run_reader().await,
             Task::CLEANER | Task::RECLAIMER if !self.writable => {}
             Task::CLEANER => cx.run_cleaner().await,
             Task::RECLAIMER => cx.run_reclaimer().await,
@@ -157,6 +163,7 @@ impl<P: Platform, L: Layout<P>> Engine<P, L> {
             s.core.phase = Phase::Stopping;
             s.core.sleepers.wake_all_workers();
             s.core.sleepers.wake(Task::SORTER);
+            s.core.sleepers.wake(Task::READER);
         });
         cx.wait(|s| (s.core.tasks_left == 0).then(|| s.core.phase = Phase::Stopped))
             .await;
@@ -205,6 +212,29 @@ impl<P: Platform, L: Layout<P>> Engine<P, L> {
         if extent.is_empty() {
             return Route::Zeros(Sectors::ZERO);
         }
+        let (route, cached) = self.find(s, extent);
+        let counters = &mut s.core.counters;
+        let len = match route {
+            Route::Remap { len, .. } => {
+                counters.disk_read += len;
+                len
+            }
+            Route::Zeros(len) | Route::Serve(len) => len,
+            Route::Defer | Route::Fail => return route,
+        };
+        counters.host_read += len;
+        if len == extent.len {
+            counters.reads += 1;
+            counters.read_hits += u64::from(cached);
+        }
+        route
+    }
+
+    /// The route of a read, and whether that is to the cache.
+    fn find(&self, s: &mut State<P, L>, extent: Extent) -> (Route, bool) {
+        if let Some(len) = s.layout.defer_read(extent).filter(|_| s.core.reader_runs) {
+            return (Route::Serve(len), true);
+        }
         let found = s.layout.read(&mut s.core, extent);
         let route = match found {
             Lookup::Lost => Route::Fail,
@@ -215,21 +245,7 @@ impl<P: Platform, L: Layout<P>> Engine<P, L> {
                 (_, Source::Lost) => Route::Fail,
             },
         };
-        let counters = &mut s.core.counters;
-        let len = match route {
-            Route::Remap { len, .. } => {
-                counters.disk_read += len;
-                len
-            }
-            Route::Zeros(len) => len,
-            Route::Defer | Route::Fail => return route,
-        };
-        counters.host_read += len;
-        if len == extent.len {
-            counters.reads += 1;
-            counters.read_hits += u64::from(matches!(found, Lookup::Cache(_)));
-        }
-        route
+        (route, matches!(found, Lookup::Cache(_)))
     }
 
     /// A write is split here only if all of it hits, so counting its last part counts it once.
@@ -276,10 +292,10 @@ impl<P: Platform, L: Layout<P>> Engine<P, L> {
             if s.core.phase != Phase::Running {
                 return Some(request);
             }
-            if request.command().op == Op::Flush {
-                s.core.queue_flush(request);
-            } else {
-                s.core.intake.push(request, &mut s.core.sleepers);
+            match request.command().op {
+                Op::Flush => s.core.queue_flush(request),
+                Op::Read => s.core.queue_read(request),
+                _ => s.core.intake.push(request, &mut s.core.sleepers),
             }
             None
         });

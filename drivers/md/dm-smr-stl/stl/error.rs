@@ -149,8 +149,8 @@ pub enum Error {
     UnreadableLink(DiskSector),
     /// This zone, in which the log must be written, is read-only or offline.
     WornLog(ZoneId),
-    /// The end of this zone, which may hold flushed records, cannot be read.
-    UnreadableRecords(ZoneId),
+    /// The end of this zone, which may hold flushed records, cannot be read. `None` is the cache device.
+    UnreadableRecords(Option<ZoneId>),
     /// The disk failed a request that was needed to do this.
     Io(&'static str),
 }
@@ -227,11 +227,23 @@ impl fmt::Display for Error {
             ),
             Self::UnreadableRecords(zone) => write!(
                 f,
-                "disk I/O error while reading the latest records in zone {}: if it persists, add the \
+                "disk I/O error while reading the latest records {}: if it persists, add the \
                  option 'recovery salvage' to start without the writes of the last seconds before the crash",
-                zone.0
+                Whereabouts(*zone)
             ),
             Self::Io(doing) => write!(f, "disk I/O error while {doing}"),
+        }
+    }
+}
+
+/// A zone of the disk, or else the cache device.
+pub(super) struct Whereabouts(pub(super) Option<ZoneId>);
+
+impl fmt::Display for Whereabouts {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.0 {
+            Some(ZoneId(zone)) => write!(f, "in zone {zone}"),
+            None => f.write_str("on the cache device"),
         }
     }
 }

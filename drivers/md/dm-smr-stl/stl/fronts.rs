@@ -94,7 +94,7 @@ impl<P: Platform> Fronts<P> {
 impl<P: Platform> Core<P> {
     fn allowed_fronts(&self) -> u32 {
         // If a front had to be finished for a ring's head or a merge, it could not go on.
-        let others = self.plan.rings.count.saturating_add(1);
+        let others = self.plan.heads().saturating_add(1);
         let spare = self
             .zones
             .usable()

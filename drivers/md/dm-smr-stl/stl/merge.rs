@@ -110,7 +110,10 @@ impl<'a, P: Platform, L: Merging<P>> Merge<'a, P, L> {
     /// Returns how many units left the cache.
     async fn run(mut self) -> Result<u32, CopyError> {
         let (cx, home) = (self.copier.cx, self.home);
-        cx.with(|s| s.core.cleaner.begin_merge(home, s.layout.usage().room()));
+        cx.with(|s| {
+            s.core.cleaner.begin_merge(home);
+            s.layout.begin_merge(&mut s.core, home);
+        });
         let result = self.rewrite().await;
         cx.update(|s| s.core.cleaner.end_merge());
         result
@@ -211,9 +214,9 @@ impl<'a, P: Platform, L: Merging<P>> Merge<'a, P, L> {
             while !rest.is_empty() {
                 let chunk = self.copier.chunk(rest);
                 done += chunk.len;
+                L::before_chunk(cx, done, len - held.len()).await;
                 let going = cx.try_wait(|s| {
                     let cleaner = &mut s.core.cleaner;
-                    cleaner.pacing.advance(done, len - held.len());
                     cleaner.fence = firm.then_some(Extent::between(start, chunk.end()));
                     Some(cleaner.is_merging(home))
                 });

@@ -93,6 +93,7 @@ impl<P: Platform, L: Layout<P>> Cx<'_, P, L> {
         self.with(|s| {
             let core = &mut s.core;
             core.zones.clear();
+            core.segments.clear();
             core.discarded.clear();
             core.cleaner.clear();
             core.ledger = Ledger::default();

@@ -2,15 +2,14 @@
 
 //! Admits writers to the cache, in order, at the pace of cleaning.
 //!
-//! A merge frees its slots all at once, seconds after it starts. Writers may use half of the room
-//! that there was at its start, a share for each chunk that it copies. While that is more than the
+//! A merge frees its slots all at once, seconds after it starts. Writers have a budget for it, such as
+//! half of the room at its start, and get a share for each chunk that it copies. While that is more than the
 //! merge frees, the room shrinks and writers slow down, until the two rates meet.
 
 use super::layout::Layout;
 use super::platform::{IoError, IoResult, Platform};
 use super::state::State;
 use super::task::Cx;
-use super::units::Sectors;
 
 #[derive(Clone, Copy)]
 struct Allowance {
@@ -27,33 +26,48 @@ pub(super) struct Pacing {
 }
 
 impl Pacing {
-    pub(super) fn begin_merge(&mut self, room: u32) {
+    pub(super) fn begin(&mut self, budget: u64) {
         self.allowance = Some(Allowance {
-            budget: u64::from(room / 2),
+            budget,
             granted: 0,
             taken: 0,
         });
     }
 
-    /// Grants the share of the merge's first `reached` sectors.
-    pub(super) fn advance(&mut self, reached: Sectors, total: Sectors) {
+    /// Grants the share of a job of which so much is `done`.
+    pub(super) fn advance(&mut self, done: u64, total: u64) {
         if let Some(allowance) = &mut self.allowance {
-            allowance.granted = reached.times(allowance.budget).count(total);
+            allowance.granted = done
+                .saturating_mul(allowance.budget)
+                .checked_div(total)
+                .unwrap_or(0);
         }
     }
 
-    pub(super) fn end_merge(&mut self) {
+    /// Lets one more writer in, whatever those before it have taken.
+    pub(super) fn allow_one(&mut self) {
+        if let Some(allowance) = &mut self.allowance {
+            allowance.granted = allowance.granted.max(allowance.taken);
+        }
+    }
+
+    /// Whether a writer is waiting.
+    pub(super) fn is_awaited(&self) -> bool {
+        self.tickets != self.serving
+    }
+
+    pub(super) fn end(&mut self) {
         self.allowance = None;
     }
 
-    fn allows(&self) -> bool {
+    pub(super) fn allows(&self) -> bool {
         self.allowance.is_none_or(|a| a.taken <= a.granted)
     }
 
-    fn serve(&mut self) {
+    fn serve(&mut self, cost: u64) {
         self.serving = self.serving.wrapping_add(1);
         if let Some(allowance) = &mut self.allowance {
-            allowance.taken = allowance.taken.saturating_add(1);
+            allowance.taken = allowance.taken.saturating_add(cost);
         }
     }
 }
@@ -70,10 +84,13 @@ impl<P: Platform, L: Layout<P>> State<P, L> {
 }
 
 impl<P: Platform, L: Layout<P>> Cx<'_, P, L> {
-    /// Waits for this task's turn, then until `take` gets a slot.
+    /// Waits for this task's turn, then until `take` gets a slot, and says what that costs.
     ///
     /// Fails rather than waits if the cache is full of buckets that cannot be cleaned.
-    pub(super) async fn admit<R>(self, mut take: impl FnMut(&mut L) -> Option<R>) -> IoResult<R> {
+    pub(super) async fn admit<R>(
+        self,
+        mut take: impl FnMut(&mut L) -> Option<(R, u64)>,
+    ) -> IoResult<R> {
         let (ticket, stalls) = self.with(|s| {
             let cleaner = &mut s.core.cleaner;
             let ticket = cleaner.pacing.tickets;
@@ -89,8 +106,11 @@ impl<P: Platform, L: Layout<P>> Cx<'_, P, L> {
             if taken.is_none() && s.seek_room(stalls) {
                 return None;
             }
-            s.core.cleaner.pacing.serve();
-            Some(taken.ok_or(IoError))
+            s.core
+                .cleaner
+                .pacing
+                .serve(taken.as_ref().map_or(0, |&(_, cost)| cost));
+            Some(taken.map(|(taken, _)| taken).ok_or(IoError))
         })
         .await?
     }

@@ -2,6 +2,7 @@
 
 //! What the engine needs from its host: a disk, memory, a clock and a way to be polled.
 
+use super::config::Media;
 use super::status::Event;
 use super::task::{Task, TaskSet};
 use super::units::{Device, DiskSector, Extent, Sectors, ZoneId};
@@ -33,6 +34,8 @@ pub struct Geometry {
     pub max_open: u32,
     /// How many zones may be partly written at once, or 0 for any number.
     pub max_active: u32,
+    /// Whether it seeks.
+    pub rotates: bool,
     /// The cache device, if the table has one.
     pub cache_dev: Option<CacheGeometry>,
 }
@@ -46,6 +49,8 @@ pub struct CacheGeometry {
     pub block: Sectors,
     /// Whether it is zoned, which it must not be.
     pub zoned: bool,
+    /// Whether it seeks.
+    pub rotates: bool,
 }
 
 impl Geometry {
@@ -62,6 +67,15 @@ impl Geometry {
             (0, _) => None,
             (active, 0) => Some(active),
             (active, open) => Some(active.saturating_sub((open < active).into())),
+        }
+    }
+
+    /// What the device that holds the cache says it is.
+    pub fn media(&self) -> Media {
+        if self.cache_dev.map_or(self.rotates, |cache| cache.rotates) {
+            Media::Rotating
+        } else {
+            Media::Solid
         }
     }
 
@@ -153,6 +167,10 @@ pub trait Buffer<R>: Send {
     fn zero(&mut self, at: Sectors, len: Sectors);
     /// Fills part of the payload with a write's data, less its first `skip` sectors.
     fn copy(&mut self, at: Sectors, request: &R, skip: Sectors, len: Sectors);
+    /// Fills part of the payload from another buffer's.
+    fn copy_from(&mut self, at: Sectors, other: &Self, from: Sectors, len: Sectors);
+    /// Gives part of the payload to a read, as what follows its first `skip` sectors.
+    fn deliver(&self, at: Sectors, request: &mut R, skip: Sectors, len: Sectors);
     /// The CRC-32C of part of the payload.
     fn checksum(&self, at: Sectors, len: Sectors) -> u32;
 }

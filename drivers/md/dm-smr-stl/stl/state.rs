@@ -44,6 +44,8 @@ pub struct Core<P: Platform> {
     pub(super) granule: Sectors,
     pub(super) phase: Phase,
     pub(super) zones: Zones<P>,
+    /// Those of the area, if the layout has any.
+    pub(super) segments: Zones<P>,
     pub(super) homes: Homes<P>,
     pub(super) ledger: Ledger,
     pub(super) claims: Claims<P>,
@@ -54,6 +56,9 @@ pub struct Core<P: Platform> {
     pub(super) spare_buffer: Option<P::Buffer>,
     /// Requests that wait to be made durable.
     pub(super) flushes: P::Queue,
+    /// Reads that wait for the reader, and whether that runs.
+    pub(super) reads: P::Queue,
+    pub(super) reader_runs: bool,
     /// Lent to the committer while the volume runs.
     pub(super) scratch: Option<Scratch<P>>,
     pub(super) sleepers: Sleepers,
@@ -84,6 +89,7 @@ impl<P: Platform> Core<P> {
             granule: platform.geometry().write_granule,
             phase: Phase::Stopped,
             zones: Zones::new(platform, plan)?,
+            segments: Zones::unlimited(platform, plan.segments(), plan.rings.segment)?,
             homes: Homes::new(platform, plan, streams)?,
             ledger: Ledger::default(),
             claims: Claims::new(platform)?,
@@ -94,7 +100,9 @@ impl<P: Platform> Core<P> {
                 .then(|| copy::buffer(platform, plan))
                 .transpose()?,
             flushes: P::Queue::default(),
-            scratch: Some(Scratch::new(platform)?),
+            reads: P::Queue::default(),
+            reader_runs: false,
+            scratch: Some(Scratch::for_log(platform, plan)?),
             sleepers: Sleepers::default(),
             tasks_left: 0,
             counters: Counters::default(),

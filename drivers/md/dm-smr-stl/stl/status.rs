@@ -3,6 +3,7 @@
 //! What the volume tells its operator: counters, health and events.
 
 use super::config::LayoutKind;
+use super::error::Whereabouts;
 use super::units::{HomeId, RingId, Sectors, ZoneId};
 use core::fmt;
 use core::num::Wrapping;
@@ -97,14 +98,16 @@ pub enum Event {
     DiskErrors,
     /// This zone will not be written again.
     ZoneFailed(ZoneId),
+    /// Nor will this segment of the cache, until the next start.
+    SegmentFailed(ZoneId),
     /// This home could not be read for cleaning.
     Uncleanable(HomeId),
     /// An S-block in this zone could not be read for defrag.
     Unmovable(ZoneId),
     /// Defrag cannot make room among this section's S-blocks.
     NoRoom(RingId),
-    /// The start went on without the records that it could not read in this zone.
-    Salvaged(ZoneId),
+    /// The start went on without the records that it could not read in this zone, or on the cache device.
+    Salvaged(Option<ZoneId>),
     /// The volume refuses writes from now on.
     Failed(Failure),
 }
@@ -129,6 +132,11 @@ impl fmt::Display for Event {
             ),
             Self::DiskErrors => f.write_str("the disk is failing requests"),
             Self::ZoneFailed(zone) => write!(f, "zone {} has failed and is retired", zone.0),
+            Self::SegmentFailed(segment) => write!(
+                f,
+                "segment {} of the cache cannot be written, and is left out until the next start",
+                segment.0
+            ),
             Self::Uncleanable(home) => write!(
                 f,
                 "read error while cleaning home {}: its data stays in the cache",
@@ -146,8 +154,8 @@ impl fmt::Display for Event {
             ),
             Self::Salvaged(zone) => write!(
                 f,
-                "cannot read the latest records in zone {}: starting without them",
-                zone.0
+                "cannot read the latest records {}: starting without them",
+                Whereabouts(*zone)
             ),
             Self::Failed(failure) => {
                 f.write_str(match failure {

@@ -31,7 +31,9 @@ impl Task {
     pub const MONITOR: Self = Self(4);
     /// Ends the wait of writes that came ahead of their stream.
     pub const SORTER: Self = Self(5);
-    const FIRST_WORKER: u8 = 6;
+    /// Serves the reads that are not remapped.
+    pub const READER: Self = Self(6);
+    const FIRST_WORKER: u8 = 7;
     /// How many deferred requests are served at once.
     pub const WORKERS: usize = 32;
     /// How many tasks there are.
@@ -202,9 +204,14 @@ impl<'a, P: Platform, L: Layout<P>> Cx<'a, P, L> {
 
     /// Lets time pass. Ends early if the volume halts.
     pub(super) async fn sleep(self, ms: u64) {
+        self.sleep_until(ms, |_| false).await;
+    }
+
+    /// The same, but it also ends once something is so.
+    pub(super) async fn sleep_until(self, ms: u64, is_so: impl Fn(&mut State<P, L>) -> bool) {
         let platform = self.platform();
         let deadline = platform.now_ms().saturating_add(ms);
-        let mut halt = pin!(self.wait(|s| s.core.halted().then_some(())));
+        let mut halt = pin!(self.wait(|s| (s.core.halted() || is_so(s)).then_some(())));
         poll_fn(|context| match deadline.saturating_sub(platform.now_ms()) {
             0 => Poll::Ready(()),
             left => {

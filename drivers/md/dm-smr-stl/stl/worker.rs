@@ -1,6 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! The workers, which serve the requests that the fast path defers, one each at a time.
+//!
+//! Reads have a task of their own, since every worker may be waiting for room.
 
 use super::layout::Layout;
 use super::platform::{Command, Data, IoError, IoResult, Op, Platform, Queue, Request};
@@ -46,6 +48,19 @@ impl<P: Platform> Core<P> {
         Poll::Ready(Some((request, stream)))
     }
 
+    pub(super) fn queue_read(&mut self, request: P::Request) {
+        self.reads.push(request);
+        self.sleepers.wake(Task::READER);
+    }
+
+    fn take_read(&mut self) -> Poll<Option<P::Request>> {
+        self.reader_runs = !self.stopping();
+        match self.reads.pop() {
+            None if self.reader_runs => Poll::Pending,
+            next => Poll::Ready(next),
+        }
+    }
+
     /// Queues a request to be completed once all that has completed so far is durable.
     pub(super) fn queue_flush(&mut self, request: P::Request) {
         self.flushes.push(request);
@@ -66,6 +81,13 @@ impl<P: Platform, L: Layout<P>> Cx<'_, P, L> {
             } else {
                 request.complete(result);
             }
+        }
+    }
+
+    pub(super) async fn run_reader(self) {
+        while let Some(mut request) = poll_fn(|_| self.with(|s| s.core.take_read())).await {
+            let result = L::serve_read(self, &mut request).await;
+            request.complete(result);
         }
     }
 

@@ -20,7 +20,9 @@ impl<P: Platform, L: Layout<P>> Cx<'_, P, L> {
         HomeId(home): HomeId,
         reserve: u32,
     ) -> IoResult<Option<ZoneId>> {
-        let own = home.saturating_add(home / ZONES_PER_SPARE);
+        let own = home
+            .saturating_add(home / ZONES_PER_SPARE)
+            .saturating_add(self.plan().first_home_position());
         let zone = ZoneId(self.plan().first_pool_zone().0.saturating_add(own));
         let taken = !self.with(|s| s.core.zones.is_free(zone));
         self.open_zone(

@@ -68,16 +68,8 @@ pub(super) struct Zones<P: Platform> {
 impl<P: Platform> Zones<P> {
     pub(super) fn new(platform: &P, plan: &Plan) -> Result<Self, NoMemory> {
         let geometry = platform.geometry();
-        let count = geometry.zones() as usize;
         let (log_open, log_active) = plan.log_share();
         Ok(Self {
-            zones: Table::new(platform, count)?,
-            free: Set::new(platform, count)?,
-            retired: Set::new(platform, count)?,
-            releasing: Set::new(platform, count)?,
-            stale: Set::new(platform, count)?,
-            active: Set::new(platform, count)?,
-            capacity: plan.shape.zone_capacity,
             max_open: match geometry.max_open {
                 0 => u32::MAX,
                 limit => limit.saturating_sub(log_open),
@@ -86,6 +78,23 @@ impl<P: Platform> Zones<P> {
                 .active_limit()
                 .unwrap_or(u32::MAX)
                 .saturating_sub(log_active),
+            ..Self::unlimited(platform, geometry.zones(), plan.shape.zone_capacity)?
+        })
+    }
+
+    /// So many, of which any number may be active.
+    pub(super) fn unlimited(platform: &P, count: u32, capacity: Sectors) -> Result<Self, NoMemory> {
+        let count = count as usize;
+        Ok(Self {
+            zones: Table::new(platform, count)?,
+            free: Set::new(platform, count)?,
+            retired: Set::new(platform, count)?,
+            releasing: Set::new(platform, count)?,
+            stale: Set::new(platform, count)?,
+            active: Set::new(platform, count)?,
+            capacity,
+            max_open: u32::MAX,
+            max_active: u32::MAX,
             busy: 0,
             pooled: 0,
             mapped: 0,

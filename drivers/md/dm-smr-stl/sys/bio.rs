@@ -80,25 +80,43 @@ impl Bio {
         (self.position().bi_size >> SECTOR_SHIFT).into()
     }
 
-    /// Copies its data from byte `skip` on, as far as both it and `to` go.
-    pub(crate) fn copy_to(&self, skip: usize, mut to: &mut [u8]) {
-        let mut position = self.position();
+    /// Shows `visit` each segment of at most `len` bytes from byte `skip` on, and how many came before.
+    /// A segment lies in one page of the bio.
+    fn each_segment(&self, skip: usize, len: usize, mut visit: impl FnMut(&mut c::bio_vec, usize)) {
+        let (mut position, mut left) = (self.position(), len);
         if !self.has_data() || skip >= position.bi_size as usize {
             return;
         }
         // SAFETY: the bio has data, and more than `skip` bytes of it.
         unsafe { c::stl_bio_advance_iter(self.as_ptr(), &mut position, skip as u32) };
-        while position.bi_size > 0 && !to.is_empty() {
+        while position.bi_size > 0 && left > 0 {
             // SAFETY: `position` is within the bio.
             let mut segment = unsafe { c::stl_bio_iter_iovec(self.as_ptr(), &position) };
-            let len = to.len().min(segment.bv_len as usize);
-            segment.bv_len = len as u32;
-            // SAFETY: the segment lies in one page of the bio, and `to` has room for it.
-            unsafe {
-                c::stl_memcpy_from_bvec(to.as_mut_ptr().cast(), &mut segment);
-                c::stl_bio_advance_iter(self.as_ptr(), &mut position, segment.bv_len);
-            }
-            to = to.get_mut(len..).unwrap_or_default();
+            let part = left.min(segment.bv_len as usize);
+            segment.bv_len = part as u32;
+            visit(&mut segment, len.saturating_sub(left));
+            // SAFETY: the bio has so many bytes left.
+            unsafe { c::stl_bio_advance_iter(self.as_ptr(), &mut position, part as u32) };
+            left = left.saturating_sub(part);
+        }
+    }
+
+    /// Copies its data from byte `skip` on, as far as both it and `to` go.
+    pub(crate) fn copy_to(&self, skip: usize, to: &mut [u8]) {
+        self.each_segment(skip, to.len(), |segment, done| {
+            // SAFETY: the segment lies in one page of the bio, and `to` has room for it after `done`.
+            unsafe { c::stl_memcpy_from_bvec(to.as_mut_ptr().add(done).cast(), segment) };
+        });
+    }
+
+    /// Gives a read its data from byte `skip` on, as far as both it and `from` go.
+    pub(crate) fn fill(&mut self, skip: usize, from: &[u8]) {
+        if self.operation() == Operation::Read {
+            self.each_segment(skip, from.len(), |segment, done| {
+                // SAFETY: the segment lies in one page of a read, which is there to be written, and
+                // `from` has as much after `done`.
+                unsafe { c::stl_memcpy_to_bvec(segment, from.as_ptr().add(done).cast()) };
+            });
         }
     }
 
@@ -222,15 +240,20 @@ impl<'a, T: Copy> Incoming<'a, T> {
     }
 
     /// Answers the first sectors of a read with zeros.
-    pub(crate) fn zero(mut self, sectors: u64) -> Mapped<'a> {
-        self.keep_first(sectors);
-        self.take(|bio| {
+    pub(crate) fn zero(self, sectors: u64) -> Mapped<'a> {
+        self.take_first(sectors, |bio| {
             if bio.operation() == Operation::Read {
                 // SAFETY: the bio is ours, and its pages are there to be written.
                 unsafe { c::stl_zero_fill_bio(bio.as_ptr()) };
                 bio.complete();
             }
         })
+    }
+
+    /// Hands its first sectors to `owner`.
+    pub(crate) fn take_first(mut self, sectors: u64, owner: impl FnOnce(Bio)) -> Mapped<'a> {
+        self.keep_first(sectors);
+        self.take(owner)
     }
 
     /// Hands all of it to `owner`, to end it now or later.

@@ -34,6 +34,7 @@ pub(crate) struct Limits {
     pub(crate) zone_write_bytes: u32,
     pub(crate) max_open_zones: u32,
     pub(crate) max_active_zones: u32,
+    pub(crate) rotates: bool,
 }
 
 /// One line of a zone report.
@@ -152,6 +153,7 @@ impl Device {
                 zone_write_bytes: (*limits).zone_write_granularity,
                 max_open_zones: (*limits).max_open_zones,
                 max_active_zones: (*limits).max_active_zones,
+                rotates: c::stl_bdev_rotates(self.bdev()),
             }
         }
     }

@@ -27,6 +27,11 @@ struct queue_limits *stl_bdev_limits(struct block_device *bdev)
 	return bdev_limits(bdev);
 }
 
+bool stl_bdev_rotates(struct block_device *bdev)
+{
+	return bdev_limits(bdev)->features & BLK_FEAT_ROTATIONAL;
+}
+
 bool stl_table_is_zoned(struct dm_table *table)
 {
 	return bdev_is_zoned(dm_disk(dm_table_get_md(table))->part0);
@@ -57,6 +62,11 @@ struct bio_vec stl_bio_iter_iovec(const struct bio *bio,
 void stl_memcpy_from_bvec(void *to, struct bio_vec *bvec)
 {
 	memcpy_from_bvec(to, bvec);
+}
+
+void stl_memcpy_to_bvec(struct bio_vec *bvec, const void *from)
+{
+	memcpy_to_bvec(bvec, from);
 }
 
 void stl_zero_fill_bio(struct bio *bio)

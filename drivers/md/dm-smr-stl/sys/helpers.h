@@ -31,6 +31,7 @@ sector_t stl_bdev_nr_sectors(struct block_device *bdev);
 sector_t stl_bdev_zone_sectors(struct block_device *bdev);
 struct queue_limits *stl_bdev_limits(struct block_device *bdev);
 bool stl_table_is_zoned(struct dm_table *table);
+bool stl_bdev_rotates(struct block_device *bdev);
 bool stl_bdev_read_only(struct block_device *bdev);
 
 /* Bios */
@@ -40,6 +41,7 @@ void stl_bio_advance_iter(const struct bio *bio, struct bvec_iter *iter,
 struct bio_vec stl_bio_iter_iovec(const struct bio *bio,
 				  const struct bvec_iter *iter);
 void stl_memcpy_from_bvec(void *to, struct bio_vec *bvec);
+void stl_memcpy_to_bvec(struct bio_vec *bvec, const void *from);
 void stl_zero_fill_bio(struct bio *bio);
 void stl_bio_list_add(struct bio_list *list, struct bio *bio);
 struct bio *stl_bio_list_pop(struct bio_list *list);

@@ -44,6 +44,9 @@ pub(crate) struct Args {
     /// Stop after so many [default: 100000 of a synthetic workload, unless in steady state]
     #[arg(long, value_name = "COUNT", value_parser = value_parser!(u64).range(1..))]
     requests: Option<u64>,
+    /// Afterwards, time a sequential read of so much; the result is in the JSON
+    #[arg(long, value_name = "SIZE", value_parser = parse_size)]
+    read_back: Option<u64>,
     /// How many requests are in flight
     #[arg(long, default_value_t = 1, value_parser = value_parser!(u8).range(1..=MAX_DEPTH as i64))]
     depth: u8,
@@ -308,6 +311,7 @@ impl Args {
             depth: self.depth.into(),
             steady: self.steady_state,
             limit: self.requests.or(endless.then_some(USUAL_REQUESTS)),
+            read_back: self.read_back.unwrap_or(0),
         };
         let mut done = Vec::new();
         for config in configs {

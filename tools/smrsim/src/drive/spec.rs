@@ -96,17 +96,19 @@ impl Spec {
             write_granule: Sectors(self.write_granule),
             max_open: self.max_open,
             max_active: self.max_active,
+            rotates: true,
             cache_dev: None,
         }
     }
 
-    /// The same, beside any cache device.
+    /// The same, beside any cache device, which is taken to be an SSD.
     pub fn geometry_with(&self, cache: Option<&Self>) -> Geometry {
         Geometry {
             cache_dev: cache.map(|cache| CacheGeometry {
                 size: Sectors(cache.size),
                 block: Sectors(cache.block),
                 zoned: cache.zones() > 1,
+                rotates: false,
             }),
             ..self.geometry()
         }

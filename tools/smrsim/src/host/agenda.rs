@@ -9,7 +9,7 @@ use std::cmp::Ordering;
 use std::collections::BinaryHeap;
 use std::time::Duration;
 use stl::units::{Device, DiskSector};
-use stl::{Pinned, Task};
+use stl::{Pinned, Task, TaskSet};
 
 /// How steps are ordered.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -30,8 +30,8 @@ pub(super) enum Owner {
 #[derive(Clone, Copy)]
 pub(super) enum Step {
     Poll(Task),
-    /// The sorter's alarm.
-    Ring,
+    /// A task's alarm.
+    Ring(Task),
     Map(Part),
     Submit(Part),
     Send(Part, DiskSector, Pinned),
@@ -95,7 +95,7 @@ pub(super) struct Agenda {
     others: BinaryHeap<Entry>,
     /// The monitor's, which no request may need.
     pub(super) alarm: Option<u64>,
-    pub(super) ringing: bool,
+    pub(super) ringing: TaskSet,
     pub(super) now: u64,
     arrivals: u64,
     /// When each orderly drive will have served its queue.
@@ -111,7 +111,7 @@ impl Agenda {
             polls: BinaryHeap::new(),
             others: BinaryHeap::new(),
             alarm: None,
-            ringing: false,
+            ringing: TaskSet::default(),
             now: 0,
             arrivals: 0,
             drive_free: [0; 2],
@@ -123,7 +123,7 @@ impl Agenda {
     pub(super) fn reboot(&mut self) {
         self.polls.clear();
         self.others.clear();
-        (self.alarm, self.ringing) = (None, false);
+        (self.alarm, self.ringing) = (None, TaskSet::default());
         self.drive_free = [self.now; 2];
         if self.schedule == Schedule::Hostile {
             let rng = &mut self.rng;
@@ -160,7 +160,7 @@ impl Agenda {
 
     pub(super) fn add(&mut self, step: Step) {
         let usual = match step {
-            Step::Poll(_) | Step::Ring => self.temper.poll,
+            Step::Poll(_) | Step::Ring(_) => self.temper.poll,
             Step::Map(_) | Step::Submit(_) | Step::Send(..) => self.temper.fast_path,
             Step::Execute(flight, _) | Step::Complete(flight, _) => match flight.kind {
                 Kind::Read => self.temper.read,
@@ -193,8 +193,9 @@ impl Agenda {
         let at = self.now + delay_ms * 1000;
         if task == Task::MONITOR {
             self.alarm.get_or_insert(at);
-        } else if !std::mem::replace(&mut self.ringing, true) {
-            self.add_at(at, Step::Ring);
+        } else if !self.ringing.contains(task) {
+            self.ringing.insert(task);
+            self.add_at(at, Step::Ring(task));
         }
     }
 

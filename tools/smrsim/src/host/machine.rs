@@ -230,9 +230,9 @@ impl Machine {
                 self.wake(TaskSet::of(task));
                 return None;
             }
-            Step::Ring => {
-                self.agenda.borrow_mut().ringing = false;
-                self.wake(TaskSet::of(Task::SORTER));
+            Step::Ring(task) => {
+                self.agenda.borrow_mut().ringing.remove(task);
+                self.wake(TaskSet::of(task));
                 return None;
             }
             Step::Poll(task) => edit(&self.woken, |woken| woken.remove(task)),

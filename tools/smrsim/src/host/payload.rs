@@ -55,7 +55,9 @@ impl Part {
 /// A request that the engine has taken over.
 pub struct Request {
     pub(super) part: Part,
-    pub(super) done: Sender<(Part, IoResult)>,
+    /// What a read has been given.
+    pub(super) data: Vec<Sector>,
+    pub(super) done: Sender<(Part, IoResult, Vec<Sector>)>,
 }
 
 impl platform::Request for Request {
@@ -64,7 +66,7 @@ impl platform::Request for Request {
     }
 
     fn complete(self, result: IoResult) {
-        let sent = self.done.send((self.part, result));
+        let sent = self.done.send((self.part, result, self.data));
         sent.expect("a volume outlives its requests");
     }
 }
@@ -134,6 +136,22 @@ impl platform::Buffer<Request> for Buffer {
         for (place, sector) in self.payload[range].iter_mut().zip(data) {
             *place = sector;
         }
+    }
+
+    fn copy_from(&mut self, at: Sectors, other: &Self, from: Sectors, len: Sectors) {
+        let range = self.in_payload(at, len);
+        self.payload[range].clone_from_slice(&other.payload[other.in_payload(from, len)]);
+    }
+
+    fn deliver(&self, at: Sectors, request: &mut Request, skip: Sectors, len: Sectors) {
+        assert_eq!(
+            request.data.len() as u64,
+            skip.0,
+            "a read was served out of order"
+        );
+        request
+            .data
+            .extend_from_slice(&self.payload[self.in_payload(at, len)]);
     }
 
     /// The engine only compares these, so a hash of a word for each sector stands in for the CRC.

@@ -50,7 +50,7 @@ pub struct Volume<L: Layout<Host>> {
     unfinished: RefCell<FxHashMap<RequestId, Unfinished>>,
     finished: RefCell<VecDeque<Completion>>,
     /// The parts that the engine has completed.
-    done: Channel<(Part, IoResult)>,
+    done: Channel<(Part, IoResult, Vec<Sector>)>,
 }
 
 fn is_over(job: &mut Job) -> bool {
@@ -148,8 +148,8 @@ impl<L: Layout<Host> + 'static> Volume<L> {
 
     /// Takes a request that has ended.
     pub fn completion(&self) -> Option<Completion> {
-        for (part, result) in self.done.1.try_iter() {
-            self.end(part, result, &[]);
+        for (part, result, data) in self.done.1.try_iter() {
+            self.end(part, result, &data);
         }
         self.finished.borrow_mut().pop_front()
     }
@@ -174,6 +174,7 @@ impl<L: Layout<Host> + 'static> Volume<L> {
                 let zeros = vec![Sector::ZERO; len.0 as usize];
                 self.end(self.split(part, len), Ok(()), &zeros);
             }
+            Route::Serve(len) => self.machine.add(Step::Submit(self.split(part, len))),
             Route::Defer => self.machine.add(Step::Submit(part)),
             Route::Fail => self.end(part, Err(IoError), &[]),
         }
@@ -233,8 +234,8 @@ impl<L: Layout<Host> + 'static> Cpu for Volume<L> {
             Step::Poll(task) => self.poll(task),
             Step::Map(part) => self.map(part),
             Step::Submit(part) => {
-                let done = self.done.0.clone();
-                self.engine.submit(Request { part, done });
+                let (data, done) = (Vec::new(), self.done.0.clone());
+                self.engine.submit(Request { part, data, done });
             }
             Step::Send(part, to, pinned) => self.send(part, to, pinned),
             Step::Complete(flight, Owner::Remapped(part, pinned)) => {
@@ -247,7 +248,7 @@ impl<L: Layout<Host> + 'static> Cpu for Volume<L> {
                 self.engine.end_io(pinned, result);
                 self.end(part, result, &data);
             }
-            Step::Ring | Step::Execute(..) | Step::Complete(..) => {
+            Step::Ring(_) | Step::Execute(..) | Step::Complete(..) => {
                 unreachable!("the machine's own step")
             }
         }

@@ -18,7 +18,7 @@ pub(super) struct Traffic {
 
 /// Times are in nanoseconds.
 pub(super) struct Disk {
-    spec: Spec,
+    pub(super) spec: Spec,
     head: u64,
     /// When it will have served all that it has been given.
     pub(super) free_at: u64,

@@ -55,6 +55,10 @@ pub struct Figures {
     pub turnovers: f64,
     pub steady_slowdown: Option<f64>,
     pub steady_requests_per_second: Option<f64>,
+    /// The rate of a sequential read afterwards, over a conventional disk's.
+    pub read_back_ratio: Option<f64>,
+    /// The same after a drain.
+    pub read_back_ratio_drained: Option<f64>,
     pub memory_bytes: usize,
     /// The real time that the requests took.
     #[serde(skip)]
@@ -189,8 +193,9 @@ impl Meter {
         self.last_turnover = self.last_turnover.or(Some(self.now(rig)));
     }
 
-    /// Works out the figures, and drains the cache for the last of them.
-    pub(super) fn finish(self, rig: &mut Rig) -> Result<Figures> {
+    /// Works out the figures, and drains the cache for the last of them. So much is read back
+    /// before that, and after.
+    pub(super) fn finish(self, rig: &mut Rig, read_back: u64) -> Result<Figures> {
         let (wall_seconds, turnovers) = (self.wall.elapsed().as_secs_f64(), self.turnovers(rig));
         let (end, status, host) = (self.now(rig), rig.status(), &self.conventional);
         let traffic = |rig: &Rig| {
@@ -198,8 +203,13 @@ impl Meter {
             (disk.read, disk.written)
         };
         let (read, written) = traffic(rig);
+        let read_back_ratio = time_read(rig, read_back)?;
+        let (paused, (paused_read, paused_written)) = (rig.host.now.get(), traffic(rig));
         rig.drain()?;
-        let (drained_read, drained_written) = traffic(rig);
+        let (drained, (drained_read, drained_written)) = (rig.host.now.get(), traffic(rig));
+        let cleaned = drained_read.sectors + drained_written.sectors
+            - paused_read.sectors
+            - paused_written.sectors;
 
         let slowdown =
             |from: Moment| ratio(end.time - from.time, end.conventional - from.conventional);
@@ -223,9 +233,12 @@ impl Meter {
             cache_bytes: bytes(u64::from(status.cache_total) * self.unit),
             requests: end.requests,
             slowdown: slowdown(self.start),
-            slowdown_drained: ratio(rig.host.now.get() - self.start.time, end.conventional),
+            slowdown_drained: ratio(
+                end.time - self.start.time + drained - paused,
+                end.conventional,
+            ),
             io_amplification: ratio(read.sectors + written.sectors, moved),
-            io_amplification_drained: ratio(drained_read.sectors + drained_written.sectors, moved),
+            io_amplification_drained: ratio(read.sectors + written.sectors + cleaned, moved),
             write_overloading: ratio(overload, host.written.adjusted),
             cleaning_cycles: count(|it| it.cleaning_cycles),
             write_hit_ratio: ratio(count(|it| it.write_hits), count(|it| it.writes)),
@@ -244,12 +257,28 @@ impl Meter {
             turnovers,
             steady_slowdown: self.last_turnover.and_then(slowdown),
             steady_requests_per_second: self.last_turnover.and_then(rate),
+            read_back_ratio,
+            read_back_ratio_drained: time_read(rig, read_back)?,
             memory_bytes: rig.host.memory.get(),
             wall_seconds,
             timeline: self.timeline,
             latencies: self.latencies,
         })
     }
+}
+
+/// Reads the start of the volume in order. Gives the rate, over a conventional disk's.
+fn time_read(rig: &mut Rig, len: u64) -> Result<Option<f64>> {
+    const REQUEST: u64 = Sectors::mib(1).0;
+    let (began, len) = (rig.host.now.get(), len.min(rig.plan().capacity().0));
+    let mut conventional = Disk::conventional(rig.host.disk.borrow().spec);
+    for start in (0..len).step_by(REQUEST as usize) {
+        let len = REQUEST.min(len - start);
+        conventional.access(0, start, len, false);
+        rig.issue(crate::bench::command(Op::Read, start, len));
+        while rig.next_ended(1)?.is_some() {}
+    }
+    Ok(ratio(conventional.free_at, rig.host.now.get() - began))
 }
 
 impl Figures {

@@ -9,8 +9,8 @@ use std::collections::VecDeque;
 use std::future::poll_fn;
 use std::ops::Deref;
 use std::rc::Rc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, Mutex};
 use std::task::Poll;
 use stl::platform::{self, Command, Data, Geometry, IoResult, NoMemory, ZoneReport};
 use stl::units::{Device, DiskSector, Sectors, ZoneId};
@@ -106,11 +106,17 @@ impl Host {
     }
 }
 
-/// The slots of the requests that the engine has completed, and of those that it has failed.
+/// The slots of the parts that the engine has completed, and whether it has failed any.
 #[derive(Default)]
 pub(super) struct Outcomes {
-    pub(super) ended: AtomicU64,
-    pub(super) failed: AtomicU64,
+    ended: Mutex<Vec<usize>>,
+    pub(super) failed: AtomicBool,
+}
+
+impl Outcomes {
+    pub(super) fn take_ended(&self) -> Option<usize> {
+        self.ended.lock().expect("no panic under the lock").pop()
+    }
 }
 
 pub(super) struct Request {
@@ -126,9 +132,13 @@ impl platform::Request for Request {
 
     fn complete(self, result: IoResult) {
         let Outcomes { ended, failed } = &*self.outcomes;
-        result
-            .map_or(failed, |()| ended)
-            .fetch_or(1 << self.slot, Relaxed);
+        match result {
+            Ok(()) => ended
+                .lock()
+                .expect("no panic under the lock")
+                .push(self.slot),
+            Err(_) => failed.store(true, Relaxed),
+        }
     }
 }
 
@@ -143,6 +153,10 @@ impl platform::Buffer<Request> for Buffer {
     fn zero(&mut self, _: Sectors, _: Sectors) {}
 
     fn copy(&mut self, _: Sectors, _: &Request, _: Sectors, _: Sectors) {}
+
+    fn copy_from(&mut self, _: Sectors, _: &Self, _: Sectors, _: Sectors) {}
+
+    fn deliver(&self, _: Sectors, _: &mut Request, _: Sectors, _: Sectors) {}
 
     fn checksum(&self, _: Sectors, _: Sectors) -> u32 {
         0

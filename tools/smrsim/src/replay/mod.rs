@@ -56,6 +56,8 @@ pub struct Replay {
     pub steady: bool,
     /// The most requests.
     pub limit: Option<u64>,
+    /// How many sectors to read in order afterwards.
+    pub read_back: u64,
 }
 
 struct Run<'a> {
@@ -169,6 +171,6 @@ impl Replay {
             Workload::Synthetic(synthetic) => run.synthetic(synthetic)?,
         }
         run.settle(1)?;
-        run.meter.finish(&mut run.rig)
+        run.meter.finish(&mut run.rig, self.read_back)
     }
 }

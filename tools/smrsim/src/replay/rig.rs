@@ -131,18 +131,19 @@ impl Rig {
                     len
                 }
                 Route::Zeros(len) => len,
+                Route::Serve(len) => {
+                    let extent = command.extent.first(len);
+                    self.submit(Command { extent, ..command }, slot);
+                    request.parts += 1;
+                    len
+                }
                 Route::Defer => {
-                    let outcomes = Arc::clone(&self.outcomes);
-                    self.engine().submit(Request {
-                        command,
-                        slot,
-                        outcomes,
-                    });
+                    self.submit(command, slot);
                     (request.parts, request.fast) = (request.parts + 1, false);
                     break;
                 }
                 Route::Fail => {
-                    self.outcomes.failed.fetch_or(1 << slot, Relaxed);
+                    self.outcomes.failed.store(true, Relaxed);
                     request.parts += 1;
                     break;
                 }
@@ -155,6 +156,15 @@ impl Rig {
         self.slots[slot] = request;
         self.busy |= 1 << slot;
         self.ended |= u64::from(request.parts == 0) << slot;
+    }
+
+    fn submit(&self, command: Command, slot: usize) {
+        let outcomes = Arc::clone(&self.outcomes);
+        self.engine().submit(Request {
+            command,
+            slot,
+            outcomes,
+        });
     }
 
     /// The next request to end, unless fewer than `depth` are in flight.
@@ -193,7 +203,7 @@ impl Rig {
             bail!("{event}");
         }
         ensure!(
-            self.outcomes.failed.load(Relaxed) == 0,
+            !self.outcomes.failed.load(Relaxed),
             "a request failed: {}",
             self.status()
         );
@@ -209,12 +219,8 @@ impl Rig {
                 "{task:?} has ended"
             );
         }
-        if self.outcomes.ended.load(Relaxed) != 0 {
-            let mut ended = self.outcomes.ended.swap(0, Relaxed);
-            while ended != 0 {
-                self.end_part(ended.trailing_zeros() as usize);
-                ended &= ended - 1;
-            }
+        while let Some(slot) = self.outcomes.take_ended() {
+            self.end_part(slot);
         }
         Ok(woken.contains(Task::CONTROL))
     }

@@ -96,7 +96,7 @@ impl<L: Layout<Host> + 'static> Run<L> {
         match self.bench.start(true) {
             Ok(()) => {}
             // Flushed records may have gone offline with their zone, and nothing says whose.
-            Err(Halt::Refused(Error::UnreadableRecords(zone)))
+            Err(Halt::Refused(Error::UnreadableRecords(Some(zone))))
                 if self.bench.machine.drive().zone(zone.0).condition == Condition::Offline =>
             {
                 return Ok(())

@@ -4,7 +4,7 @@
 
 use crate::drive::Spec;
 use fastrand::Rng;
-use stl::config::{Amount, Cleaning, Count, Destage, LayoutKind, Promotion, StreamCount};
+use stl::config::{Amount, Cleaning, Count, Destage, LayoutKind, Media, Promotion, StreamCount};
 use stl::plan::{Plan, Shape};
 use stl::units::Sectors;
 use stl::Config;
@@ -16,6 +16,9 @@ const STREAMS: [Option<StreamCount>; 5] = [
     Some(StreamCount(2)),
     Some(StreamCount(3)),
 ];
+
+const MAP_SIZES: [Option<Sectors>; 4] =
+    [None, Some(Sectors(8)), Some(Sectors(16)), Some(Sectors(64))];
 
 /// One of some values.
 pub(super) fn pick<T: Copy>(rng: &mut Rng, values: &[T]) -> T {
@@ -44,7 +47,10 @@ impl Setup {
     pub(super) fn random(layout: LayoutKind, rng: &mut Rng) -> Self {
         match layout {
             LayoutKind::MuCache => Self::with_slots(rng),
-            LayoutKind::ERegion | LayoutKind::SBlock => Self::with_rings(layout, rng),
+            LayoutKind::Adaptive if rng.u8(..4) > 0 => Self::with_segments(rng),
+            LayoutKind::ERegion | LayoutKind::SBlock | LayoutKind::Adaptive => {
+                Self::with_rings(layout, rng)
+            }
         }
     }
 
@@ -68,19 +74,56 @@ impl Setup {
         let unit = Sectors::kib(unit);
         let streams = pick(rng, &STREAMS);
         let zones = zones + streams.map_or(0, |count| count.0);
-        let mut draft = Draft::random(rng, unit.0 * units, unit.0, zones);
-        draft.spec.max_active = pick(rng, &[0, 0, 0, 1, 2, 3]);
-        draft.spec.max_open = match draft.spec.max_active {
-            0 => pick(rng, &[0, 1, 2, 128]),
-            active => rng.u32(..=active),
-        };
-        let mut config = Config {
+        let draft = Draft::random(rng, unit.0 * units, unit.0, zones);
+        let config = Config {
             promotion: pick(rng, &[None, Some(Promotion::Copy), Some(Promotion::Map)]),
             cleaning: pick(rng, &[None, Some(Cleaning::Benefit), Some(Cleaning::Lru)]),
             cache_size: Some(Amount::Size(unit.times(cached))),
             cache_dev: rng.u8(..3) == 0,
             streams,
             ..Config::new(LayoutKind::MuCache, unit)
+        };
+        Self::in_area(draft, config, large, rng)
+    }
+
+    fn with_segments(rng: &mut Rng) -> Self {
+        // The unit in KiB, the units in a zone, the sequential zones, and the units in the cache.
+        let (large, (unit, units, zones, cached)) = match rng.u8(..100) {
+            // A merge takes several chunks.
+            0 => (true, (1024, 8, 4, rng.u64(4..=8))),
+            // A checkpoint takes several blocks, and the map fills before the segments do.
+            1..=4 => (true, (16, 64, rng.u32(6..=10), rng.u64(100..=400))),
+            5..=39 => (false, (16, 16, rng.u32(4..=8), rng.u64(8..=64))),
+            _ => (
+                false,
+                (
+                    pick(rng, &[16, 16, 32]),
+                    2 << rng.u32(..=2),
+                    rng.u32(3..=10),
+                    skewed(rng, 24),
+                ),
+            ),
+        };
+        let (unit, streams) = (Sectors::kib(unit), pick(rng, &STREAMS));
+        let zones = zones + streams.map_or(0, |count| count.0);
+        let draft = Draft::random(rng, unit.0 * units, 2 * unit.0, zones);
+        let config = Config {
+            cache_size: Some(Amount::Size(unit.times(cached))),
+            map_size: pick(rng, &MAP_SIZES),
+            cache_media: pick(rng, &[None, Some(Media::Rotating), Some(Media::Solid)]),
+            cache_dev: rng.u8(..3) == 0,
+            streams,
+            ..Config::new(LayoutKind::Adaptive, unit)
+        };
+        Self::in_area(draft, config, large, rng)
+    }
+
+    /// Gives the cache conventional zones, or a device.
+    fn in_area(mut draft: Draft, mut config: Config, large: bool, rng: &mut Rng) -> Self {
+        draft.spec.max_active = pick(rng, &[0, 0, 0, 1, 2, 3]);
+        draft.spec.max_open = match draft.spec.max_active {
+            0 => pick(rng, &[0, 1, 2, 128]),
+            active => rng.u32(..=active),
         };
         if config.cache_dev {
             draft.spec.conventional = pick(rng, &[0, 0, 1, 2]);
@@ -90,23 +133,30 @@ impl Setup {
                 ..Spec::ordinary(2048 + 8 * rng.u64(..8))
             });
         }
-        while draft.plan(&config).is_none() {
+        while draft
+            .plan(&config)
+            .is_none_or(|plan| plan.has_rings() && !plan.has_segments())
+        {
             match &mut draft.cache {
                 Some(cache) => {
-                    cache.size += unit.0;
+                    cache.size += config.unit.0;
                     (cache.zone_size, cache.zone_capacity) = (cache.size, cache.size);
                 }
                 None => draft.spec.conventional += 1,
             }
         }
-        if rng.bool() {
-            config.cache_size = None;
+        let whole = Config {
+            cache_size: None,
+            ..config
+        };
+        if rng.bool() && draft.plan(&whole).is_some() {
+            config = whole;
         }
         draft.finish(config, large)
     }
 
     fn with_rings(layout: LayoutKind, rng: &mut Rng) -> Self {
-        let blocked = layout == LayoutKind::SBlock;
+        let (blocked, adaptive) = (layout == LayoutKind::SBlock, layout == LayoutKind::Adaptive);
         // The unit in KiB, the units in a zone, and the homes.
         let (large, (unit, units, homes)) = match rng.u8(..100) {
             // A merge takes several chunks.
@@ -135,16 +185,20 @@ impl Setup {
             true => pick(rng, &[0, 0, 1]),
             false => 5120u64.div_ceil(spec.zone_size) as u32,
         };
-        let count = pick(rng, &[1, 1, 2, 3]);
+        let count = if adaptive {
+            1
+        } else {
+            pick(rng, &[1, 1, 2, 3])
+        };
         let zones = |each: u64| Amount::Size(Sectors(spec.zone_capacity * each * u64::from(count)));
-        let cache_zones = pick(rng, &[blocked.into(), 1, 1, 1, 2, 2, 3, 5]);
+        let cache_zones = pick(rng, &[(blocked || adaptive).into(), 1, 1, 1, 2, 2, 3, 5]);
         let config = Config {
             cache_size: Some(zones(cache_zones)),
-            sets: (!blocked).then_some(Count(count)),
+            sets: (!blocked && !adaptive).then_some(Count(count)),
             sections: blocked.then_some(Count(count)),
             spare_size: blocked.then(|| zones(rng.u64(1..=2))),
             destage: blocked.then(|| pick(rng, Destage::ALL)),
-            map_size: pick(rng, &[None, Some(8), Some(16), Some(64)]).map(Sectors),
+            map_size: pick(rng, &MAP_SIZES),
             streams: pick(rng, &STREAMS).filter(|_| !blocked),
             ..Config::new(layout, unit)
         };

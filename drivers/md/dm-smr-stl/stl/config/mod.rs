@@ -5,8 +5,8 @@
 mod value;
 
 pub use value::{
-    parse_size, Amount, Cleaning, Count, Destage, LayoutKind, Promotion, Recovery, StreamCount,
-    MAX_RINGS, MAX_STREAMS,
+    parse_size, Amount, Cleaning, Count, Destage, LayoutKind, Media, Promotion, Recovery,
+    StreamCount, MAX_RINGS, MAX_STREAMS,
 };
 
 use super::error::TableError;
@@ -28,7 +28,7 @@ impl LayoutKind {
     pub fn unit_name(self) -> &'static str {
         match self {
             Self::MuCache => "bucket size",
-            Self::ERegion => "record size",
+            Self::ERegion | Self::Adaptive => "record size",
             Self::SBlock => "S-block size",
         }
     }
@@ -36,7 +36,7 @@ impl LayoutKind {
     /// The unit that suits most work.
     pub fn default_unit(self) -> Sectors {
         match self {
-            Self::MuCache => Sectors::kib(256),
+            Self::MuCache | Self::Adaptive => Sectors::kib(256),
             Self::ERegion | Self::SBlock => Sectors::mib(1),
         }
     }
@@ -86,7 +86,7 @@ macro_rules! options {
                 name: CACHE_DEV,
                 hint: "device",
                 help: "An ordinary device, such as an SSD, to hold the cache and the metadata",
-                layouts: &[LayoutKind::MuCache],
+                layouts: &[LayoutKind::MuCache, LayoutKind::Adaptive],
             },
         ];
 
@@ -119,8 +119,8 @@ options! {
         "Whether a bucket enters the cache whole (copy, the default) or as far as it is written";
     cleaning: Cleaning, [MuCache],
         "Which zone is rewritten to make room: by benefit (the default), or least recently used";
-    cache_size: Amount, [MuCache, ERegion, SBlock],
-        "How much the cache holds; by default 1%, or for mucache all that there is room for";
+    cache_size: Amount, [MuCache, ERegion, SBlock, Adaptive],
+        "How much the cache holds; by default 1%, or for mucache and adaptive all that there is room for";
     sets: Count, [ERegion],
         "How many caches there are, which take the homes in turn; 1 by default";
     sections: Count, [SBlock],
@@ -131,12 +131,14 @@ options! {
         "How much of the disk to use; all of it by default";
     destage: Destage, [SBlock],
         "Which S-block is destaged: closest to its buffer's tail (the default), with the most cached, or closest to the cache's tail";
-    map_size: Sectors, [ERegion, SBlock],
-        "The memory of the extent map; at most 64m by default";
-    recovery: Recovery, [ERegion, SBlock],
+    map_size: Sectors, [ERegion, SBlock, Adaptive],
+        "The memory of the extent map; by default at most 64m, or for adaptive 7m for each TB";
+    recovery: Recovery, [ERegion, SBlock, Adaptive],
         "Whether a start that cannot read the latest writes is refused (the default), or loses them";
-    streams: StreamCount, [MuCache, ERegion],
+    streams: StreamCount, [MuCache, ERegion, Adaptive],
         "How many streams may overwrite the volume at once without going through the cache";
+    cache_media: Media, [Adaptive],
+        "Whether the cache lies on a disk that seeks; by default as its device says";
 }
 
 impl Config {

@@ -54,7 +54,7 @@ macro_rules! words {
 
 words!(
     /// How the volume is laid out on the disk.
-    LayoutKind, "mucache, eregion or sblock" {
+    LayoutKind, "mucache, eregion, sblock or adaptive" {
         /// Buckets are promoted into the conventional zones and rewritten there.
         #[default]
         MuCache = "mucache",
@@ -62,6 +62,8 @@ words!(
         ERegion = "eregion",
         /// The same log, in front of blocks that move through circular buffers.
         SBlock = "sblock",
+        /// Streams go to their homes and all else to a log, which is cleaned as suits the work.
+        Adaptive = "adaptive",
     }
 );
 
@@ -111,61 +113,55 @@ words!(
     }
 );
 
+words!(
+    /// What the cache lies on.
+    Media, "rotating or solid" {
+        /// A disk that seeks.
+        #[default]
+        Rotating = "rotating",
+        /// Anything else.
+        Solid = "solid",
+    }
+);
+
+/// Declares a number of the table line, which must lie in a range.
+macro_rules! count {
+    ($(#[$doc:meta])* $name:ident, $range:expr, $expected:literal) => {
+        $(#[$doc])*
+        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        pub struct $name(pub u32);
+
+        impl fmt::Display for $name {
+            fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                self.0.fmt(f)
+            }
+        }
+
+        impl Setting for $name {
+            const HINT: &'static str = "count";
+
+            fn parse<'a>(what: &'a str, word: &'a str) -> Result<Self, TableError<'a>> {
+                let count = parse_number(word).and_then(|count| u32::try_from(count).ok());
+                let count = count.filter(|count| $range.contains(count)).map(Self);
+                count.ok_or(TableError::BadValue { what, word, expected: $expected })
+            }
+        }
+    };
+}
+
 /// The most sets or sections.
 pub const MAX_RINGS: u32 = 1024;
-
-/// A number of sets or sections.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Count(pub u32);
-
-impl fmt::Display for Count {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.0.fmt(f)
-    }
-}
-
-impl Setting for Count {
-    const HINT: &'static str = "count";
-
-    fn parse<'a>(what: &'a str, word: &'a str) -> Result<Self, TableError<'a>> {
-        let count = parse_number(word).filter(|n| (1..=MAX_RINGS.into()).contains(n));
-        count
-            .map(|count| Self(count as u32))
-            .ok_or(TableError::BadValue {
-                what,
-                word,
-                expected: "a number from 1 to 1024",
-            })
-    }
-}
-
 /// The most homes that streams may be overwriting at once.
 pub const MAX_STREAMS: u32 = 16;
 
-/// A number of streams.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct StreamCount(pub u32);
-
-impl fmt::Display for StreamCount {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.0.fmt(f)
-    }
-}
-
-impl Setting for StreamCount {
-    const HINT: &'static str = "count";
-
-    fn parse<'a>(what: &'a str, word: &'a str) -> Result<Self, TableError<'a>> {
-        let count = parse_number(word).filter(|&n| n <= MAX_STREAMS.into());
-        count
-            .map(|count| Self(count as u32))
-            .ok_or(TableError::BadValue {
-                what,
-                word,
-                expected: "a number from 0 to 16",
-            })
-    }
-}
+count!(
+    /// A number of sets or sections.
+    Count, 1..=MAX_RINGS, "a number from 1 to 1024"
+);
+count!(
+    /// A number of streams.
+    StreamCount, 0..=MAX_STREAMS, "a number from 0 to 16"
+);
 
 impl Setting for Sectors {
     const HINT: &'static str = "size";

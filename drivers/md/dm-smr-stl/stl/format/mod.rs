@@ -4,6 +4,7 @@
 
 pub mod block;
 pub mod codec;
+pub mod entries;
 pub mod entry_list;
 pub mod header;
 pub(super) mod home;

@@ -3,6 +3,7 @@
 //! The records of the log. Each gives the whole new value of one entry of a table.
 
 use super::codec::{Reader, Writer};
+use super::entries;
 use crate::stl::error::Error;
 use crate::stl::units::{EntryId, Extent, HomeId, HostSector, RingId, Sectors, SlotId, ZoneId};
 
@@ -13,6 +14,7 @@ const CHAIN: u16 = 3;
 const SEGMENT: u16 = 4;
 const EXTENT: u16 = 5;
 const PAGE: u16 = 6;
+const ENTRIES: u16 = 7;
 
 const PREFIX_BYTES: usize = 4;
 /// The size of a chain's record, a home's in one piece, and a slot's without its bitmap.
@@ -103,6 +105,13 @@ pub enum Record<'a> {
         /// Where in that.
         offset: Sectors,
     },
+    /// A run of such entries.
+    Entries {
+        /// The first of them.
+        first: EntryId,
+        /// See [`super::entries`].
+        packed: &'a [u8],
+    },
     /// A page of the map of S-blocks.
     Page {
         /// Which.
@@ -121,6 +130,9 @@ impl<'a> Record<'a> {
             Self::Chain { .. } => (CHAIN, BASE_BYTES),
             Self::Segment { .. } => (SEGMENT, SEGMENT_BYTES),
             Self::Extent { .. } => (EXTENT, EXTENT_BYTES),
+            Self::Entries { packed, .. } => {
+                (ENTRIES, entries::PREFIX_BYTES.saturating_add(packed.len()))
+            }
             Self::Page { .. } => (PAGE, PAGE_BYTES),
         };
         if size > out.room() {
@@ -169,6 +181,7 @@ impl<'a> Record<'a> {
                 .u64(pack(extent))
                 .u32(zone.0)
                 .u32(offset.0 as u32),
+            Self::Entries { first, packed } => out.u32(first.0).bytes(packed),
             Self::Page { number, places } => out.u32(number).bytes(places),
         };
         true
@@ -217,6 +230,10 @@ impl<'a> Record<'a> {
                 extent: unpack(body.u64()?),
                 zone: ZoneId(body.u32()?),
                 offset: Sectors(body.u32()?.into()),
+            },
+            ENTRIES if body.0.len() % entries::BYTES == size_of::<u32>() => Self::Entries {
+                first: EntryId(body.u32()?),
+                packed: core::mem::take(&mut body.0),
             },
             PAGE => Self::Page {
                 number: body.u32()?,

@@ -5,7 +5,7 @@
 use super::codec::{seal, unseal, Reader, Writer};
 use super::Uuid;
 use crate::stl::config::{
-    Cleaning, Config, Destage, LayoutKind, Promotion, StreamCount, MAX_STREAMS,
+    Cleaning, Config, Destage, LayoutKind, Media, Promotion, StreamCount, MAX_STREAMS,
 };
 use crate::stl::error::Error;
 use crate::stl::plan::{Params, Plan, Rings, Shape};
@@ -68,6 +68,8 @@ pub struct Superblock {
     pub destage: Option<Destage>,
     /// Likewise.
     pub streams: Option<StreamCount>,
+    /// Likewise.
+    pub cache_media: Option<Media>,
     /// Where its parts lie.
     pub plan: Plan,
 }
@@ -95,6 +97,7 @@ impl Superblock {
             cleaning: config.cleaning,
             destage: config.destage,
             streams: config.streams,
+            cache_media: config.cache_media,
             plan,
         }
     }
@@ -107,6 +110,7 @@ impl Superblock {
             cleaning: self.cleaning,
             destage: self.destage,
             streams: self.streams,
+            cache_media: self.cache_media,
             cache_dev: shape.cache_dev.is_some(),
             ..Config::new(params.layout, params.unit)
         }
@@ -160,7 +164,9 @@ impl Superblock {
             .u32(rings.spare_zones)
             .u32(rings.header.0 as u32)
             .u64(rings.total.0)
-            .u32(self.streams.map_or(0, |count| count.0.saturating_add(1)));
+            .u32(self.streams.map_or(0, |count| count.0.saturating_add(1)))
+            .u32(rings.segment.0 as u32)
+            .u32(number(Media::ALL, self.cache_media));
         seal(sector, magic(device));
     }
 
@@ -228,12 +234,15 @@ impl Superblock {
             spare_zones: fields.u32()?,
             header: Sectors(fields.u32()?.into()),
             total: Sectors(fields.u64()?),
+            segment: Sectors::ZERO,
         };
         let streams = fields
             .u32()?
             .checked_sub(1)
             .filter(|&count| count <= MAX_STREAMS);
+        plan.rings.segment = Sectors(fields.u32()?.into());
         Some(Ok(Self {
+            cache_media: numbered(Media::ALL, fields.u32()?),
             compatible,
             revision,
             uuid,

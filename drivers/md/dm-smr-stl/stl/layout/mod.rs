@@ -5,10 +5,12 @@
 //! The homes, the zone pool, the log, merging, pacing, discards and the order of requests are the
 //! engine's. A layout adds a cache in front of the homes, and the policy for cleaning it.
 
+mod adaptive;
 mod eregion;
 mod mucache;
 mod sblock;
 
+pub use adaptive::Adaptive;
 pub use eregion::ERegion;
 pub(super) use mucache::slot_cost;
 pub use mucache::MuCache;
@@ -21,7 +23,7 @@ use super::error::Error;
 use super::format::codec::Writer;
 use super::format::record::Record;
 use super::plan::Plan;
-use super::platform::{Data, IoResult, NoMemory, Platform};
+use super::platform::{Data, IoError, IoResult, NoMemory, Platform};
 use super::runs::Stream;
 use super::state::Core;
 use super::task::Cx;
@@ -106,12 +108,20 @@ pub trait Layout<P: Platform>: Sized + Send {
     fn lookup(&self, extent: Extent) -> Run;
     /// Routes a read.
     fn read(&mut self, core: &mut Core<P>, extent: Extent) -> Lookup;
+    /// How much of a read's start is for [`Layout::serve_read`], if any. It sees every read.
+    fn defer_read(&mut self, _extent: Extent) -> Option<Sectors> {
+        None
+    }
+    /// Gives such a read its data.
+    async fn serve_read(_cx: Cx<'_, P, Self>, _request: &mut P::Request) -> IoResult {
+        Err(IoError)
+    }
     /// Routes the start of a write, if all of it can go in place without changing any map.
     fn write(&mut self, _core: &mut Core<P>, _extent: Extent, _fua: bool) -> Option<Hit> {
         None
     }
-    /// Ends a [`Hit`] in a slot. Returns whether that freed the slot.
-    fn unpin(&mut self, _slot: SlotId, _written: bool) -> bool {
+    /// Ends a [`Hit`] in a slot. Returns whether a task may be waiting for that.
+    fn unpin(&mut self, _core: &mut Core<P>, _slot: SlotId, _written: bool) -> bool {
         false
     }
     /// Writes as much of a claimed extent's start as can do without the cache.
@@ -139,6 +149,14 @@ pub trait Layout<P: Platform>: Sized + Send {
     }
     /// How many blocks its records take in the next transaction.
     fn changed_blocks(&self) -> u32;
+    /// Starts a checkpoint while the maps still change, unless that is not worth it.
+    fn begin_ahead(&mut self) -> bool {
+        false
+    }
+    /// Writes more of that. What changes afterwards is written again. Returns whether that was the last.
+    fn encode_ahead(&mut self, _out: &mut Writer<'_>) -> bool {
+        true
+    }
     /// Starts a transaction.
     fn begin_commit(&mut self, checkpoint: bool);
     /// Writes more of its records. Returns whether that was the last.
@@ -163,11 +181,35 @@ pub trait Layout<P: Platform>: Sized + Send {
 pub trait Merging<P: Platform>: Layout<P> {
     /// How much of an extent's start the cache has no entry for.
     fn absent(&self, extent: Extent) -> Sectors;
+    /// How much of an extent's start may go to its home, whatever the cache holds of it.
+    fn appendable(&self, extent: Extent) -> Sectors {
+        self.absent(extent)
+    }
+    /// Drops what the cache holds of such a write.
+    fn appended(&mut self, _core: &mut Core<P>, _extent: Extent) {}
     /// The home that is most worth cleaning, of those that are not stuck.
     fn victim(cx: Cx<'_, P, Self>, share: u32) -> Option<HomeId>;
+    /// Sets the pace of writers for a merge.
+    fn begin_merge(&mut self, core: &mut Core<P>, _home: HomeId) {
+        core.cleaner.pacing.begin((self.usage().room() / 2).into());
+    }
+    /// Lets them go on, as the merge comes to the chunk with which so much is `done`.
+    async fn before_chunk(cx: Cx<'_, P, Self>, done: Sectors, total: Sectors) {
+        cx.with(|s| s.core.cleaner.pacing.advance(done.0, total.0));
+    }
     /// Routes a merge's read, and marks what starts there as copied. If `firm`, it is `None` until
     /// the writes in flight that would take the mark off have ended.
     fn destage(&mut self, core: &mut Core<P>, extent: Extent, firm: bool) -> Option<Lookup>;
+    /// Reads what that has just found at the start of an extent, and returns its length.
+    async fn fetch(
+        cx: Cx<'_, P, Self>,
+        _extent: Extent,
+        found: Lookup,
+        into: &mut P::Buffer,
+        at: Sectors,
+    ) -> IoResult<Sectors> {
+        cx.fetch(found, into, at).await
+    }
     /// Drops what is still marked, and lies wholly in a part of a unit. Returns whether there was any.
     fn evict(&mut self, core: &mut Core<P>, part: Extent) -> bool;
 }

@@ -5,9 +5,13 @@
 //! A map changes only after the data that it points to has been written. So the order is: encode
 //! the maps; flush, which makes that data durable; write the transaction's last block; flush again.
 //! Only then is what the transaction freed released for reuse.
+//!
+//! The maps are frozen while they are encoded. A layout may write most of a checkpoint *ahead* of that.
+//! What changes meanwhile is written again further on, where it replaces the earlier record.
 
 use super::Position;
 use crate::stl::format::block::{self, Epoch, Label, Mark};
+use crate::stl::format::codec::Writer;
 use crate::stl::format::BLOCK;
 use crate::stl::layout::Layout;
 use crate::stl::platform::{Buffer, Data, IoError, IoResult, Platform, Queue, Request};
@@ -43,19 +47,23 @@ impl<P: Platform, L: Layout<P>> State<P, L> {
         Some((job, core::mem::take(&mut core.flushes)))
     }
 
+    /// Whether the next transaction would pass the end of the journal.
+    fn is_log_full(&self) -> bool {
+        let (core, plan) = (&self.core, &self.core.plan);
+        let blocks = plan.transaction_blocks(core.homes.changed(), self.layout.changed_blocks());
+        // The last block of a half is kept for the mark that supersedes it.
+        core.ledger.position.index.saturating_add(blocks) >= plan.journal_end()
+    }
+
     /// Freezes the maps. Returns whether the transaction must be a checkpoint.
     fn begin_commit(&mut self, forced: bool) -> bool {
+        let checkpoint = forced || self.is_log_full();
         let core = &mut self.core;
         let ledger = &mut core.ledger;
         ledger.open = ledger.open.wrapping_add(1);
         (ledger.dirty, ledger.needs_commit, ledger.frozen) = (false, false, true);
         core.zones.begin_commit();
-        let blocks = core
-            .plan
-            .transaction_blocks(core.homes.changed(), self.layout.changed_blocks());
-        // The last block of a half is kept for the mark that supersedes it.
-        let checkpoint =
-            forced || ledger.position.index.saturating_add(blocks) >= core.plan.log_blocks;
+        core.segments.begin_commit();
         self.layout.begin_commit(checkpoint);
         checkpoint
     }
@@ -106,20 +114,25 @@ impl<P: Platform, L: Layout<P>> Cx<'_, P, L> {
         checkpoint: bool,
         end: Mark,
     ) -> IoResult {
-        let (checkpoint, old) = self.with(|s| (s.begin_commit(checkpoint), s.core.ledger.position));
+        let old = self.with(|s| s.core.ledger.position);
         let mut position = old;
+        let ahead = !checkpoint && self.with(|s| s.is_log_full() && s.layout.begin_ahead());
+        if ahead {
+            position = self.begin_epoch(old).await?;
+            self.write_ahead(buffer, &mut position).await?;
+        }
+        let checkpoint = self.with(|s| s.begin_commit(checkpoint || ahead));
         if checkpoint {
-            position.index = 0;
-            position.epoch = Epoch {
-                generation: old.epoch.generation.saturating_add(1),
-                nonce: self.platform().random(),
-            };
             self.for_each(self.plan().homes as usize, |s, home| {
                 s.core.homes.include(HomeId::from_index(home));
             });
-            self.or_fail(self.begin_half(position.epoch.generation).await)?;
         }
-        self.write_transaction(buffer, &mut position, end).await?;
+        if checkpoint && !ahead {
+            position = self.begin_epoch(old).await?;
+        }
+        let first = if checkpoint { 0 } else { old.index };
+        self.write_transaction(buffer, &mut position, first, end)
+            .await?;
         self.flush().await?;
         if checkpoint && old.epoch.generation > 0 {
             self.supersede(buffer, old).await?;
@@ -131,9 +144,55 @@ impl<P: Platform, L: Layout<P>> Cx<'_, P, L> {
             core.counters.commits += 1;
             core.counters.checkpoints += u64::from(checkpoint);
             core.zones.committed();
+            core.segments.committed();
         });
         L::committed(self);
         self.update(|_| ());
+        Ok(())
+    }
+
+    async fn begin_epoch(self, old: Position) -> IoResult<Position> {
+        let epoch = Epoch {
+            generation: old.epoch.generation.saturating_add(1),
+            nonce: self.platform().random(),
+        };
+        self.or_fail(self.begin_half(epoch.generation).await)?;
+        Ok(Position {
+            epoch,
+            index: 0,
+            ..old
+        })
+    }
+
+    /// Fills the buffer with blocks of the transaction that starts at `first`. Returns whether `encode`
+    /// has come to its end, in a block that is then marked so.
+    fn fill(
+        self,
+        buffer: &mut P::Buffer,
+        position: &mut Position,
+        (first, end): (u32, Mark),
+        mut encode: impl FnMut(&mut State<P, L>, &mut Writer<'_>) -> bool,
+    ) -> bool {
+        buffer.head().chunks_exact_mut(BLOCK.size()).any(|block| {
+            let mut out = block::begin(block);
+            let done = self.with(|s| encode(s, &mut out));
+            let mark = if done { end } else { Mark::More };
+            position.label(first, mark).seal(block);
+            position.index = position.index.saturating_add(1);
+            done
+        })
+    }
+
+    async fn write_ahead(self, buffer: &mut P::Buffer, position: &mut Position) -> IoResult {
+        let mut done = false;
+        while !done {
+            let start = *position;
+            done = self.fill(buffer, position, (0, Mark::More), |s, out| {
+                s.layout.encode_ahead(out)
+            });
+            self.write_blocks(buffer, start, position.index, false)
+                .await?;
+        }
         Ok(())
     }
 
@@ -141,25 +200,16 @@ impl<P: Platform, L: Layout<P>> Cx<'_, P, L> {
         self,
         buffer: &mut P::Buffer,
         position: &mut Position,
+        first: u32,
         end: Mark,
     ) -> IoResult {
-        let first = position.index;
         let mut cursor = HomeId(0);
         let mut done = false;
         while !done {
             let start = *position;
-            for block in buffer.head().chunks_exact_mut(BLOCK.size()) {
-                let mut out = block::begin(block);
-                done = self.with(|s| {
-                    s.core.homes.encode(&mut cursor, &mut out) && s.layout.encode(&mut out)
-                });
-                let mark = if done { end } else { Mark::More };
-                position.label(first, mark).seal(block);
-                position.index = position.index.saturating_add(1);
-                if done {
-                    break;
-                }
-            }
+            done = self.fill(buffer, position, (first, end), |s, out| {
+                s.core.homes.encode(&mut cursor, out) && s.layout.encode(out)
+            });
             if done {
                 self.update(|s| s.core.ledger.frozen = false);
                 self.flush().await?;

@@ -9,13 +9,9 @@ use crate::stl::format::codec;
 use crate::stl::format::{Uuid, BLOCK};
 use crate::stl::layout::Layout;
 use crate::stl::platform::{Buffer, Data, IoError, IoResult, Platform};
-use crate::stl::probe::SCRATCH;
 use crate::stl::task::Cx;
 use crate::stl::units::Sectors;
 use core::ops::Range;
-
-/// Each mirror has half of the buffer to read ahead into.
-const WINDOW: Sectors = Sectors(SCRATCH.0 / 2);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Mirror {
@@ -154,10 +150,12 @@ impl<'a, P: Platform, L: Layout<P>> Reader<'a, P, L> {
         let plan = self.cx.plan();
         let offset = plan.log_offset(generation, index);
         let from = mirror.pick(plan.mirrors) + offset;
-        let base = mirror.pick([Sectors::ZERO, WINDOW]);
+        // Each mirror has half of the buffer to read ahead into.
+        let half = Sectors::from_bytes(self.buffer.head().len() as u64 / 2);
+        let base = mirror.pick([Sectors::ZERO, half]);
         let window = mirror.pick(self.windows.each_mut());
         if !window.held.contains(&offset) {
-            let mut len = WINDOW.min(self.cx.readable(from, index)?);
+            let mut len = half.min(self.cx.readable(from, index)?);
             if len.is_zero() {
                 return Ok(None);
             }

@@ -8,7 +8,7 @@ use crate::stl::format::home::PIECES_BYTES;
 use crate::stl::format::record::{
     BASE_BYTES, EXTENT_BYTES, PAGE_BLOCKS, PAGE_BYTES, SEGMENT_BYTES,
 };
-use crate::stl::format::BLOCK;
+use crate::stl::format::{entries, BLOCK};
 use crate::stl::units::{DiskSector, Sectors, ZoneId};
 use core::ops::Range;
 
@@ -91,13 +91,38 @@ impl Plan {
             .saturating_add(last)
     }
 
+    /// The most blocks that so many entries of the extent map take.
+    pub(crate) fn entry_blocks(&self, count: u32) -> u32 {
+        if !self.is_adaptive() {
+            return blocks_for(count, EXTENT_BYTES);
+        }
+        // Each is alone in its record, or else so many are missing that this makes up for the records.
+        let alone = blocks_for(count, entries::PREFIX_BYTES + entries::BYTES);
+        alone.min(blocks_for(self.slots, entries::BYTES + 1).saturating_add(1))
+    }
+
+    /// The room for what a checkpoint may have to write twice.
+    fn ahead_blocks(&self) -> u32 {
+        if self.is_adaptive() {
+            self.entry_blocks(self.slots).saturating_add(1)
+        } else {
+            0
+        }
+    }
+
+    /// Where a half ends for all but a checkpoint.
+    pub(crate) fn journal_end(&self) -> u32 {
+        self.log_blocks.saturating_sub(self.ahead_blocks())
+    }
+
     fn checkpoint_blocks(&self) -> u32 {
         if !self.has_rings() {
             return self.transaction_blocks(self.homes, blocks_for(self.slots, self.cost().record));
         }
-        let zones = self.shape.size.count(self.shape.zone_size) as u32;
-        let blocks = blocks_for(self.slots, EXTENT_BYTES)
-            .saturating_add(blocks_for(zones, SEGMENT_BYTES))
+        let blocks = self
+            .entry_blocks(self.slots)
+            .saturating_add(self.ahead_blocks())
+            .saturating_add(blocks_for(self.ground_zones(), SEGMENT_BYTES))
             .saturating_add(blocks_for(
                 self.blocks().div_ceil(PAGE_BLOCKS as u32),
                 PAGE_BYTES,

@@ -3,12 +3,13 @@
 //! Where a volume's parts lie on its disk.
 //!
 //! The *area* is the cache device or, without one, the leading conventional zones. It holds, in
-//! order: a superblock alone in the first MiB, a mirror of the log, any slots, the log's other
+//! order: a superblock alone in the first MiB, a mirror of the log, any slots or segments, the log's other
 //! mirror, and the other superblock. The sequential zones are the pool, for homes and rings and a
 //! few spares. A layout without slots can do without an area: its log then takes the first of them.
 
 mod log;
 mod rings;
+mod segments;
 mod shape;
 mod slots;
 

@@ -6,14 +6,19 @@ use super::{agree, spare_zones, too_few, too_small, Plan};
 use crate::stl::config::{Amount, Config, Count, LayoutKind, Promotion, MAX_RINGS, MIN_UNIT};
 use crate::stl::error::{Error, Value};
 use crate::stl::format::record::ADDRESS_BITS;
-use crate::stl::format::BLOCK;
+use crate::stl::format::{entries, BLOCK};
 use crate::stl::platform::Geometry;
-use crate::stl::region::{ENTRY_MEMORY, ENTRY_RESERVE};
+use crate::stl::region::{entry_bits, ENTRY_RESERVE};
 use crate::stl::units::{HomeId, RingId, Sectors};
 
 const DEFAULT_SHARE: Amount = Amount::Share(100);
 /// By default the extent map has an entry for each block of the cache, in no more than this.
 const MAP_MEMORY: Sectors = Sectors::mib(64);
+/// For `adaptive` it is one part in so many of the disk, within these.
+const MAP_SHARE: u64 = 134_000;
+const MAP_RANGE: (Sectors, Sectors) = (Sectors::mib(16), Sectors::mib(256));
+/// What `eregion` and `sblock` count for an entry, which is more than it takes.
+const ENTRY_BITS: u64 = 200;
 const MIN_ENTRIES: u32 = 2 * ENTRY_RESERVE;
 const ZONES_PER_SECTION: u32 = 1024;
 const MAX_DEFAULT_SECTIONS: u32 = 32;
@@ -31,6 +36,8 @@ pub struct Rings {
     pub header: Sectors,
     /// What a percentage is of.
     pub total: Sectors,
+    /// The length of a segment, or zero if the rings lie in sequential zones.
+    pub segment: Sectors,
 }
 
 impl Rings {
@@ -56,6 +63,13 @@ impl Plan {
                 twice,
             ));
         }
+        if self.is_adaptive()
+            && config
+                .cache_size
+                .is_some_and(|size| size.of(shape.size).is_zero())
+        {
+            return Err(too_small("cache_size", Sectors::ZERO, config.unit));
+        }
         let total = config.disk_size.unwrap_or(shape.size);
         if total > shape.size {
             return Err(too_small("disk for this disk_size", shape.size, total));
@@ -67,14 +81,20 @@ impl Plan {
             .map_or_else(|| self.default_count(geometry, zones), |Count(count)| count);
         self.rings.header = geometry.write_granule.max(shape.block);
         self.rings.total = total;
+        if self.is_adaptive() {
+            if let Some(plan) = self.plan_segments(config)? {
+                return plan.share_out(zones, spare_zones(zones, config));
+            }
+        }
         self.rings.cache_zones = match config.cache_size {
-            Some(amount) => self.zones_each(amount),
+            Some(amount) => self.zones_each(amount.of(total)),
             None => self
-                .zones_each(DEFAULT_SHARE)
+                .zones_each(DEFAULT_SHARE.of(total))
                 .max(if self.is_blocked() { 1 } else { 2 }),
         };
         if self.is_blocked() {
-            self.rings.spare_zones = self.zones_each(config.spare_size.unwrap_or(DEFAULT_SHARE));
+            self.rings.spare_zones =
+                self.zones_each(config.spare_size.unwrap_or(DEFAULT_SHARE).of(total));
             for (what, zones) in [
                 ("cache_size", self.rings.cache_zones),
                 ("spare_size", self.rings.spare_zones),
@@ -84,11 +104,7 @@ impl Plan {
                 }
             }
         }
-        self.slots = match config.map_size {
-            Some(size) if size < BLOCK => return Err(too_small("map_size", size, BLOCK)),
-            Some(size) => self.entries_in(size, shape.block),
-            None => self.entries_in(MAP_MEMORY, BLOCK),
-        };
+        self = self.with_map(config)?;
         let mut plan = self.with_log_in_area();
         if plan.area_need() > shape.area_size() {
             plan = self.with_log_in_zones();
@@ -111,9 +127,11 @@ impl Plan {
             return Err(too_few(what, zones, taken + u64::from(each)));
         }
         if !self.is_addressable() {
-            return Err(Error::Unsuitable(
-                "it has too many S-blocks of this size: make them larger",
-            ));
+            return Err(Error::Unsuitable(if self.is_blocked() {
+                "it has too many S-blocks of this size: make them larger"
+            } else {
+                "it is too large for this layout: use mucache"
+            }));
         }
         if self.is_log_zoned() && !self.shape.zone_capacity.remainder(BLOCK).is_zero() {
             return Err(Error::Unsuitable(
@@ -128,8 +146,38 @@ impl Plan {
         if self.rings.cache_zones == 0 {
             return 0;
         }
-        let entries = (memory.bytes() / ENTRY_MEMORY).min(self.ring_cache_size().count(grain));
+        let fitting = |entries: u64| {
+            let bits = memory
+                .bytes()
+                .saturating_mul(8)
+                .checked_div(self.bits_of_each(entries));
+            bits.unwrap_or(0).min(self.ring_cache_size().count(grain))
+        };
+        // The more there are, the wider are their links.
+        let entries = fitting(fitting(fitting(u32::MAX.into())));
         entries.clamp(MIN_ENTRIES.into(), (u32::MAX / 2).into()) as u32
+    }
+
+    fn bits_of_each(&self, entries: u64) -> u64 {
+        if self.is_adaptive() {
+            entry_bits(self, entries).into()
+        } else {
+            ENTRY_BITS
+        }
+    }
+
+    /// Sizes the extent map for the cache.
+    pub(super) fn with_map(mut self, config: &Config) -> Result<Self, Error> {
+        let share = Sectors(self.shape.size.0 / MAP_SHARE)
+            .max(MAP_RANGE.0)
+            .min(MAP_RANGE.1);
+        self.slots = match config.map_size {
+            Some(size) if size < BLOCK => return Err(too_small("map_size", size, BLOCK)),
+            Some(size) => self.entries_in(size, self.shape.block),
+            None if self.is_adaptive() => self.entries_in(share, BLOCK),
+            None => self.entries_in(MAP_MEMORY, BLOCK),
+        };
+        Ok(self)
     }
 
     fn default_count(&self, geometry: &Geometry, zones: u32) -> u32 {
@@ -141,15 +189,16 @@ impl Plan {
         (zones / ZONES_PER_SECTION).min(most).max(1)
     }
 
-    /// Each ring's part of an amount, in whole zones.
-    fn zones_each(&self, amount: Amount) -> u32 {
-        let across = self.shape.zone_capacity.times(self.rings.count.into());
-        let zones = amount.of(self.rings.total).round_up(across).count(across);
+    /// Each ring's part of a size, in whole zones.
+    pub(super) fn zones_each(&self, size: Sectors) -> u32 {
+        let across = self.ground_capacity().times(self.rings.count.into());
+        let least = if self.is_adaptive() { 2 } else { 0 };
+        let zones = size.round_up(across).count(across).max(least);
         u32::try_from(zones).unwrap_or(u32::MAX)
     }
 
     fn size_of_each(&self, zones: u32) -> Sectors {
-        let each = self.shape.zone_capacity.times(zones.into());
+        let each = self.ground_capacity().times(zones.into());
         each.times(self.rings.count.into())
     }
 
@@ -159,7 +208,14 @@ impl Plan {
 
     /// The zones that the rings may take, beyond one for each home.
     pub(super) fn ring_overhead(&self) -> u64 {
-        let guards = if self.is_blocked() { 2 } else { 0 };
+        if self.has_segments() {
+            return 0;
+        }
+        let guards = if self.is_blocked() {
+            2
+        } else {
+            self.is_adaptive().into()
+        };
         let each = u64::from(self.rings.cache_zones) + u64::from(self.rings.spare_zones) + guards;
         each.saturating_mul(self.rings.count.into())
             .min(u32::MAX.into())
@@ -167,7 +223,10 @@ impl Plan {
 
     fn is_addressable(&self) -> bool {
         let places = self.shape.size.count(self.params.unit);
-        self.capacity().0 < 1 << ADDRESS_BITS && (!self.is_blocked() || places < u32::MAX.into())
+        let extent = self.shape.size.max(self.ring_cache_size().times(2));
+        self.capacity().0 < 1 << ADDRESS_BITS
+            && (!self.is_adaptive() || extent.0 < 1 << entries::ADDRESS_BITS)
+            && (!self.is_blocked() || places < u32::MAX.into())
     }
 
     pub(super) fn are_rings_sound(&self, zones: u32) -> bool {
@@ -185,7 +244,12 @@ impl Plan {
             && header.0.is_power_of_two()
             && (self.shape.block..=MIN_UNIT).contains(&header)
             && self.shape.zone_capacity >= self.params.unit.times(2)
-            && self.shape.cache_dev.is_none()
+            && if self.has_segments() {
+                self.is_adaptive() && self.are_segments_sound()
+            } else {
+                self.shape.cache_dev.is_none()
+            }
+            && (!self.is_adaptive() || (count == 1 && cache_zones > 0))
             && self.params.promotion == Promotion::default()
             && self.ring_overhead() + u64::from(self.homes) < zones.into()
             && self.is_addressable()
@@ -212,7 +276,9 @@ impl Plan {
             ("cache_size", config.cache_size, rings.cache_zones),
             ("spare_size", config.spare_size, rings.spare_zones),
         ] {
-            if let Some(amount) = amount.filter(|&amount| self.zones_each(amount) != zones) {
+            if let Some(amount) =
+                amount.filter(|&amount| self.zones_each(amount.of(total)) != zones)
+            {
                 agree(
                     what,
                     Value::Size(amount.of(total)),
@@ -222,11 +288,13 @@ impl Plan {
         }
         match config.map_size {
             Some(size) if self.entries_in(size, self.shape.block) != self.slots => {
-                let bytes = u64::from(self.slots) * ENTRY_MEMORY + (Sectors(1).bytes() - 1);
+                let bits = self
+                    .bits_of_each(self.slots.into())
+                    .saturating_mul(self.slots.into());
                 agree(
                     "map_size",
                     Value::Size(size),
-                    Value::Size(Sectors::from_bytes(bytes)),
+                    Value::Size(Sectors(bits.div_ceil(Sectors(8).bytes()))),
                 )
             }
             _ => Ok(()),
@@ -242,11 +310,20 @@ impl Plan {
         }
     }
 
+    /// How many sequential zones the rings keep active.
+    pub(crate) fn heads(&self) -> u32 {
+        if self.has_segments() {
+            0
+        } else {
+            self.rings.all(self.params.layout)
+        }
+    }
+
     /// Fails unless the drive can have every head active, the log's too, and one zone more.
     pub fn check_limits(&self, geometry: &Geometry) -> Result<(), Error> {
         let heads = match self.rings.cache_zones {
             0 => 0,
-            _ => self.rings.all(self.params.layout),
+            _ => self.heads(),
         };
         let (open, active) = self.log_share();
         let needed = u64::from(heads) + u64::from(active) + 1;
@@ -282,6 +359,15 @@ impl Plan {
         self.params.layout == LayoutKind::SBlock
     }
 
+    pub(crate) fn is_adaptive(&self) -> bool {
+        self.params.layout == LayoutKind::Adaptive
+    }
+
+    /// Whether a ring keeps a zone for moving what is live.
+    pub(crate) fn is_guarded(&self) -> bool {
+        self.is_blocked() || self.is_adaptive()
+    }
+
     /// How many S-blocks there are.
     pub(crate) fn blocks(&self) -> u32 {
         let blocks = self.capacity().count(self.params.unit) * u64::from(self.is_blocked());
@@ -313,7 +399,7 @@ impl Plan {
     pub(crate) fn cache_quota(&self) -> u32 {
         self.rings
             .cache_zones
-            .saturating_add(self.is_blocked().into())
+            .saturating_add(self.is_guarded().into())
     }
 
     pub(crate) fn block_quota(&self) -> u32 {
@@ -321,12 +407,18 @@ impl Plan {
         self.section_homes().saturating_add(spare)
     }
 
-    /// How far into the pool a ring looks for a zone: at its section, or beyond the homes.
+    /// How far into the pool the homes start. `adaptive` has its ring before them, where the disk is fastest.
+    pub(crate) fn first_home_position(&self) -> u32 {
+        (self.ring_overhead() as u32).saturating_mul(self.is_adaptive().into())
+    }
+
+    /// How far into the pool a ring looks for a zone: at its section, or beside the homes.
     pub(crate) fn ring_position(&self, RingId(ring): RingId) -> u32 {
         match ring.checked_rem(self.rings.count) {
             Some(section) if self.is_blocked() => {
                 section.saturating_mul(self.block_quota().saturating_add(self.cache_quota()))
             }
+            _ if self.is_adaptive() => 0,
             _ => self.homes,
         }
     }

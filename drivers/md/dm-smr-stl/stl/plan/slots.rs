@@ -22,7 +22,7 @@ impl Plan {
         if shape.conventional == 0 && shape.cache_dev.is_none() {
             return Err(Error::Unsuitable(
                 "it does not begin with conventional zones, which mucache needs for its cache: \
-                 give it a cache_dev, or use eregion or sblock",
+                 give it a cache_dev, or use adaptive, eregion or sblock",
             ));
         }
         if shape.zone_capacity < config.unit {
@@ -101,6 +101,8 @@ impl Plan {
 
     pub(super) fn cache_end(&self) -> DiskSector {
         let slots = if self.has_rings() { 0 } else { self.slots };
-        self.cache_start + self.cost().disk.times(slots.into())
+        self.cache_start
+            + self.cost().disk.times(slots.into())
+            + self.rings.segment.times(self.segments().into())
     }
 }

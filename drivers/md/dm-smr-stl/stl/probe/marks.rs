@@ -208,7 +208,7 @@ pub async fn identify<P: Platform>(platform: &P) -> Result<Option<Superblock>, E
     if geometry.zones() < 3 {
         return Ok(None);
     }
-    let mut scratch = Scratch::new(platform)?;
+    let mut scratch = Scratch::new(platform, SCRATCH)?;
     let first = read(platform, &mut scratch, DiskSector(0))
         .await?
         .superblock();

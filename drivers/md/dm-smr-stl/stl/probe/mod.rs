@@ -12,7 +12,7 @@ use super::config::Config;
 use super::disk;
 use super::error::{Error, PartnerError};
 use super::format::superblock::{Superblock, UNFINISHED};
-use super::format::Uuid;
+use super::format::{Uuid, BLOCK};
 use super::plan::Plan;
 use super::platform::{Buffer, NoMemory, Platform, ZoneReport};
 use super::task::Task;
@@ -20,8 +20,9 @@ use super::units::{DiskSector, Sectors, ZoneId};
 use core::ops::Range;
 use survey::{check_geometry, Survey};
 
-/// The size of [`Scratch::buffer`].
-pub(super) const SCRATCH: Sectors = Sectors::kib(512);
+/// The size of [`Scratch::buffer`]: the least, and the most.
+const SCRATCH: Sectors = Sectors::kib(512);
+const MAX_SCRATCH: Sectors = Sectors::mib(2);
 const REPORT_ZONES: usize = 4096;
 
 /// Memory for reading and writing metadata.
@@ -31,10 +32,21 @@ pub(super) struct Scratch<P: Platform> {
 }
 
 impl<P: Platform> Scratch<P> {
-    pub(super) fn new(platform: &P) -> Result<Self, NoMemory> {
+    /// A long checkpoint has more, since each part of it costs a seek to each mirror.
+    pub(super) fn for_log(platform: &P, plan: &Plan) -> Result<Self, NoMemory> {
+        let size = Sectors(BLOCK.times(plan.log_blocks.into()).0 / 32).round_down(SCRATCH);
+        let most = if plan.has_rings() {
+            MAX_SCRATCH
+        } else {
+            SCRATCH
+        };
+        Self::new(platform, size.max(SCRATCH).min(most))
+    }
+
+    fn new(platform: &P, size: Sectors) -> Result<Self, NoMemory> {
         let zones = platform.geometry().zones() as usize;
         Ok(Self {
-            buffer: platform.buffer(SCRATCH, Sectors::ZERO)?,
+            buffer: platform.buffer(size, Sectors::ZERO)?,
             reports: platform.array(zones.clamp(1, REPORT_ZONES))?,
         })
     }
@@ -106,7 +118,7 @@ pub async fn probe<P: Platform>(
     writable: bool,
 ) -> Result<Plan, Error> {
     check_geometry(platform.geometry())?;
-    let mut scratch = Scratch::new(platform)?;
+    let mut scratch = Scratch::new(platform, SCRATCH)?;
     let plan = match examine(platform, &mut scratch, config, writable).await? {
         Found::Blank(plan, _) => plan,
         Found::Volume(superblock, _) => superblock.plan,

@@ -178,6 +178,11 @@ async fn lead<P: Platform, L: HasRegion<P>>(
 }
 
 impl<P: Platform> Region<P> {
+    /// Whether a writer would find room.
+    pub(crate) fn can_store(&self, ring: RingId) -> bool {
+        self.has_room(ring, self.plan.longest_record())
+    }
+
     fn has_room(&self, ring: RingId, len: Sectors) -> bool {
         self.rings.room(ring) >= len && self.extents.room() >= ENTRY_RESERVE
     }
@@ -214,7 +219,7 @@ async fn write<P: Platform, L: HasRegion<P>>(
     let chained = cx.with(|s| !place.fresh && s.layout.region().chain.admit(list));
     head.seal(place, list, chained, buffer);
     let data = Data::Buffer(&*buffer, Sectors::ZERO);
-    let written = cx.write_zone(place.spot.zone, len, data).await.is_ok();
+    let written = head.write(place, data).await.is_ok();
     let landed = head.land(place, written, |State { core, layout }| {
         layout.region().put_all(core, place.spot + header, list);
         layout.region().stuck.remove(head.ring);

@@ -18,7 +18,7 @@ use crate::stl::platform::{Buffer, IoError, IoResult, Platform};
 use crate::stl::state::State;
 use crate::stl::status::Event;
 use crate::stl::task::Cx;
-use crate::stl::units::{Extent, RingId, Sectors};
+use crate::stl::units::{Device, Extent, RingId, Sectors};
 
 const MAX_RECORDS: u32 = 4096;
 const MAX_DATA: Sectors = Sectors::mib(128);
@@ -117,14 +117,16 @@ pub(super) async fn follow<P: Platform, L: HasRegion<P>>(
     buffer: &mut P::Buffer,
 ) -> Result<(), Error> {
     while let Some(head) = cx.with(|s| s.layout.region().rings.head(ring)) {
+        let at = head.sector(cx.plan());
+        let zone = (at.locate().0 == Device::Disk).then(|| cx.plan().zone_of(at).0);
         match adopt_next(cx, ring, head, buffer).await {
             Ok(true) => {}
             Ok(false) => break,
             Err(_) if cx.with(|s| s.layout.region().recovery) == Recovery::Salvage => {
-                cx.degrade(Event::Salvaged(head.zone));
+                cx.degrade(Event::Salvaged(zone));
                 break;
             }
-            Err(_) => return Err(Error::UnreadableRecords(head.zone)),
+            Err(_) => return Err(Error::UnreadableRecords(zone)),
         }
     }
     Ok(())
@@ -140,8 +142,8 @@ async fn adopt_next<P: Platform, L: HasRegion<P>>(
     let (plan, header) = (cx.plan(), cx.plan().rings.header);
     let (written, offline) = cx.with(|s| {
         (
-            s.core.zones.written(head.zone),
-            s.core.zones.is_offline(head.zone),
+            s.core.ground().written(head.zone),
+            s.core.ground().is_offline(head.zone),
         )
     });
     if offline {

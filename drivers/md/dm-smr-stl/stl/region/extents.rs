@@ -7,17 +7,15 @@
 //! No two extents overlap, and none crosses from one unit into the next.
 
 use super::rings::Spot;
-use crate::stl::format::record::{pack, unpack};
+use crate::stl::packed::{bits_for, Field, Packed};
 use crate::stl::plan::Plan;
 use crate::stl::platform::{NoMemory, Platform};
 use crate::stl::tables::{Link, Set, Table};
 use crate::stl::units::{EntryId, Extent, HomeId, HostSector, Id, Sectors, ZoneId};
+use core::ops::Range;
 
-/// The memory of one entry, its bits in the sets included.
-///
-/// It turns `map_size` into entries, so it is a figure rather than a `size_of`.
-pub(crate) const ENTRY_MEMORY: u64 = 25;
-const _: () = assert!(size_of::<Node>() < ENTRY_MEMORY as usize);
+/// How many sets have a bit for each entry.
+const SETS: u32 = 3;
 
 /// A run of the volume, and where it lies. An empty one stands for none.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
@@ -37,12 +35,52 @@ impl Entry {
     }
 }
 
+/// The fields of an entry. A link is one more than an entry's number, or zero.
+#[derive(Clone, Copy)]
+struct Fields {
+    start: Field,
+    len: Field,
+    left: Field,
+    right: Field,
+    zone: Field,
+    offset: Field,
+}
+
+impl Fields {
+    fn new(plan: &Plan, entries: u64) -> Self {
+        let start = Field::default().then(bits_for(plan.shape.size.0));
+        let len = start.then(bits_for(plan.params.unit.0));
+        let left = len.then(bits_for(entries));
+        let right = left.then(bits_for(entries));
+        let zone = right.then(bits_for(plan.ground_zones().saturating_sub(1).into()));
+        let offset = zone.then(bits_for((plan.ground_capacity() - Sectors(1)).0));
+        Self {
+            start,
+            len,
+            left,
+            right,
+            zone,
+            offset,
+        }
+    }
+}
+
+/// The memory of each of so many entries.
+pub(crate) fn entry_bits(plan: &Plan, entries: u64) -> u32 {
+    Fields::new(plan, entries).offset.end().saturating_add(SETS)
+}
+
+/// What the map holds of a home.
 #[derive(Clone, Copy, Default)]
-struct Node {
-    packed: u64,
-    zone: ZoneId,
-    offset: u32,
-    children: [Link<EntryId>; 2],
+pub(crate) struct Tally {
+    pub(crate) entries: u32,
+    sectors: u32,
+}
+
+impl Tally {
+    pub(crate) fn len(self) -> Sectors {
+        Sectors(self.sectors.into())
+    }
 }
 
 /// Something that points at an entry.
@@ -54,7 +92,9 @@ enum Hook {
 }
 
 pub(crate) struct Extents<P: Platform> {
-    nodes: Table<P, EntryId, Node>,
+    nodes: Packed<P, EntryId>,
+    fields: Fields,
+    tallies: Table<P, HomeId, Tally>,
     roots: Table<P, HomeId, Link<EntryId>>,
     home_size: Sectors,
     /// Random, so that no log can be made to give deep trees.
@@ -73,8 +113,11 @@ pub(crate) struct Extents<P: Platform> {
 impl<P: Platform> Extents<P> {
     pub(super) fn new(platform: &P, plan: &Plan) -> Result<Self, NoMemory> {
         let (entries, homes) = (plan.slots as usize, plan.homes as usize);
+        let fields = Fields::new(plan, plan.slots.into());
         Ok(Self {
-            nodes: Table::new(platform, entries)?,
+            nodes: Packed::new(platform, entries, fields.offset)?,
+            fields,
+            tallies: Table::new(platform, homes)?,
             roots: Table::new(platform, homes)?,
             home_size: plan.home_size(),
             salt: platform.random(),
@@ -91,11 +134,30 @@ impl<P: Platform> Extents<P> {
         (mixed ^ (mixed >> 31)).wrapping_mul(0xd6e8_feb8_6659_fd93)
     }
 
-    pub(super) fn total(&self) -> u32 {
+    pub(crate) fn total(&self) -> u32 {
         self.nodes.len() as u32
     }
 
-    pub(super) fn room(&self) -> u32 {
+    pub(crate) fn used(&self) -> u32 {
+        self.live.len()
+    }
+
+    pub(crate) fn tally(&self, home: HomeId) -> Tally {
+        self.tallies.at(home)
+    }
+
+    /// Counts an entry in its home's tally, or takes it out.
+    fn count(&mut self, id: EntryId, sign: i32) {
+        let Extent { start, len } = self.extent(id);
+        self.tallies.edit(self.home_of(start), |tally| {
+            tally.entries = tally.entries.wrapping_add_signed(sign);
+            tally.sectors = tally
+                .sectors
+                .wrapping_add_signed(sign.wrapping_mul(len.0 as i32));
+        });
+    }
+
+    pub(crate) fn room(&self) -> u32 {
         self.total().saturating_sub(self.live.len())
     }
 
@@ -103,51 +165,93 @@ impl<P: Platform> Extents<P> {
         HomeId(sector.offset().count(self.home_size) as u32)
     }
 
+    fn extent(&self, id: EntryId) -> Extent {
+        Extent {
+            start: HostSector(self.nodes.get(id, self.fields.start)),
+            len: Sectors(self.nodes.get(id, self.fields.len)),
+        }
+    }
+
+    fn zone(&self, id: EntryId) -> ZoneId {
+        ZoneId(self.nodes.get(id, self.fields.zone) as u32)
+    }
+
     pub(crate) fn at(&self, id: EntryId) -> Entry {
-        let node = self.nodes.at(id);
         Entry {
-            extent: unpack(node.packed),
+            extent: self.extent(id),
             spot: Spot {
-                zone: node.zone,
-                offset: Sectors(node.offset.into()),
+                zone: self.zone(id),
+                offset: Sectors(self.nodes.get(id, self.fields.offset)),
             },
         }
     }
 
-    /// Sets an entry's value, and leaves the trees as they are.
-    pub(super) fn load(&mut self, id: EntryId, Entry { extent, spot }: Entry) {
-        self.nodes.edit(id, |node| {
-            node.packed = pack(extent);
-            (node.zone, node.offset) = (spot.zone, spot.offset.0 as u32);
-        });
+    /// Those of some entries that lie in a zone.
+    pub(crate) fn in_zone(
+        &self,
+        zone: ZoneId,
+        ids: Range<u32>,
+    ) -> impl Iterator<Item = EntryId> + '_ {
+        let any = self
+            .live
+            .next(EntryId(ids.start))
+            .is_some_and(|id| id.0 < ids.end);
+        let ids = if any { ids } else { 0..0 };
+        ids.map(EntryId)
+            .filter(move |&id| self.zone(id) == zone && self.live.contains(id))
+    }
+
+    /// Sets an entry's value, and leaves the trees as they are. Returns whether the map can hold it.
+    pub(super) fn load(&mut self, id: EntryId, Entry { extent, spot }: Entry) -> bool {
+        let Fields {
+            start,
+            len,
+            zone,
+            offset,
+            ..
+        } = self.fields;
+        let mut fits = id.0 < self.total();
+        for (field, value) in [
+            (start, extent.start.0),
+            (len, extent.len.0),
+            (zone, spot.zone.0.into()),
+            (offset, spot.offset.0),
+        ] {
+            self.nodes.set(id, field, value);
+            fits &= field.holds(value);
+        }
+        fits
     }
 
     /// Changes a live entry to one that has the same neighbours.
     pub(super) fn change(&mut self, id: EntryId, entry: Entry) {
+        self.count(id, -1);
         self.load(id, entry);
+        self.count(id, 1);
         self.changed.insert(id);
     }
 
     fn get(&self, hook: Hook) -> Option<EntryId> {
-        match hook {
-            Hook::Root(home) => self.roots.at(home),
-            Hook::Left(id) => self.nodes.at(id).children[0],
-            Hook::Right(id) => self.nodes.at(id).children[1],
-        }
-        .get()
+        let link = match hook {
+            Hook::Root(home) => return self.roots.at(home).get(),
+            Hook::Left(id) => self.nodes.get(id, self.fields.left),
+            Hook::Right(id) => self.nodes.get(id, self.fields.right),
+        };
+        (link as u32).checked_sub(1).map(EntryId)
     }
 
     fn set(&mut self, hook: Hook, to: Option<EntryId>) {
+        let link = to.map_or(0, |id| u64::from(id.0) + 1);
         match hook {
             Hook::Root(home) => self.roots.set(home, to.into()),
-            Hook::Left(id) => self.nodes.edit(id, |node| node.children[0] = to.into()),
-            Hook::Right(id) => self.nodes.edit(id, |node| node.children[1] = to.into()),
+            Hook::Left(id) => self.nodes.set(id, self.fields.left, link),
+            Hook::Right(id) => self.nodes.set(id, self.fields.right, link),
         }
     }
 
     /// The side of an entry on which a sector lies.
     fn towards(&self, id: EntryId, sector: HostSector) -> Hook {
-        if sector < self.at(id).extent.start {
+        if sector < self.extent(id).start {
             Hook::Left(id)
         } else {
             Hook::Right(id)
@@ -160,25 +264,26 @@ impl<P: Platform> Extents<P> {
         let mut found = None;
         while let Some(id) = self.get(hook) {
             hook = Hook::Right(id);
-            if self.at(id).extent.end() > extent.start {
+            if self.extent(id).end() > extent.start {
                 (found, hook) = (Some(id), Hook::Left(id));
             }
         }
-        found.filter(|&id| !extent.is_empty() && self.at(id).extent.overlaps(extent))
+        found.filter(|&id| !extent.is_empty() && self.extent(id).overlaps(extent))
     }
 
     /// Adds an entry that overlaps no other, if there is room.
     pub(super) fn add(&mut self, entry: Entry) -> Option<EntryId> {
         let id = self.free.get()?;
         self.free = self.get(Hook::Left(id)).into();
-        self.change(id, entry);
+        self.load(id, entry);
+        self.changed.insert(id);
         self.link(id);
         Some(id)
     }
 
     /// Puts a loaded entry in its tree.
     pub(super) fn link(&mut self, id: EntryId) {
-        let start = self.at(id).extent.start;
+        let start = self.extent(id).start;
         let home = self.home_of(start);
         let mut hook = Hook::Root(home);
         while let Some(above) = self
@@ -202,12 +307,13 @@ impl<P: Platform> Extents<P> {
         }
         self.set(before, None);
         self.set(after, None);
+        self.count(id, 1);
         self.live.insert(id);
         self.homes.insert(home);
     }
 
     pub(super) fn remove(&mut self, id: EntryId) {
-        let start = self.at(id).extent.start;
+        let start = self.extent(id).start;
         let home = self.home_of(start);
         let mut hook = Hook::Root(home);
         while let Some(above) = self.get(hook).filter(|&it| it != id) {
@@ -230,12 +336,13 @@ impl<P: Platform> Extents<P> {
         if self.get(Hook::Root(home)).is_none() {
             self.homes.remove(home);
         }
+        self.count(id, -1);
         self.changed.insert(id);
         self.set_free(id);
     }
 
     pub(super) fn set_free(&mut self, id: EntryId) {
-        self.nodes.set(id, Node::default());
+        self.load(id, Entry::default());
         self.set(Hook::Left(id), self.free.get());
         self.free = Some(id).into();
         self.live.remove(id);
@@ -245,7 +352,8 @@ impl<P: Platform> Extents<P> {
     /// Empties one position of every table, ahead of replay.
     pub(super) fn clear(&mut self, index: usize) {
         let (id, home) = (EntryId::from_index(index), HomeId::from_index(index));
-        self.nodes.set(id, Node::default());
+        self.load(id, Entry::default());
+        self.tallies.set(home, Tally::default());
         self.live.remove(id);
         self.changed.remove(id);
         self.destaged.remove(id);

@@ -2,13 +2,12 @@
 
 //! Writing at the head of a ring, which tasks do in turn.
 //!
-//! A write is [`Head::prepare`], [`Head::place`], the write itself, then [`Head::land`]. A zone that
-//! fails a write is
-//! closed, so what the write left is beyond the zone's length for good.
+//! A write is [`Head::prepare`], [`Head::place`], [`Head::write`], then [`Head::land`]. A zone that
+//! fails a write is closed, so what the write left is beyond the zone's length for good.
 
 use super::rings::Spot;
-use super::HasRegion;
-use crate::stl::platform::{IoError, IoResult, Platform};
+use super::{ground, HasRegion};
+use crate::stl::platform::{Data, IoError, IoResult, Platform};
 use crate::stl::state::State;
 use crate::stl::status::Failure;
 use crate::stl::task::Cx;
@@ -62,7 +61,7 @@ impl<'a, P: Platform, L: HasRegion<P>> Head<'a, P, L> {
     fn close_unless_fit(&self, State { core, layout }: &mut State<P, L>, len: Sectors) {
         let rings = &mut layout.region().rings;
         let unfit = rings.head(self.ring).is_some_and(|head| {
-            len > rings.left_in_head(self.ring) || !core.zones.is_at(head.zone, head.offset)
+            len > rings.left_in_head(self.ring) || !core.ground().is_at(head.zone, head.offset)
         });
         if unfit {
             rings.close(core, self.ring);
@@ -78,7 +77,7 @@ impl<'a, P: Platform, L: HasRegion<P>> Head<'a, P, L> {
             let Some(spot) = rings.head(ring) else {
                 return Some(None);
             };
-            core.zones.acquire(spot.zone).then(|| {
+            core.ground_mut().acquire(spot.zone).then(|| {
                 rings.rings.edit(ring, |ring| ring.writing = true);
                 Some((spot, rings.segments.at(spot.zone).born))
             })
@@ -92,13 +91,18 @@ impl<'a, P: Platform, L: HasRegion<P>> Head<'a, P, L> {
         if let Some((spot, born)) = found.await? {
             return Ok(place(spot, born, false));
         }
-        let Some(zone) = cx.open_zone(cx.plan().ring_position(ring), 0).await? else {
+        let Some(zone) = ground::open(cx, ring).await? else {
             cx.fail(Failure::NoZones);
             return Err(IoError);
         };
         let born = cx.with(|s| s.layout.region().rings.new_birth());
         let offset = Sectors::ZERO;
         Ok(place(Spot { zone, offset }, born, true))
+    }
+
+    /// Fills a place.
+    pub(crate) async fn write(&self, place: Place, data: Data<'_, P>) -> IoResult {
+        ground::write(self.cx, place.spot, place.len, data).await
     }
 
     /// Ends a write. If it was `written`, the ring grows and `publish` changes the maps with it.
@@ -147,12 +151,11 @@ impl<'a, P: Platform, L: HasRegion<P>> Head<'a, P, L> {
             rings.retire_if_dead(&mut s.core, zone);
         });
         let changed = changed.await;
-        self.cx.update(|s| {
-            s.core.zones.release(zone);
-            if place.fresh && !(joins && changed.is_ok()) {
-                s.core.zones.abandon(zone);
-            }
-        });
+        if place.fresh && !(joins && changed.is_ok()) {
+            ground::abandon(self.cx, self.ring, zone);
+        } else {
+            self.cx.update(|s| s.core.ground_mut().release(zone));
+        }
         changed
     }
 }

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The E-region: a cache that is a log in sequential zones, found through an extent map.
+//! The E-region: a cache that is a log, found through an extent map.
 //!
 //! It is cut into rings, and each home belongs to one. Writes are appended to their ring in
 //! records, and hide whatever the map had for their sectors. A layout adds the way out: it copies
@@ -12,6 +12,7 @@
 mod batch;
 mod chain;
 mod extents;
+mod ground;
 mod head;
 mod persist;
 mod rings;
@@ -19,7 +20,7 @@ mod shortlist;
 mod tail;
 
 pub(crate) use batch::store;
-pub(crate) use extents::{Entry, ENTRY_MEMORY};
+pub(crate) use extents::{entry_bits, Entry};
 pub(crate) use head::Head;
 pub(crate) use persist::{adopt_zones, clear, recover};
 pub(crate) use rings::Spot;
@@ -27,7 +28,6 @@ pub(crate) use shortlist::{Candidate, Shortlists};
 pub(crate) use tail::{defrag, each_entry, oldest, rescue};
 
 use super::config::{Config, Recovery};
-use super::engine::Pinned;
 use super::format::entry_list::{EntryList, MAX_EXTENTS};
 use super::layout::{Hit, Layout, Lookup, Run, Usage};
 use super::plan::Plan;
@@ -35,7 +35,7 @@ use super::platform::{NoMemory, Platform};
 use super::state::Core;
 use super::tables::Set;
 use super::task::Task;
-use super::units::{EntryId, Extent, HomeId, RingId, Sectors, ZoneId};
+use super::units::{EntryId, Extent, HomeId, HostSector, RingId, Sectors, ZoneId};
 use batch::Batches;
 use chain::Chain;
 use extents::Extents;
@@ -66,6 +66,8 @@ pub(crate) struct Region<P: Platform> {
     wanted: Option<RingId>,
     /// How far the transaction that is being written has got through the entries.
     cursor: EntryId,
+    /// It is a checkpoint that has had every entry already.
+    ahead: bool,
 }
 
 impl<P: Platform> Region<P> {
@@ -78,12 +80,13 @@ impl<P: Platform> Region<P> {
             batches: Batches::new(platform, plan)?,
             chain: Chain::default(),
             oldest: Shortlists::new(platform, plan.rings.count, plan.slots)?,
-            spare: (plan.slots > 0)
+            spare: (plan.slots > 0 && !plan.is_adaptive())
                 .then(|| platform.buffer(plan.rings.header, plan.params.unit))
                 .transpose()?,
             stuck: Set::new(platform, plan.rings.count as usize)?,
             wanted: None,
             cursor: EntryId(0),
+            ahead: false,
         })
     }
 
@@ -160,7 +163,7 @@ impl<P: Platform> Region<P> {
     }
 
     /// The entry that holds an extent's first sector, or else how much lies before the next.
-    fn find(&self, extent: Extent) -> Result<(EntryId, Entry), Sectors> {
+    pub(crate) fn find(&self, extent: Extent) -> Result<(EntryId, Entry), Sectors> {
         let extent = extent.within(self.plan.home_size());
         let id = self.extents.first_in(extent).ok_or(extent.len)?;
         let entry = self.extents.at(id).part(extent);
@@ -183,13 +186,10 @@ impl<P: Platform> Region<P> {
 
     /// Pins what a ring holds of an extent's start, for a read.
     pub(crate) fn pin(&self, core: &mut Core<P>, spot: Spot, len: Sectors) -> Option<Hit> {
-        self.rings.holds(core, spot, len).then(|| {
-            core.zones.pin(spot.zone);
-            Hit {
-                at: spot.sector(&self.plan),
-                len,
-                pinned: Pinned::Zone(spot.zone),
-            }
+        self.rings.holds(core, spot, len).then(|| Hit {
+            at: spot.sector(&self.plan),
+            len,
+            pinned: core.pin_ground(spot.zone),
         })
     }
 
@@ -213,6 +213,11 @@ impl<P: Platform> Region<P> {
         self.read(core, extent)
     }
 
+    /// Takes that mark off.
+    pub(crate) fn unmark(&mut self, id: EntryId) {
+        self.extents.destaged.remove(id);
+    }
+
     /// Drops the entries within part of a unit: those that are marked, or `all`. Returns whether any went.
     pub(crate) fn evict_unit(&mut self, core: &mut Core<P>, part: Extent, all: bool) -> bool {
         let (mut rest, mut any) = (part, false);
@@ -232,10 +237,25 @@ impl<P: Platform> Region<P> {
     /// Maps an extent, in place of whatever held its sectors. The map has room for two entries.
     fn put(&mut self, core: &mut Core<P>, new: Entry) {
         self.rings.gain(new.spot.zone, new.extent.len);
-        while let Some(id) = self.extents.first_in(new.extent) {
+        self.punch(core, new.extent);
+        self.extents.add(new);
+    }
+
+    /// Whether an entry reaches beyond both ends of an extent.
+    pub(crate) fn would_split(&self, extent: Extent) -> bool {
+        let whole = self
+            .extents
+            .first_in(extent)
+            .map(|id| self.extents.at(id).extent);
+        whole.is_some_and(|whole| whole.start < extent.start && extent.end() < whole.end())
+    }
+
+    /// Unmaps an extent. If that would split an entry, the map has room for one.
+    pub(crate) fn punch(&mut self, core: &mut Core<P>, extent: Extent) {
+        while let Some(id) = self.extents.first_in(extent) {
             let old = self.extents.at(id);
-            let before = old.part(Extent::between(old.extent.start, new.extent.start));
-            let after = old.part(Extent::between(new.extent.end(), old.extent.end()));
+            let before = old.part(Extent::between(old.extent.start, extent.start));
+            let after = old.part(Extent::between(extent.end(), old.extent.end()));
             match (before.extent.is_empty(), after.extent.is_empty()) {
                 (true, true) => self.extents.remove(id),
                 (true, false) => self.extents.change(id, after),
@@ -248,10 +268,41 @@ impl<P: Platform> Region<P> {
                     }
                 }
             }
-            let hidden = old.part(new.extent).extent.len;
+            let hidden = old.part(extent).extent.len;
             self.rings.lose(core, old.spot.zone, hidden);
         }
-        self.extents.add(new);
+    }
+
+    /// Points an entry at a copy of its data.
+    pub(crate) fn relocate(&mut self, core: &mut Core<P>, id: EntryId, spot: Spot) {
+        let old = self.extents.at(id);
+        self.extents.change(id, Entry { spot, ..old });
+        self.rings.gain(spot.zone, old.extent.len);
+        self.rings.lose(core, old.spot.zone, old.extent.len);
+    }
+
+    /// Makes an entry part of the one before it, if it follows that in its unit and on the disk.
+    pub(crate) fn join_to_last(&mut self, id: EntryId) {
+        let Entry { extent, spot } = self.extents.at(id);
+        if extent
+            .start
+            .offset()
+            .remainder(self.plan.params.unit)
+            .is_zero()
+        {
+            return;
+        }
+        let before = Extent::between(HostSector(extent.start.0.saturating_sub(1)), extent.start);
+        let last = self
+            .extents
+            .first_in(before)
+            .map(|last| (last, self.extents.at(last)));
+        if let Some((last, mut entry)) = last.filter(|(_, it)| it.spot + it.extent.len == spot) {
+            entry.extent.len += extent.len;
+            self.extents.remove(id);
+            self.extents.change(last, entry);
+            self.unmark(last);
+        }
     }
 
     /// Maps the extents of a record whose data starts at a spot.

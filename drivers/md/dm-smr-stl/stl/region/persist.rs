@@ -7,22 +7,32 @@ use super::rings::Segment;
 use super::{Entry, HasRegion, Region, Spot};
 use crate::stl::error::Error;
 use crate::stl::format::block::blocks_for;
-use crate::stl::format::codec::Writer;
+use crate::stl::format::codec::{Reader, Writer};
+use crate::stl::format::entries;
 use crate::stl::format::record::{Record, EXTENT_BYTES, SEGMENT_BYTES};
-use crate::stl::platform::Platform;
+use crate::stl::platform::{Condition, Platform};
 use crate::stl::state::{Core, State};
+use crate::stl::tables::successor;
 use crate::stl::task::Cx;
 use crate::stl::units::{EntryId, Id, RingId, Sectors, SlotId, ZoneId};
 
 impl<P: Platform> Region<P> {
     pub(crate) fn changed_blocks(&self) -> u32 {
         blocks_for(self.rings.changed.len(), SEGMENT_BYTES)
-            .saturating_add(blocks_for(self.extents.changed.len(), EXTENT_BYTES))
+            .saturating_add(self.plan.entry_blocks(self.extents.changed.len()))
+    }
+
+    /// Has every entry written once more.
+    pub(crate) fn begin_ahead(&mut self) {
+        self.extents.changed.extend(&self.extents.live);
+        (self.cursor, self.ahead) = (EntryId(0), true);
     }
 
     pub(crate) fn begin_commit(&mut self, checkpoint: bool) {
         if checkpoint {
             self.rings.changed.extend(&self.rings.members);
+        }
+        if !core::mem::take(&mut self.ahead) && checkpoint {
             self.extents.changed.extend(&self.extents.live);
         }
         self.cursor = EntryId(0);
@@ -50,24 +60,66 @@ impl<P: Platform> Region<P> {
             self.rings.changed.remove(zone);
             from = zone;
         }
+        let (id, first) = (self.chain.id, SlotId(0));
+        self.encode_entries(out) && Record::Chain { id, first }.encode(out)
+    }
+
+    /// Writes more of the changed entries, in one pass. Returns whether that has ended.
+    pub(crate) fn encode_entries(&mut self, out: &mut Writer<'_>) -> bool {
         while let Some(entry) = self.extents.changed.next(self.cursor) {
-            let Entry { extent, spot } = self.extents.at(entry);
-            let Spot { zone, offset } = spot;
-            if !(Record::Extent {
+            self.cursor = entry;
+            let written = if self.plan.is_adaptive() {
+                self.encode_run(out)
+            } else {
+                self.encode_one(out)
+            };
+            if !written {
+                return false;
+            }
+        }
+        true
+    }
+
+    /// Moves the cursor past its entry, and gives that.
+    fn take_changed(&mut self) -> Entry {
+        let id = self.cursor;
+        self.extents.changed.remove(id);
+        self.cursor = successor(id);
+        self.extents.at(id)
+    }
+
+    fn encode_one(&mut self, out: &mut Writer<'_>) -> bool {
+        let entry = self.cursor;
+        out.room() >= EXTENT_BYTES && {
+            let Entry {
+                extent,
+                spot: Spot { zone, offset },
+            } = self.take_changed();
+            Record::Extent {
                 entry,
                 extent,
                 zone,
                 offset,
-            })
-            .encode(out)
-            {
-                return false;
             }
-            self.extents.changed.remove(entry);
-            self.cursor = entry;
+            .encode(out)
         }
-        let (id, first) = (self.chain.id, SlotId(0));
-        Record::Chain { id, first }.encode(out)
+    }
+
+    fn encode_run(&mut self, out: &mut Writer<'_>) -> bool {
+        let (first, mut packed) = (self.cursor, [0; entries::BYTES * entries::MAX_RUN]);
+        let room = out
+            .room()
+            .saturating_sub(entries::PREFIX_BYTES)
+            .min(packed.len());
+        let mut run = Writer(packed.get_mut(..room).unwrap_or_default());
+        while run.room() >= entries::BYTES && self.extents.changed.contains(self.cursor) {
+            let Entry { extent, spot } = self.take_changed();
+            let place = self.plan.ground_capacity().times(spot.zone.0.into()) + spot.offset;
+            entries::encode(&mut run, extent, place);
+        }
+        let len = room.saturating_sub(run.room());
+        let packed = packed.get(..len).unwrap_or_default();
+        len > 0 && Record::Entries { first, packed }.encode(out)
     }
 
     /// Sets one entry alone. They are checked against each other when all are applied.
@@ -79,9 +131,24 @@ impl<P: Platform> Region<P> {
                 extent,
                 zone,
                 offset,
-            } if entry.0 < self.extents.total() => {
+            } if !self.plan.is_adaptive() => {
                 let spot = Spot { zone, offset };
-                self.extents.load(entry, Entry { extent, spot });
+                self.extents
+                    .load(entry, Entry { extent, spot })
+                    .then_some(())?;
+            }
+            Record::Entries { mut first, packed } if self.plan.is_adaptive() => {
+                let (mut packed, each) = (Reader(packed), self.plan.ground_capacity());
+                while let Some((extent, place)) = entries::decode(&mut packed) {
+                    let spot = Spot {
+                        zone: ZoneId(u32::try_from(place.count(each)).ok()?),
+                        offset: place.remainder(each),
+                    };
+                    self.extents
+                        .load(first, Entry { extent, spot })
+                        .then_some(())?;
+                    first = successor(first);
+                }
             }
             Record::Segment {
                 zone,
@@ -137,9 +204,12 @@ impl<P: Platform> Region<P> {
         let Some(Spot { zone, offset }) = self.rings.head(ring) else {
             return;
         };
-        let written = core.zones.written(zone);
+        if self.plan.has_segments() {
+            core.segments.observe(zone, Condition::Partial(offset));
+        }
+        let written = core.ground().written(zone);
         if (offset..=self.rings.at(ring).capacity).contains(&written)
-            && core.zones.is_at(zone, written)
+            && core.ground().is_at(zone, written)
         {
             self.rings.extend(
                 core,
@@ -148,7 +218,7 @@ impl<P: Platform> Region<P> {
                     offset: written,
                 },
             );
-            core.zones.hold(zone, true);
+            core.ground_mut().hold(zone, true);
         } else {
             self.rings.close(core, ring);
         }
@@ -163,7 +233,8 @@ pub(crate) fn clear<P: Platform, L: HasRegion<P>>(cx: Cx<'_, P, L>) {
         for ring in 0..region.plan.rings.count {
             region.oldest.clear(RingId(ring));
         }
-        s.core.zones.len()
+        region.ahead = false;
+        s.core.ground().len()
     });
     cx.for_each(zones, |s, index| {
         s.layout.region().rings.clear(cx.plan(), index)
@@ -175,15 +246,21 @@ pub(crate) fn clear<P: Platform, L: HasRegion<P>>(cx: Cx<'_, P, L>) {
 /// Gives each ring the zones that the log names. Returns how many of them have lost data.
 pub(crate) fn adopt_zones<P: Platform, L: HasRegion<P>>(cx: Cx<'_, P, L>) -> Option<u32> {
     let (mut sound, mut short) = (true, 0u32);
+    let segments = cx.plan().segments() as usize;
+    cx.for_each(segments, |s, index| {
+        s.core
+            .segments
+            .learn(ZoneId::from_index(index), true, Condition::Full);
+    });
     cx.for_each(
-        cx.with(|s| s.core.zones.len()),
+        cx.with(|s| s.core.ground().len()),
         |State { core, layout }, index| {
             let (rings, zone) = (&mut layout.region().rings, ZoneId::from_index(index));
             if let Some(ring) = rings.ring_of(zone) {
                 let segment = rings.segments.at(zone);
                 let length = Sectors(segment.length.into());
-                sound &= core.zones.adopt(zone, length);
-                short = short.saturating_add((core.zones.written(zone) < length).into());
+                sound &= core.ground_mut().adopt(zone, length);
+                short = short.saturating_add((core.ground().written(zone) < length).into());
                 rings.members.insert(zone);
                 rings.next_born = rings.next_born.max(segment.born);
                 rings
@@ -192,6 +269,9 @@ pub(crate) fn adopt_zones<P: Platform, L: HasRegion<P>>(cx: Cx<'_, P, L>) -> Opt
             }
         },
     );
+    cx.for_each(segments, |s, index| {
+        s.core.segments.sort(ZoneId::from_index(index))
+    });
     sound.then_some(short)
 }
 
@@ -219,7 +299,7 @@ pub(crate) async fn recover<P: Platform, L: HasRegion<P>>(
         result?;
     }
     cx.for_each(
-        cx.with(|s| s.core.zones.len()),
+        cx.with(|s| s.core.ground().len()),
         |State { core, layout }, index| {
             let region = layout.region();
             region.rings.retire_if_dead(core, ZoneId::from_index(index));

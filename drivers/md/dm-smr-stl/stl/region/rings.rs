@@ -1,12 +1,11 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Circular buffers, each made of zones from the pool.
+//! Circular buffers, each made of zones from the [`super::ground`].
 //!
 //! A ring is written at its *head*, and takes a new zone when that is full, up to a quota. A zone
 //! goes back to the pool as soon as nothing in it is live. Cleaning works from the *tail*, the
 //! oldest live data. Zones are ordered by when they joined, not by where they lie.
 
-use crate::stl::config::LayoutKind;
 use crate::stl::log::Stamp;
 use crate::stl::plan::Plan;
 use crate::stl::platform::{NoMemory, Platform};
@@ -24,7 +23,7 @@ pub(crate) struct Spot {
 
 impl Spot {
     pub(crate) fn sector(self, plan: &Plan) -> DiskSector {
-        DiskSector(0) + plan.shape.zone_size.times(self.zone.0.into()) + self.offset
+        plan.ground_start(self.zone) + self.offset
     }
 }
 
@@ -101,7 +100,7 @@ pub(crate) struct Rings<P: Platform> {
 
 impl<P: Platform> Rings<P> {
     pub(super) fn new(platform: &P, plan: &Plan) -> Result<Self, NoMemory> {
-        let zones = platform.geometry().zones() as usize;
+        let zones = plan.ground_zones() as usize;
         Ok(Self {
             rings: Table::new(platform, plan.rings.all(plan.params.layout) as usize)?,
             segments: Table::new(platform, zones)?,
@@ -114,14 +113,14 @@ impl<P: Platform> Rings<P> {
     /// Empties one position of every table, ahead of replay. The caches come first among the rings.
     pub(super) fn clear(&mut self, plan: &Plan, index: usize) {
         let (capacity, quota) = if index < plan.rings.count as usize {
-            (plan.shape.zone_capacity, plan.cache_quota())
+            (plan.ground_capacity(), plan.cache_quota())
         } else {
             (plan.home_size(), plan.block_quota())
         };
         let ring = Ring {
             capacity,
             quota,
-            guarded: plan.params.layout == LayoutKind::SBlock,
+            guarded: plan.is_guarded(),
             ..Ring::default()
         };
         self.rings.set(RingId::from_index(index), ring);
@@ -161,13 +160,16 @@ impl<P: Platform> Rings<P> {
         ring.capacity.times(ring.zones.into()) - self.left_in_head(id) - passed
     }
 
+    /// How much a ring could take, its guard included.
+    pub(crate) fn unwritten(&self, id: RingId) -> Sectors {
+        let ring = self.at(id);
+        let unopened = ring.quota.saturating_sub(ring.zones);
+        ring.capacity.times(unopened.into()) + self.left_in_head(id)
+    }
+
     /// How much new data a ring can take.
     pub(crate) fn room(&self, id: RingId) -> Sectors {
-        let ring = self.at(id);
-        let unopened = ring
-            .capacity
-            .times(ring.quota.saturating_sub(ring.zones).into());
-        (unopened + self.left_in_head(id)).min(ring.size() - self.span(id)) - self.held_back(id)
+        self.unwritten(id).min(self.at(id).size() - self.span(id)) - self.held_back(id)
     }
 
     fn held_back(&self, ring: RingId) -> Sectors {
@@ -235,6 +237,25 @@ impl<P: Platform> Rings<P> {
         (u64::from(self.segments.at(spot.zone).born) << 32) | spot.offset.0
     }
 
+    /// An age that nothing in a ring has yet, and that all which is still to land will have.
+    pub(crate) fn now(&self, ring: RingId) -> u64 {
+        let head = self.head(ring).map(|head| self.age(head));
+        head.unwrap_or(u64::from(self.next_born) << 32)
+    }
+
+    /// The first zone from `from` on that is in any ring.
+    pub(crate) fn next_member(&self, from: ZoneId) -> Option<ZoneId> {
+        self.members.next(from)
+    }
+
+    pub(crate) fn live_in(&self, zone: ZoneId) -> Sectors {
+        Sectors(self.segments.at(zone).live.into())
+    }
+
+    pub(crate) fn clear_tail(&mut self, ring: RingId) {
+        self.rings.edit(ring, |ring| ring.tail = None);
+    }
+
     /// Notes that nothing that can be moved lies before a spot.
     pub(crate) fn set_tail(&mut self, spot: Spot) {
         if let Some(ring) = self.ring_of(spot.zone) {
@@ -261,7 +282,7 @@ impl<P: Platform> Rings<P> {
 
     /// Whether the drive can be trusted for what was written at a spot.
     pub(crate) fn holds(&self, core: &Core<P>, spot: Spot, len: Sectors) -> bool {
-        spot.offset + len <= core.zones.written(spot.zone)
+        spot.offset + len <= core.ground().written(spot.zone)
             && !core.is_in_doubt(self.segments.at(spot.zone).stamp)
     }
 
@@ -301,7 +322,7 @@ impl<P: Platform> Rings<P> {
             if self.at(id).writing {
                 return;
             }
-            core.zones.hold(zone, false);
+            core.ground_mut().hold(zone, false);
         }
         self.set_stuck(zone, false);
         self.rings.edit(id, |ring| {
@@ -313,7 +334,7 @@ impl<P: Platform> Rings<P> {
         self.segments.set(zone, Segment::default());
         self.members.remove(zone);
         self.changed.insert(zone);
-        core.zones.retire(zone);
+        core.ground_mut().retire(zone);
         core.ledger.change();
     }
 
@@ -322,7 +343,7 @@ impl<P: Platform> Rings<P> {
         if let Some(zone) = self.at(ring).head {
             self.rings.edit(ring, |ring| ring.head = None);
             self.changed.insert(zone);
-            core.zones.hold(zone, false);
+            core.ground_mut().hold(zone, false);
             core.ledger.change();
             self.retire_if_dead(core, zone);
         }
@@ -341,8 +362,8 @@ impl<P: Platform> Rings<P> {
             ring.zones = ring.zones.saturating_add(1);
             ring.head = Some(zone);
         });
-        core.zones.map(zone);
-        core.zones.hold(zone, true);
+        core.ground_mut().map(zone);
+        core.ground_mut().hold(zone, true);
         core.ledger.change();
     }
 

@@ -5,6 +5,7 @@
 //! A list is cleared, gets offers, is sorted, and is then used up from its start. A candidate may
 //! have changed by then, so whoever takes one checks it.
 
+use crate::stl::heap;
 use crate::stl::platform::{NoMemory, Platform};
 use crate::stl::tables::Table;
 use crate::stl::units::{Id, RingId};
@@ -29,29 +30,13 @@ pub(crate) struct Shortlists<P: Platform> {
     each: usize,
 }
 
-/// Puts `new` in place of the worst of a heap, which is at its root.
-fn replace_worst(heap: &mut [Candidate], new: Candidate) {
-    let mut hole = 0usize;
-    loop {
-        let left = hole.saturating_mul(2).saturating_add(1);
-        let worse = [left, left.saturating_add(1)]
-            .into_iter()
-            .filter_map(|at| Some((at, *heap.get(at)?)))
-            .max_by_key(|(_, child)| child.rank)
-            .filter(|(_, child)| child.rank > new.rank);
-        if let Some(place) = heap.get_mut(hole) {
-            *place = worse.map_or(new, |(_, child)| child);
-        }
-        match worse {
-            Some((at, _)) => hole = at,
-            None => return,
-        }
-    }
-}
-
 impl<P: Platform> Shortlists<P> {
     pub(crate) fn new(platform: &P, lists: u32, candidates: u32) -> Result<Self, NoMemory> {
         let each = (candidates.checked_div(lists).unwrap_or(0) / 32).clamp(8, 2048) as usize;
+        Self::with_length(platform, lists, each)
+    }
+
+    pub(crate) fn with_length(platform: &P, lists: u32, each: usize) -> Result<Self, NoMemory> {
         Ok(Self {
             places: Table::new(platform, each.saturating_mul(lists as usize))?,
             left: Table::new(platform, lists as usize)?,
@@ -71,20 +56,14 @@ impl<P: Platform> Shortlists<P> {
     }
 
     pub(crate) fn offer(&mut self, ring: RingId, new: Candidate) {
-        let heap = self.list(ring);
-        if heap.first().is_some_and(|worst| worst.rank > new.rank) {
-            replace_worst(heap, new);
+        let list = self.list(ring);
+        if list.first().is_some_and(|worst| worst.rank > new.rank) {
+            heap::sift(list, 0, new, &|it| it.rank);
         }
     }
 
     pub(crate) fn sort(&mut self, ring: RingId) {
-        let mut heap = self.list(ring);
-        while let Some((last, rest)) = heap.split_last_mut() {
-            if let Some(&worst) = rest.first() {
-                replace_worst(rest, core::mem::replace(last, worst));
-            }
-            heap = rest;
-        }
+        heap::sort(self.list(ring), |it| it.rank);
         self.left.set(ring, self.each);
     }
 

@@ -193,19 +193,17 @@ async fn copy<P: Platform, L: HasRegion<P>>(
     let place = head.place(len).await?;
     head.seal(place, &list, false, buffer);
     let data = Data::Buffer(&*buffer, Sectors::ZERO);
-    let written = cx.write_zone(place.spot.zone, len, data).await;
+    let written = head.write(place, data).await;
     let landed = head.land(place, written.is_ok(), |State { core, layout }| {
-        let Region { extents, rings, .. } = layout.region();
+        let region = layout.region();
         let mut spot = place.spot + header;
         for &(id, old) in moving.get(..list.count() as usize).unwrap_or_default() {
             // Only a discard can have changed it, since the head is held.
-            if extents.at(id) == old {
-                extents.change(id, Entry { spot, ..old });
+            if region.extents.at(id) == old {
                 if tail {
-                    rings.set_tail(old.spot + old.extent.len);
+                    region.rings.set_tail(old.spot + old.extent.len);
                 }
-                rings.gain(spot.zone, old.extent.len);
-                rings.lose(core, old.spot.zone, old.extent.len);
+                region.relocate(core, id, spot);
             }
             spot = spot + old.extent.len;
         }

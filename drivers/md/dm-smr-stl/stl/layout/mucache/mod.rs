@@ -218,7 +218,7 @@ impl<P: Platform> Layout<P> for MuCache<P> {
         })
     }
 
-    fn unpin(&mut self, slot: SlotId, written: bool) -> bool {
+    fn unpin(&mut self, _core: &mut Core<P>, slot: SlotId, written: bool) -> bool {
         self.cache.unpin(slot, written)
     }
 

@@ -150,7 +150,7 @@ async fn destage<P: Platform>(
     let extent = cx.with(|s| s.layout.blocks.extent(block));
     let (home, _) = cx.plan().home_of(extent.start);
     let turn = Turn::take(cx, block).await?;
-    cx.with(|s| s.core.cleaner.begin_merge(home, 0));
+    cx.with(|s| s.core.cleaner.begin_merge(home));
     let mut result = gather(cx, extent, buffer)
         .await
         .map_err(|_| CopyError::Read);

@@ -1,0 +1,177 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Writers and the cleaner take turns at the disk.
+//!
+//! A write between two steps of cleaning would cost two long seeks, and a burst of them costs no more.
+//! So writers earn their share of a job's budget as it goes on, and spend it a few times a second while
+//! the cleaner waits. It goes on waiting for as long as the host is busy and has not spent it all, so
+//! readers and streams have the disk to themselves.
+//!
+//! The budget is what the job will free, times a factor that falls with the room that is left. Writers
+//! thus slow down until they match the cleaner, with the cache all but full.
+
+use super::{Adaptive, Context, RING};
+use crate::stl::cleaner::BUSY_SHARE;
+use crate::stl::copy::CHUNK;
+use crate::stl::platform::{IoResult, Platform};
+use crate::stl::state::{Core, State};
+use crate::stl::units::{HomeId, Sectors};
+
+/// Work is counted in fragments read. Copying a chunk takes as long as so many.
+pub(super) const CHUNK_WORK: u64 = 12;
+/// The factor where cleaning starts.
+const GAIN: u64 = 8;
+const CLEANING_MS: u64 = 400;
+/// The host loses its turn when it has been quiet for so long.
+const QUIET_MS: u64 = 100;
+
+/// What writers are short of.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub(super) enum Scarce {
+    #[default]
+    Entries,
+    Space,
+}
+
+#[derive(Default)]
+pub(super) struct Turns {
+    scarce: Scarce,
+    /// The job's work, and how much of it is done. Unless it is paced, there is none.
+    total: u64,
+    done: u64,
+    /// When the last turn ended.
+    ended_ms: u64,
+    /// The host's activity at that time.
+    seen: u64,
+    /// Writes that have been admitted, and have yet to end.
+    writing: u32,
+}
+
+impl Turns {
+    pub(super) fn end_write(&mut self) {
+        self.writing = self.writing.saturating_sub(1);
+    }
+}
+
+impl<P: Platform> Adaptive<P> {
+    /// The room that is left of something, and how much there is in all.
+    fn stock(&self, what: Scarce) -> (u64, u64) {
+        let (extents, rings) = (&self.region.extents, &self.region.rings);
+        match what {
+            Scarce::Entries => (extents.room().into(), extents.total().into()),
+            Scarce::Space => (rings.room(RING).0, rings.at(RING).size().0),
+        }
+    }
+
+    /// What is nearer to running out.
+    pub(super) fn scarcer(&self, share: u32) -> Scarce {
+        let left = |what| {
+            let (room, total) = self.stock(what);
+            room.saturating_mul(1 << 16).checked_div(total)
+        };
+        match (
+            self.region.is_map_short(share),
+            self.region.is_ring_short(RING, share),
+        ) {
+            (true, true) if left(Scarce::Entries) < left(Scarce::Space) => Scarce::Entries,
+            (_, true) => Scarce::Space,
+            _ => Scarce::Entries,
+        }
+    }
+
+    /// Starts a job of so much work, which stands for so many entries and so much space. While there is
+    /// no shortage, writers get the `spare` entries, or else are not held back at all.
+    pub(super) fn pace(
+        &mut self,
+        core: &mut Core<P>,
+        work: u64,
+        frees: (u32, Sectors),
+        spare: Option<u32>,
+    ) {
+        let scarce = self.scarcer(BUSY_SHARE);
+        let (room, total) = self.stock(scarce);
+        let freed = match scarce {
+            Scarce::Entries => frees.0.into(),
+            Scarce::Space => frees.1 .0,
+        };
+        let earned = freed
+            .saturating_mul(room)
+            .saturating_mul(GAIN * BUSY_SHARE as u64);
+        let budget = if self.region.is_short(BUSY_SHARE) {
+            Some(earned.checked_div(total).unwrap_or(0).min(room / 2))
+        } else {
+            spare.map(u64::from)
+        };
+        core.cleaner.pacing.end();
+        budget.inspect(|&budget| core.cleaner.pacing.begin(budget));
+        let turns = &mut self.turns;
+        (turns.scarce, turns.done) = (scarce, 0);
+        turns.total = budget.map_or(0, |_| work.max(1));
+    }
+
+    pub(super) fn pace_merge(&mut self, core: &mut Core<P>, home: HomeId) {
+        let tally = self.region.extents.tally(home);
+        let chunks = self.plan.home_size().round_up(CHUNK).count(CHUNK);
+        let work = chunks
+            .saturating_mul(CHUNK_WORK)
+            .saturating_add(tally.entries.into());
+        self.pace(core, work, (tally.entries, tally.len()), None);
+    }
+}
+
+/// Waits until a write may go to the log. [`Turns::end_write`] follows, unless this fails.
+pub(super) async fn admit<P: Platform>(cx: Context<'_, P>, len: Sectors) -> IoResult {
+    let header = cx.plan().rings.header;
+    cx.admit(|layout| {
+        let turns = &mut layout.turns;
+        turns.writing = turns.writing.saturating_add(1);
+        let cost = match turns.scarce {
+            Scarce::Entries => 1,
+            Scarce::Space => (header + len.round_up(header)).0,
+        };
+        Some(((), cost))
+    })
+    .await
+}
+
+/// Notes some of the cleaner's work, and gives the host a turn if one is due or this is the job's `last`.
+pub(super) async fn step<P: Platform>(cx: Context<'_, P>, work: u64, last: bool) {
+    // A reader would wait for a step of cleaning between each two of its fragments.
+    cx.wait(|s| (!s.layout.is_reading_ahead()).then_some(()))
+        .await;
+    let now = cx.platform().now_ms();
+    let mut wanted = cx.with(|s| {
+        let activity = s.activity();
+        let (turns, pacing) = (&mut s.layout.turns, &mut s.core.cleaner.pacing);
+        turns.done = if last {
+            turns.total
+        } else {
+            turns.done.saturating_add(work).min(turns.total)
+        };
+        if turns.total == 0 || !(last || now.saturating_sub(turns.ended_ms) >= CLEANING_MS) {
+            return false;
+        }
+        pacing.advance(turns.done, turns.total);
+        pacing.allow_one();
+        s.core.sleepers.wake_waiting();
+        turns.ended_ms = now;
+        core::mem::replace(&mut turns.seen, activity) != activity || pacing.is_awaited()
+    });
+    while wanted {
+        cx.sleep_until(QUIET_MS, is_turn_over).await;
+        let now = cx.platform().now_ms();
+        wanted = cx.with(|s| {
+            let activity = s.activity();
+            let busy = core::mem::replace(&mut s.layout.turns.seen, activity) != activity;
+            s.layout.turns.ended_ms = now;
+            let awaited = s.core.cleaner.has_drain() || !s.core.homes.fronts.wanted.is_zero();
+            (busy || s.layout.is_reading_ahead())
+                && !(awaited || s.core.halted() || is_turn_over(s))
+        });
+    }
+}
+
+fn is_turn_over<P: Platform>(s: &mut State<P, Adaptive<P>>) -> bool {
+    let spent = !s.core.cleaner.pacing.allows() && s.layout.turns.writing == 0;
+    spent || !s.layout.region.can_store(RING)
+}

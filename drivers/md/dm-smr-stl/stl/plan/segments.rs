@@ -1,0 +1,96 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! An E-region that lies in the area, cut into segments.
+//!
+//! They are numbered from the area's end. The lowest free one is taken first, so a log that is
+//! little used stays beside the first homes.
+
+use super::{too_small, Plan};
+use crate::stl::config::Config;
+use crate::stl::error::Error;
+use crate::stl::units::{DiskSector, Sectors, ZoneId};
+
+/// The cache has about so many, unless they would be longer than the most.
+const USUAL_SEGMENTS: u64 = 32;
+const MAX_SEGMENT: Sectors = Sectors::mib(256);
+/// Conventional zones that are less than one part in so many of the disk are too few for the cache.
+const LEAST_SHARE: u64 = 1024;
+
+impl Plan {
+    /// Whether the rings are made of segments, rather than of zones.
+    pub fn has_segments(&self) -> bool {
+        !self.rings.segment.is_zero()
+    }
+
+    /// How many segments there are.
+    pub(crate) fn segments(&self) -> u32 {
+        self.cache_quota()
+            .saturating_mul(self.has_segments().into())
+    }
+
+    /// How much of a segment, or of a zone, a cache can write.
+    pub(crate) fn ground_capacity(&self) -> Sectors {
+        if self.has_segments() {
+            self.rings.segment
+        } else {
+            self.shape.zone_capacity
+        }
+    }
+
+    /// How many of either there are.
+    pub(crate) fn ground_zones(&self) -> u32 {
+        if self.has_segments() {
+            self.segments()
+        } else {
+            self.shape.size.count(self.shape.zone_size) as u32
+        }
+    }
+
+    /// Where one starts.
+    pub(crate) fn ground_start(&self, ZoneId(zone): ZoneId) -> DiskSector {
+        if self.has_segments() {
+            let before = self.segments().saturating_sub(zone).saturating_sub(1);
+            self.cache_start + self.rings.segment.times(before.into())
+        } else {
+            DiskSector(0) + self.shape.zone_size.times(zone.into())
+        }
+    }
+
+    fn segment_range(&self) -> (Sectors, Sectors) {
+        (self.params.unit.times(2), MAX_SEGMENT)
+    }
+
+    pub(super) fn are_segments_sound(&self) -> bool {
+        let (segment, (least, most)) = (self.rings.segment, self.segment_range());
+        segment.0.is_power_of_two() && (least..=most).contains(&segment) && !self.is_log_zoned()
+    }
+
+    /// Puts the cache in the area. `None` if it is to take sequential zones instead.
+    pub(super) fn plan_segments(mut self, config: &Config) -> Result<Option<Self>, Error> {
+        let (shape, area) = (self.shape, self.shape.area_size());
+        let asked = config.cache_size.map(|amount| amount.of(shape.size));
+        let size = asked.unwrap_or(area.min(shape.size));
+        let (least, most) = self.segment_range();
+        let bits = (size.0 / USUAL_SEGMENTS).checked_ilog2().unwrap_or(0);
+        self.rings.segment = Sectors(1u64.wrapping_shl(bits)).max(least).min(most);
+        let sized = |size: Sectors| {
+            let mut plan = self;
+            plan.rings.cache_zones = plan.zones_each(size);
+            plan.with_map(config).map(Self::with_log_in_area)
+        };
+        let mut plan = sized(size)?;
+        if asked.is_none() {
+            plan = sized(
+                plan.ring_cache_size() - (plan.area_need() - area).round_up(self.rings.segment),
+            )?;
+        }
+        let fits = plan.area_need() <= area;
+        if !fits && shape.cache_dev.is_some() {
+            let what = "cache device for the cache and the metadata";
+            return Err(too_small(what, area, plan.area_need()));
+        }
+        let suits =
+            asked.is_some() || shape.cache_dev.is_some() || area.0 >= shape.size.0 / LEAST_SHARE;
+        Ok((fits && suits).then_some(plan))
+    }
+}
