@@ -4,7 +4,9 @@
 
 use crate::host::Host;
 use crate::stl::config::LayoutKind;
-use crate::stl::layout::{Adaptive, ERegion, Layout, MuCache, SBlock};
+use crate::stl::layout::{
+    Adaptive, Caveat, ERegion, Layout, MuCache, SBlock, StrictAppend, VGuard,
+};
 use crate::stl::plan::Plan;
 use crate::stl::{Config, Engine, Error};
 use kernel::{prelude::*, sync::Arc};
@@ -14,6 +16,9 @@ pub(crate) enum AnyEngine {
     ERegion(Arc<Engine<Host, ERegion<Host>>>),
     SBlock(Arc<Engine<Host, SBlock<Host>>>),
     Adaptive(Arc<Engine<Host, Adaptive<Host>>>),
+    VGuard(Arc<Engine<Host, VGuard<Host>>>),
+    Caveat(Arc<Engine<Host, Caveat<Host>>>),
+    StrictAppend(Arc<Engine<Host, StrictAppend<Host>>>),
 }
 
 /// Evaluates an expression with `$engine` as the engine, in its own type.
@@ -24,6 +29,9 @@ macro_rules! with_engine {
             $crate::layouts::AnyEngine::ERegion($engine) => $body,
             $crate::layouts::AnyEngine::SBlock($engine) => $body,
             $crate::layouts::AnyEngine::Adaptive($engine) => $body,
+            $crate::layouts::AnyEngine::VGuard($engine) => $body,
+            $crate::layouts::AnyEngine::Caveat($engine) => $body,
+            $crate::layouts::AnyEngine::StrictAppend($engine) => $body,
         }
     };
 }
@@ -49,6 +57,9 @@ impl AnyEngine {
             LayoutKind::ERegion => allocate(host, config, plan).map(Self::ERegion),
             LayoutKind::SBlock => allocate(host, config, plan).map(Self::SBlock),
             LayoutKind::Adaptive => allocate(host, config, plan).map(Self::Adaptive),
+            LayoutKind::VGuard => allocate(host, config, plan).map(Self::VGuard),
+            LayoutKind::Caveat => allocate(host, config, plan).map(Self::Caveat),
+            LayoutKind::StrictAppend => allocate(host, config, plan).map(Self::StrictAppend),
         }
     }
 }

@@ -130,11 +130,11 @@ pub struct Devices {
 
 #[derive(Args)]
 pub struct Format {
-    /// A host-managed zoned disk
+    /// A host-managed zoned disk, or a write-anywhere one for a layout that takes it
     #[arg(value_name = "DEV")]
     pub device: PathBuf,
     /// How the volume is laid out
-    #[arg(long, default_value_t, value_parser = layouts())]
+    #[arg(long, default_value_t = LayoutKind::Adaptive, value_parser = layouts())]
     pub layout: LayoutKind,
     #[arg(long, value_name = "SIZE", help = unit_help())]
     pub unit: Option<String>,

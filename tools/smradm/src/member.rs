@@ -60,17 +60,32 @@ pub fn on_cache(device: &Device) -> Result<Option<Superblock>> {
     Ok(Some(superblock))
 }
 
+/// The volume that one of a host's devices belongs to, and as what.
+pub fn on_device(host: &Host, device: &Device) -> Result<Option<(Role, Superblock)>> {
+    let disk = || Ok(on_disk(host)?.map(|superblock| (Role::Disk, superblock)));
+    if device.block.is_zoned() {
+        return disk();
+    }
+    match on_cache(device)? {
+        Some(superblock) => Ok(Some((Role::Cache, superblock))),
+        None if device.block.number != host.disk.block.number => Ok(None),
+        // An image of a zoned disk is no volume, nor is a device that only begins with one.
+        None => Ok(disk()?.filter(|(_, found)| {
+            found.plan.shape.unshingled.is_some() && found.plan.shape.size == device.geometry.size
+        })),
+    }
+}
+
 impl Member {
     pub fn on(block: &Block) -> Result<Option<Self>> {
-        let (role, superblock) = match block.is_zoned() {
-            true => (Role::Disk, on_disk(&Host::open(block, None, Access::Peek)?)),
-            false => (Role::Cache, on_cache(&Device::open(block, Access::Peek)?)),
-        };
-        Ok(superblock?.map(|superblock| Self {
-            block: block.clone(),
-            role,
-            superblock,
-        }))
+        let host = Host::open(block, None, Access::Peek)?;
+        Ok(
+            on_device(&host, &host.disk)?.map(|(role, superblock)| Self {
+                block: block.clone(),
+                role,
+                superblock,
+            }),
+        )
     }
 
     pub fn name(&self) -> String {

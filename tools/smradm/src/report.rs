@@ -173,7 +173,7 @@ impl Report {
             row("Note", note.clone());
         }
         let mut text = table(&rows);
-        if let Some(zones) = &self.zones {
+        if let Some(zones) = self.zones.as_ref().filter(|zones| !zones.roles.is_empty()) {
             text += &format!("\n\n{}", zones.draw(zone_map::shades()));
         }
         text
@@ -215,6 +215,9 @@ impl Report {
                     shape += &format!(", at most {most} {kind}");
                 }
             }
+            if geometry.zones() == 0 {
+                shape = "write-anywhere".into();
+            }
             row("Geometry", shape);
             let share = percent(Some(self.length.0 as f64 / geometry.size.0 as f64));
             capacity += &format!(", {share} of the disk");
@@ -239,6 +242,17 @@ impl Report {
             let (used, total) = (status.number("map_used"), status.number("map_total"));
             row("Extent map", format!("{used} of {total} entries used"));
         }
+        if status.has("readable") {
+            let [data, free, once, not] = ["readable", "writable", "write_once", "not_writable"]
+                .map(|key| size(self.unit().times(status.number(key)).bytes()));
+            row(
+                "Space",
+                format!("{data} readable, {free} writable, {once} write-once, {not} not writable"),
+            );
+        }
+        if self.disk.as_ref().is_some_and(|disk| !disk.is_zoned()) {
+            return;
+        }
         let counted = || {
             let [used, free, failed] =
                 ["zones_used", "zones_free", "zones_failed"].map(|key| status.number(key));
@@ -258,8 +272,8 @@ impl Report {
             format!("{} in {requests}{hits}", size(status.number(bytes)))
         };
         let (reads, writes) = (status.read_hit_ratio(), status.write_hit_ratio());
-        // A log is never overwritten in place.
-        let writes = writes.filter(|_| !status.has("log_records"));
+        // Most logs are never overwritten in place.
+        let writes = writes.filter(|&ratio| ratio > 0.0 || !status.has("log_records"));
         row("Read", requests("read", "host_read_bytes", reads));
         row("Written", requests("write", "host_written_bytes", writes));
         let times = |ratio: Option<f64>| ratio.map_or("-".into(), |ratio| format!("{ratio:.2}"));

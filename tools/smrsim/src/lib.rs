@@ -15,3 +15,9 @@ pub mod replay;
 #[cfg(feature = "serve")]
 pub mod serve;
 pub mod torture;
+
+/// Parses a size on the command line, into sectors.
+pub fn parse_size(word: &str) -> Result<u64, String> {
+    let size = stl::config::parse_size("size", word);
+    size.map(|size| size.0).map_err(|error| error.to_string())
+}

@@ -13,6 +13,8 @@ mod cli {
     pub(crate) mod replay;
     #[cfg(feature = "serve")]
     pub(crate) mod serve;
+    #[cfg(feature = "serve")]
+    mod shingles;
     pub(crate) mod torture;
 
     /// Tells of any error.

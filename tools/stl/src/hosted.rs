@@ -3,7 +3,7 @@
 //! What every host in user space has: one thread, the heap, and engines of any layout.
 
 use crate::config::{Config, LayoutKind};
-use crate::layout::{Adaptive, ERegion, Layout, MuCache, SBlock};
+use crate::layout::{Adaptive, Caveat, ERegion, Layout, MuCache, SBlock, StrictAppend, VGuard};
 use crate::plan::Plan;
 use crate::platform::{Buffer, Command, IoResult, Lock, NoMemory, Queue};
 use crate::units::Sectors;
@@ -135,20 +135,27 @@ pub fn engine<'a, P: Platform + 'a>(
     plan: Plan,
     writable: bool,
 ) -> Result<Rc<dyn AnyEngine<'a, P> + 'a>, Error> {
-    Ok(match config.layout {
-        LayoutKind::MuCache => Rc::new(Engine::<P, MuCache<P>>::new(
-            platform, config, plan, writable,
-        )?),
-        LayoutKind::ERegion => Rc::new(Engine::<P, ERegion<P>>::new(
-            platform, config, plan, writable,
-        )?),
-        LayoutKind::SBlock => Rc::new(Engine::<P, SBlock<P>>::new(
-            platform, config, plan, writable,
-        )?),
-        LayoutKind::Adaptive => Rc::new(Engine::<P, Adaptive<P>>::new(
-            platform, config, plan, writable,
-        )?),
-    })
+    let new = match config.layout {
+        LayoutKind::MuCache => any::<P, MuCache<P>>,
+        LayoutKind::ERegion => any::<P, ERegion<P>>,
+        LayoutKind::SBlock => any::<P, SBlock<P>>,
+        LayoutKind::Adaptive => any::<P, Adaptive<P>>,
+        LayoutKind::VGuard => any::<P, VGuard<P>>,
+        LayoutKind::Caveat => any::<P, Caveat<P>>,
+        LayoutKind::StrictAppend => any::<P, StrictAppend<P>>,
+    };
+    new(platform, config, plan, writable)
+}
+
+fn any<'a, P: Platform + 'a, L: Layout<P> + 'a>(
+    platform: P,
+    config: Config,
+    plan: Plan,
+    writable: bool,
+) -> Result<Rc<dyn AnyEngine<'a, P> + 'a>, Error> {
+    Ok(Rc::new(Engine::<P, L>::new(
+        platform, config, plan, writable,
+    )?))
 }
 
 impl<'a, P: Platform + 'a, L: Layout<P> + 'a> AnyEngine<'a, P> for Engine<P, L> {

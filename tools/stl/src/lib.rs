@@ -33,6 +33,18 @@ macro_rules! with_layout {
                 type $layout = $crate::layout::Adaptive<$platform>;
                 $body
             }
+            $crate::config::LayoutKind::VGuard => {
+                type $layout = $crate::layout::VGuard<$platform>;
+                $body
+            }
+            $crate::config::LayoutKind::Caveat => {
+                type $layout = $crate::layout::Caveat<$platform>;
+                $body
+            }
+            $crate::config::LayoutKind::StrictAppend => {
+                type $layout = $crate::layout::StrictAppend<$platform>;
+                $body
+            }
             $crate::config::LayoutKind::SBlock => {
                 type $layout = $crate::layout::SBlock<$platform>;
                 $body

@@ -18,11 +18,13 @@ use super::task::{Cx, Task};
 use super::units::{Extent, HomeId};
 
 pub(super) const BUSY_SHARE: u32 = 10;
-const IDLE_SHARE: u32 = 4;
+pub(super) const IDLE_SHARE: u32 = 4;
 
 /// The state of cleaning.
 pub(super) struct Cleaner<P: Platform> {
     merging: Option<HomeId>,
+    /// A layout that does not merge is moving data.
+    pub(super) working: bool,
     /// That merge is to change no map. Until it sees this, it goes on marking units.
     cancelled: bool,
     /// What a firm merge has reached. Writes to its cached units wait.
@@ -52,6 +54,7 @@ impl<P: Platform> Cleaner<P> {
     pub(super) fn new(platform: &P, plan: &Plan) -> Result<Self, NoMemory> {
         Ok(Self {
             merging: None,
+            working: false,
             cancelled: false,
             fence: None,
             pacing: Pacing::default(),
@@ -78,7 +81,7 @@ impl<P: Platform> Cleaner<P> {
     }
 
     pub(super) fn is_busy(&self) -> bool {
-        self.merging.is_some()
+        self.merging.is_some() || self.working
     }
 
     pub(super) fn is_merging(&self, home: HomeId) -> bool {
@@ -167,7 +170,7 @@ impl<P: Platform, L: Layout<P>> State<P, L> {
         (self.core.counters.reads + self.core.counters.writes).0
     }
 
-    fn is_idle(&self) -> bool {
+    pub(super) fn is_idle(&self) -> bool {
         self.core.cleaner.idle_at == Some(self.activity())
     }
 

@@ -39,7 +39,7 @@ impl<P: Platform, L: Layout<P>> State<P, L> {
         let copying =
             self.core.cleaner.is_merging(home) || self.core.homes.appending.contains(home);
         if gone.covers(unit) && !copying {
-            self.layout.forget(&mut self.core, unit);
+            self.layout.forget(&mut self.core, unit, gone);
         }
     }
 }

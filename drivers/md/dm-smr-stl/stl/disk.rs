@@ -30,9 +30,10 @@ pub(super) async fn read<P: Platform>(
 
 /// How much of a range lies in the zone where it starts.
 pub(super) fn part_in_zone<P: Platform>(platform: &P, start: DiskSector, len: Sectors) -> Sectors {
+    let zone = platform.geometry().zone_size;
     match start.locate() {
-        (Device::Disk, _) => len.min(start.left_in(platform.geometry().zone_size)),
-        (Device::Cache, _) => len,
+        (Device::Disk, _) if !zone.is_zero() => len.min(start.left_in(zone)),
+        _ => len,
     }
 }
 

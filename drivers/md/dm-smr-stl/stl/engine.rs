@@ -21,6 +21,8 @@ pub enum Pinned {
     Zone(ZoneId),
     /// A segment that is being read.
     Segment(ZoneId),
+    /// Whatever the map of a write-anywhere disk named in an even period, or an odd one.
+    Period(bool),
     /// A slot that is being read.
     Read(SlotId),
     /// A slot that is being written.
@@ -65,6 +67,7 @@ impl<P: Platform, L: Layout<P>> State<P, L> {
         let freed = match pinned {
             Pinned::Zone(zone) => return self.core.unpin_zone(zone),
             Pinned::Segment(segment) => self.core.segments.unpin(segment),
+            Pinned::Period(period) => self.core.turn.unpin(period),
             Pinned::Read(slot) => self.layout.unpin(&mut self.core, slot, false),
             Pinned::Write(slot) => self.layout.unpin(&mut self.core, slot, true),
         };
@@ -312,6 +315,7 @@ impl<P: Platform, L: Layout<P>> Engine<P, L> {
             writable: self.writable && s.core.failure.is_none(),
             cache_used: s.layout.usage().used,
             entries: s.layout.usage().entries,
+            space: s.layout.usage().space,
             cache_total: self.plan.cache_units(),
             cleaning: s.core.cleaner.is_busy(),
             fronts: s.core.homes.fronts.len(),

@@ -18,6 +18,7 @@ use super::platform::{IoResult, Platform};
 use super::probe::{examine, is_pool_zone, Found, Scratch};
 use super::status::Event;
 use super::task::Cx;
+use super::turn::Turn;
 use super::units::{DiskSector, HomeId, Id, ZoneId};
 
 impl<P: Platform, L: Layout<P>> Cx<'_, P, L> {
@@ -93,7 +94,7 @@ impl<P: Platform, L: Layout<P>> Cx<'_, P, L> {
         self.with(|s| {
             let core = &mut s.core;
             core.zones.clear();
-            core.segments.clear();
+            core.turn = Turn::default();
             core.discarded.clear();
             core.cleaner.clear();
             core.ledger = Ledger::default();
@@ -104,28 +105,28 @@ impl<P: Platform, L: Layout<P>> Cx<'_, P, L> {
         self.for_each(self.plan().homes as usize, |s, home| {
             s.core.homes.clear(HomeId::from_index(home));
         });
+        self.learn_segments();
         L::clear(self);
     }
 
     /// Gives the homes and rings their zones, and the rest to the pool. Returns how many have lost data.
     fn share_out_zones(self) -> Result<u32, Error> {
-        let (mut sound, mut short) = (true, 0u32);
+        let mut sound = true;
         self.for_each(self.plan().homes as usize, |s, home| {
             for layer in s.core.homes.at(HomeId::from_index(home)).layers() {
-                let (zone, len) = (layer.zone, layer.pieces.len());
-                sound &= s.core.zones.adopt(zone, len);
-                short = short.saturating_add((s.core.zones.written(zone) < len).into());
+                sound &= s.core.zones.adopt(layer.zone, layer.pieces.len());
             }
         });
-        let in_rings = L::adopt_zones(self)
-            .filter(|_| sound)
-            .ok_or(Error::Damaged(
+        if !(sound && L::adopt_zones(self)) {
+            return Err(Error::Damaged(
                 "the log gives a home or a ring a zone that cannot be its own",
-            ))?;
+            ));
+        }
         self.for_each(self.with(|s| s.core.zones.len()), |s, zone| {
             s.core.zones.sort(ZoneId::from_index(zone));
         });
-        Ok(short.saturating_add(in_rings))
+        self.sort_segments();
+        Ok(self.with(|s| s.core.zones.short()))
     }
 
     /// Writes a checkpoint.
@@ -135,7 +136,7 @@ impl<P: Platform, L: Layout<P>> Cx<'_, P, L> {
         superblock: &Superblock,
         blank: bool,
     ) -> IoResult {
-        if blank && self.plan().shape.conventional == 0 {
+        if blank && self.plan().shape.has_zoned_superblocks() {
             // Finishing it could make a torn superblock whole, while the log is being written anew.
             self.empty_fixed_zone(ZoneId(1)).await?;
             self.flush().await?;

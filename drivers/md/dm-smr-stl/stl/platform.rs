@@ -24,7 +24,7 @@ pub type IoResult<T = ()> = Result<T, IoError>;
 pub struct Geometry {
     /// The whole disk's size.
     pub size: Sectors,
-    /// The distance between the starts of two zones. The last zone may be shorter.
+    /// The distance between the starts of two zones. The last zone may be shorter. Zero if it has none.
     pub zone_size: Sectors,
     /// The logical block size.
     pub block: Sectors,

@@ -18,6 +18,7 @@ use super::platform::{IoResult, NoMemory, Platform};
 use super::probe::Scratch;
 use super::status::{Counters, Event, Failure, Health};
 use super::task::{Cx, Sleepers, Task};
+use super::turn::Turn;
 use super::units::Sectors;
 use super::zones::Zones;
 
@@ -51,6 +52,7 @@ pub struct Core<P: Platform> {
     pub(super) claims: Claims<P>,
     pub(super) discarded: Discarded<P>,
     pub(super) cleaner: Cleaner<P>,
+    pub(super) turn: Turn,
     pub(super) intake: Intake<P>,
     /// Lent to whoever catches up with a stream.
     pub(super) spare_buffer: Option<P::Buffer>,
@@ -95,6 +97,7 @@ impl<P: Platform> Core<P> {
             claims: Claims::new(platform)?,
             discarded: Discarded::new(platform)?,
             cleaner: Cleaner::new(platform, plan)?,
+            turn: Turn::default(),
             intake: Intake::new(platform, plan, streams > 0)?,
             spare_buffer: (streams > 0)
                 .then(|| copy::buffer(platform, plan))

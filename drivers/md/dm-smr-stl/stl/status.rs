@@ -4,6 +4,7 @@
 
 use super::config::LayoutKind;
 use super::error::Whereabouts;
+use super::layout::Space;
 use super::units::{HomeId, RingId, Sectors, ZoneId};
 use core::fmt;
 use core::num::Wrapping;
@@ -134,7 +135,7 @@ impl fmt::Display for Event {
             Self::ZoneFailed(zone) => write!(f, "zone {} has failed and is retired", zone.0),
             Self::SegmentFailed(segment) => write!(
                 f,
-                "segment {} of the cache cannot be written, and is left out until the next start",
+                "segment {} cannot be written, and is left out until the next start",
                 segment.0
             ),
             Self::Uncleanable(home) => write!(
@@ -184,6 +185,8 @@ pub struct Status {
     pub cache_total: u32,
     /// How many entries of the extent map are used, and how many it has, if there is one.
     pub entries: Option<(u32, u32)>,
+    /// The state of the disk's places, if the layout has allocation blocks.
+    pub space: Option<Space>,
     /// Whether a home zone is being rewritten.
     pub cleaning: bool,
     /// Homes that a stream has partly overwritten.
@@ -235,6 +238,17 @@ impl fmt::Display for Status {
             let (records, defragged) = (counters.log_records.0, counters.defragged.bytes());
             write!(f, " map_used={used} map_total={total}")?;
             write!(f, " log_records={records} defrag_bytes={defragged}")?;
+        }
+        if let Some(Space {
+            readable,
+            writable,
+            write_once,
+            not_writable,
+        }) = self.space
+        {
+            write!(f, " readable={readable} writable={writable}")?;
+            write!(f, " write_once={write_once} not_writable={not_writable}")?;
+            write!(f, " defrag_bytes={}", counters.defragged.bytes())?;
         }
         let (fronts, caught_up) = (self.fronts, counters.caught_up.bytes());
         write!(f, " fronts={fronts} catch_up_bytes={caught_up}")

@@ -19,7 +19,7 @@ impl<P: Platform, L: Layout<P>> Cx<'_, P, L> {
         superblock: &Superblock,
     ) -> IoResult {
         // A superblock's zone that is not empty has the mark of an earlier attempt.
-        let marked = self.plan().shape.conventional == 0
+        let marked = self.plan().shape.has_zoned_superblocks()
             && !self.with(|s| s.core.zones.written(ZoneId(0)).is_zero());
         let Some(at) = self
             .plan()
@@ -82,7 +82,7 @@ impl<P: Platform, L: Layout<P>> Cx<'_, P, L> {
             buffer.head().get_mut(..len.size()).unwrap_or_default(),
         );
         let data = Data::Buffer(&*buffer, Sectors::ZERO);
-        if device == Device::Disk && shape.conventional == 0 {
+        if device == Device::Disk && shape.has_zoned_superblocks() {
             let (zone, _) = self.plan().zone_of(at);
             if !self.with(|s| s.core.zones.is_writable(zone)) {
                 self.degrade(Event::ZoneFailed(zone));

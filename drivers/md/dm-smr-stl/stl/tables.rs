@@ -164,6 +164,14 @@ impl<P: Platform, I: Id> Set<P, I> {
         self.edit_word(id.index() / 64, |word| word & !bit(id.index()));
     }
 
+    pub(super) fn put(&mut self, id: I, member: bool) {
+        match (member, self.contains(id)) {
+            (true, false) => self.insert(id),
+            (false, true) => self.remove(id),
+            _ => {}
+        }
+    }
+
     pub(super) fn clear(&mut self) {
         let mut from = 0;
         while let Some(position) = (!self.is_empty()).then(|| self.next_word(from)).flatten() {

@@ -282,8 +282,16 @@ id!(
     EntryId
 );
 id!(
-    /// An S-block of the volume.
+    /// An S-block, allocation block or track of the volume.
     BlockId
+);
+id!(
+    /// A track of a write-anywhere disk.
+    TrackId
+);
+id!(
+    /// Where on the disk an allocation block can lie.
+    PlaceId
 );
 
 impl Id for usize {

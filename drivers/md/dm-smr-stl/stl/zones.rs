@@ -62,6 +62,7 @@ pub(super) struct Zones<P: Platform> {
     pooled: u32,
     mapped: u32,
     failed: u32,
+    short: u32,
     last_finished: ZoneId,
 }
 
@@ -99,6 +100,7 @@ impl<P: Platform> Zones<P> {
             pooled: 0,
             mapped: 0,
             failed: 0,
+            short: 0,
             last_finished: ZoneId(0),
         })
     }
@@ -140,7 +142,7 @@ impl<P: Platform> Zones<P> {
         self.releasing.clear();
         self.stale.clear();
         self.active.clear();
-        (self.busy, self.pooled, self.mapped, self.failed) = (0, 0, 0, 0);
+        (self.busy, self.pooled, self.mapped, self.failed, self.short) = (0, 0, 0, 0, 0);
     }
 
     pub(super) fn learn(&mut self, zone: ZoneId, in_pool: bool, condition: Condition) {
@@ -156,9 +158,23 @@ impl<P: Platform> Zones<P> {
     /// Gives a zone to the home that the log names. False if it cannot be that home's.
     pub(super) fn adopt(&mut self, zone: ZoneId, valid: Sectors) -> bool {
         let found = self.zones.at(zone);
-        self.zones.edit(zone, |z| z.keep_active = z.written < valid);
+        self.expect(zone, valid);
         self.map(zone);
         found.in_pool && !found.mapped
+    }
+
+    /// Notes that an adopted zone must hold so much.
+    pub(super) fn expect(&mut self, zone: ZoneId, valid: Sectors) {
+        let found = self.zones.at(zone);
+        if found.written < valid && !found.keep_active {
+            self.zones.edit(zone, |z| z.keep_active = true);
+            self.short = self.short.saturating_add(1);
+        }
+    }
+
+    /// How many of those hold less.
+    pub(super) fn short(&self) -> u32 {
+        self.short
     }
 
     /// Finds the place of a zone that no home has adopted.
@@ -369,6 +385,13 @@ impl<P: Platform> Zones<P> {
         let unused = |zone: &ZoneId| !self.zones.at(*zone).busy && self.zones.at(*zone).pins == 0;
         let zone = self.stale.iter_from(ZoneId::from_index(0)).find(unused)?;
         self.acquire(zone).then_some(zone)
+    }
+
+    /// Frees those that need no reset, being segments.
+    pub(super) fn free_stale(&mut self) {
+        while let Some(segment) = self.take_stale() {
+            self.reclaimed(segment, true);
+        }
     }
 
     /// Ends the reset of a stale zone. Returns whether it is free, rather than failed.

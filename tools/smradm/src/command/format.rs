@@ -13,7 +13,7 @@ use stl::config::CACHE_DEV;
 use stl::format::{signature, BLOCK};
 use stl::plan::BLANK_AREA;
 use stl::platform::Condition;
-use stl::units::{DiskSector, Sectors};
+use stl::units::{Device as Role, DiskSector, Sectors};
 use stl::Config;
 
 fn config(arguments: &Format) -> Result<Config> {
@@ -24,7 +24,9 @@ fn config(arguments: &Format) -> Result<Config> {
 
 fn open(arguments: &Format) -> Result<Host> {
     let disk = Block::at(&arguments.device)?;
-    disk.require_zoned()?;
+    if !arguments.layout.suits_write_anywhere() {
+        disk.require_zoned()?;
+    }
     let cache = arguments.options.0.iter().find(|flag| flag.0 == CACHE_DEV);
     let cache = cache.map(|flag| Block::at(flag.1.as_ref())).transpose()?;
     if let Some(cache) = cache.as_ref().filter(|cache| cache.is_zoned()) {
@@ -35,12 +37,14 @@ fn open(arguments: &Format) -> Result<Host> {
 
 /// The volume that one of the host's devices belongs to, as a phrase.
 fn owner(host: &Host, device: &Device) -> Option<String> {
-    let (found, what) = match device.block.is_zoned() {
-        true => (member::on_disk(host), "the smr-stl volume"),
-        false => (member::on_cache(device), "the cache of the smr-stl volume"),
+    let what = |role| match role {
+        Role::Disk => "the smr-stl volume",
+        Role::Cache => "the cache of the smr-stl volume",
     };
-    match found {
-        Ok(found) => found.map(|s| format!("{what} {}", name::of_volume(&s.name, s.uuid))),
+    match member::on_device(host, device) {
+        Ok(found) => {
+            found.map(|(role, s)| format!("{} {}", what(role), name::of_volume(&s.name, s.uuid)))
+        }
         Err(_) => Some("what may be a damaged or newer smr-stl volume".into()),
     }
 }
@@ -82,7 +86,9 @@ fn contents(host: &Host, device: &Device) -> Result<Vec<String>> {
 fn wipe(device: &Device) -> Result<()> {
     let area = random_area(device)?.round_down(BLOCK);
     let len = BLANK_AREA.min(area);
-    for at in [area - len, Sectors::ZERO] {
+    // A write-anywhere disk has its second superblock behind the first MiB.
+    let second = BLANK_AREA.min(area - len);
+    for at in [area - len, second, Sectors::ZERO] {
         device.write(DiskSector(at.0), &Aligned::new(len))?;
     }
     device.flush()?;

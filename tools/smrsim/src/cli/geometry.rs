@@ -5,6 +5,7 @@
 use anyhow::{ensure, Context, Result};
 use clap::builder::PossibleValuesParser;
 use smrsim::drive::{Spec, SECTOR_BYTES};
+pub(super) use smrsim::parse_size;
 use stl::units::Sectors;
 
 const ZONE_SIZES: std::ops::RangeInclusive<u64> = Sectors::kib(64).0..=Sectors::mib(64 << 10).0;
@@ -36,11 +37,6 @@ pub(crate) struct Geometry {
     /// How many zones may be open or partly written at once, or 0 for any number
     #[arg(long, value_name = "ZONES")]
     max_active: Option<u32>,
-}
-
-pub(super) fn parse_size(word: &str) -> Result<u64, String> {
-    let size = stl::config::parse_size("size", word);
-    size.map(|size| size.0).map_err(|error| error.to_string())
 }
 
 impl Geometry {

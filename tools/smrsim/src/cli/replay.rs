@@ -66,39 +66,9 @@ pub(crate) struct Args {
     #[arg(long, conflicts_with = "workload")]
     device: Option<String>,
     #[command(flatten)]
-    synthetic: SyntheticArgs,
+    synthetic: Synthetic,
     #[command(flatten)]
     geometry: Geometry,
-}
-
-#[derive(clap::Args)]
-#[command(next_help_heading = "A synthetic workload, in place of a trace")]
-#[group(conflicts_with = "trace")]
-struct SyntheticArgs {
-    /// Where the requests go
-    #[arg(long, ignore_case = true)]
-    workload: Option<Pattern>,
-    /// The length of a request: 4k, or a count of sectors [default: 1m if sequential, or else 4k]
-    #[arg(long, value_name = "SIZE", value_parser = parse_size)]
-    size: Option<u64>,
-    /// How much of the volume they cover [default: 90% of the drive]
-    #[arg(long, value_name = "SIZE", value_parser = parse_size)]
-    span: Option<u64>,
-    /// How many in a hundred are reads
-    #[arg(long, value_name = "PERCENT", value_parser = value_parser!(u8).range(..=100))]
-    reads: Option<u8>,
-    /// Zipf's exponent
-    #[arg(long, default_value_t = 0.99)]
-    theta: f64,
-    /// The size of one of Zipf's places, within which requests are uniform
-    #[arg(long, value_name = "SIZE", default_value = "4k", value_parser = parse_size)]
-    cluster: u64,
-    /// How many sequential streams take turns
-    #[arg(long, value_name = "COUNT", default_value_t = 1, value_parser = value_parser!(u64).range(1..))]
-    streams: u64,
-    /// The seed
-    #[arg(long, default_value_t = 1)]
-    seed: u64,
 }
 
 fn one_of<T: Copy + Send + Sync>(
@@ -157,35 +127,8 @@ impl Args {
     }
 
     fn workload(&self) -> Result<Workload> {
-        let SyntheticArgs {
-            workload,
-            size,
-            span,
-            reads,
-            theta,
-            cluster,
-            streams,
-            seed,
-        } = self.synthetic;
         let Some(path) = &self.trace else {
-            ensure!(
-                (0.0..=10.0).contains(&theta),
-                "--theta is {theta}: expected 0 to 10"
-            );
-            let (pattern, reads) = (
-                workload.context("no workload")?,
-                reads.map(|it| f64::from(it) / 100.0),
-            );
-            return Ok(Workload::Synthetic(Synthetic {
-                pattern,
-                size,
-                span,
-                reads,
-                theta,
-                cluster,
-                streams,
-                seed,
-            }));
+            return Ok(Workload::Synthetic(self.synthetic));
         };
         let (format, device) = (self.format, self.device.clone());
         let trace = Trace::open(path, &Options { format, device })?;
@@ -239,9 +182,14 @@ impl Args {
         if self.json {
             return Ok(writeln!(out, "{}", serde_json::to_string(figures)?)?);
         }
+        let width = self
+            .layout
+            .iter()
+            .map(|it| it.word().len())
+            .fold(8, usize::max);
         let headings = first.then(|| Figures::HEADINGS.map(String::from));
         for row in headings.into_iter().chain([figures.row()]) {
-            write!(out, "{:8}", row[0])?;
+            write!(out, "{:width$}", row[0])?;
             for (cell, heading) in row.iter().zip(Figures::HEADINGS).skip(1) {
                 write!(out, " {cell:>0$}", heading.len().max(6) + 1)?;
             }
@@ -322,7 +270,10 @@ impl Args {
         let Some(path) = &self.report else {
             return Ok(());
         };
-        let sweeps = self.sweeps(&replay, &done)?;
+        let sweeps = match self.synthetic.workload {
+            Some(Pattern::Ageing) => Vec::new(),
+            _ => self.sweeps(&replay, &done)?,
+        };
         let name = match (&self.trace, self.synthetic.workload) {
             (Some(trace), _) => trace
                 .file_name()

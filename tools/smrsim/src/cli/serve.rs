@@ -12,7 +12,7 @@ use std::process::ExitCode;
 /// As for the mistakes that clap finds.
 const BAD_USAGE: u8 = 2;
 
-/// Offer an emulated drive to the kernel as a zoned disk, and print the disk's path
+/// Offer an emulated drive to the kernel as a disk, and print the disk's path
 #[derive(clap::Args)]
 pub(crate) struct Args {
     /// Where to make the socket for `smrsim control`
@@ -34,6 +34,8 @@ pub(crate) struct Args {
     /// How much its volatile cache holds
     #[arg(long, value_name = "SIZE", value_parser = parse_size)]
     cache: Option<u64>,
+    #[command(flatten)]
+    shingles: super::shingles::Flags,
 }
 
 impl Args {
@@ -41,6 +43,7 @@ impl Args {
         let (error, status) = match self
             .geometry
             .spec("ublk's", MOST_ZONES)
+            .and_then(|spec| self.shingles.apply(spec))
             .map(|spec| self.serve(spec))
         {
             Ok(Ok(())) => return ExitCode::SUCCESS,

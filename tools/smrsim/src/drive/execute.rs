@@ -8,6 +8,7 @@ use super::sector::Sector;
 use super::timing::ZONE_COMMAND;
 use super::zones::Condition;
 use super::{Drive, Ticket};
+use std::ops::Range;
 
 impl From<Rule> for Error {
     fn from(rule: Rule) -> Self {
@@ -116,8 +117,21 @@ impl Drive {
         data.truncate(landed as usize);
         self.stats.sectors_written += landed;
         self.faults.mend(start..start + landed);
+        self.harm(ticket, start..start + landed);
         self.change(ticket, zone, start, data, offset + landed);
         require(!fails, Error::Fault).map(|()| Reply::Done)
+    }
+
+    /// Destroys what a write does. The cache keeps that in order, as a change that is durable.
+    fn harm(&mut self, ticket: Ticket, written: Range<u64>) {
+        let Some(shingles) = self.spec.shingles else {
+            return;
+        };
+        for Range { start, end } in self.history.write(shingles, self.spec.size, written) {
+            let new = vec![Sector::garbage(self.rng.u64(..)); (end - start) as usize];
+            self.change(ticket, 0, start, new, 0);
+            self.cache.complete(ticket, ticket, true);
+        }
     }
 
     fn manage(&mut self, ticket: Ticket, kind: Kind, zone: u32, fails: bool) -> Outcome {

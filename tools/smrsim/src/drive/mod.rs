@@ -27,6 +27,8 @@
 //! pointer that far. A failed reset or finish may have happened. A failed flush makes nothing
 //! durable.
 //!
+//! **Shingles.** A drive with [`Spec::shingles`] has no zones, and its writes destroy data: see [`Harm`].
+//!
 //! **Not modelled:** a drive that lies about a flush, drops its cache while it has power, or puts
 //! a write at the wrong address.
 //!
@@ -40,6 +42,7 @@ mod execute;
 mod faults;
 mod media;
 mod sector;
+mod shingles;
 mod spec;
 mod timing;
 mod zones;
@@ -48,6 +51,7 @@ pub use cache::Survival;
 pub use command::{Command, Error, Kind, Outcome, Reply, Rule, Violation};
 pub use faults::Fault;
 pub use sector::{Sector, SECTOR_BYTES};
+pub use shingles::{Harm, Shingles};
 pub use spec::Spec;
 pub use timing::{Timing, ZONE_COMMAND};
 pub use zones::{Condition, ZoneInfo};
@@ -128,6 +132,7 @@ pub struct Drive {
     zones: Zones,
     cache: Cache,
     faults: Faults,
+    history: shingles::History,
     flights: Vec<Flight>,
     next: Ticket,
     /// The sector after the last that was read or written.
@@ -146,6 +151,7 @@ impl Drive {
             zones: Zones::new(spec),
             cache: Cache::default(),
             faults: Faults::default(),
+            history: shingles::History::default(),
             flights: Vec::new(),
             next: Ticket(0),
             head: 0,

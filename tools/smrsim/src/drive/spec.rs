@@ -2,6 +2,7 @@
 
 //! The shape of a drive, and those of some real ones.
 
+use super::shingles::Shingles;
 use super::timing::Timing;
 use stl::platform::{CacheGeometry, Geometry};
 use stl::units::Sectors;
@@ -35,6 +36,8 @@ pub struct Spec {
     pub used: bool,
     /// How fast it is.
     pub timing: Timing,
+    /// What its writes destroy, if it is a write-anywhere drive.
+    pub shingles: Option<Shingles>,
 }
 
 impl Spec {
@@ -56,12 +59,27 @@ impl Spec {
             cache: 256 * MIB,
             used: true,
             timing: Timing::HC620,
+            shingles: None,
         }
     }
 
     /// A used drive that is not zoned.
     pub fn ordinary(size: u64) -> Self {
         Self::new(size, 1, 0)
+    }
+
+    /// A write-anywhere drive that is otherwise like this one.
+    pub fn write_anywhere(self, shingles: Shingles) -> Self {
+        Self {
+            zone_size: self.size,
+            zone_capacity: self.size,
+            conventional: 1,
+            write_granule: self.block,
+            max_open: 0,
+            max_active: 0,
+            shingles: Some(shingles),
+            ..self
+        }
     }
 
     /// The geometry of a real drive.
@@ -91,7 +109,7 @@ impl Spec {
     pub fn geometry(&self) -> Geometry {
         Geometry {
             size: Sectors(self.size),
-            zone_size: Sectors(self.zone_size),
+            zone_size: Sectors(self.shingles.map_or(self.zone_size, |_| 0)),
             block: Sectors(self.block),
             write_granule: Sectors(self.write_granule),
             max_open: self.max_open,

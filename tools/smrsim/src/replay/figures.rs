@@ -5,6 +5,7 @@
 use super::disk::Disk;
 use super::rig::{Ended, Rig};
 use super::timeline::{Timeline, SECOND};
+use super::GLANCE;
 use crate::drive::Spec;
 use anyhow::Result;
 use hdrhistogram::Histogram;
@@ -59,6 +60,7 @@ pub struct Figures {
     pub read_back_ratio: Option<f64>,
     /// The same after a drain.
     pub read_back_ratio_drained: Option<f64>,
+    pub written_before_cleaning_bytes: Option<u64>,
     pub memory_bytes: usize,
     /// The real time that the requests took.
     #[serde(skip)]
@@ -116,6 +118,8 @@ pub(super) struct Meter {
     cleaning_latencies: Histogram<u64>,
     timeline: Timeline,
     last_turnover: Option<Moment>,
+    /// What the host had written when cleaning was first seen.
+    before_cleaning: Option<u64>,
 }
 
 impl Meter {
@@ -137,6 +141,7 @@ impl Meter {
             cleaning_latencies: histogram(),
             timeline: Timeline::new(),
             last_turnover: None,
+            before_cleaning: None,
         }
     }
 
@@ -161,8 +166,13 @@ impl Meter {
                 self.cleaning_latencies += (now - ended.began) / 1000;
             }
         }
-        self.timeline
-            .add(now - self.start.time, || cache_use(&rig.status()));
+        self.timeline.add(now - self.start.time, || {
+            (cache_use(&rig.status()), rig.status().space)
+        });
+        if self.before_cleaning.is_none() && self.requests % GLANCE == 0 {
+            let cleaned = rig.status().counters.cleaning_cycles != self.before.cleaning_cycles;
+            self.before_cleaning = cleaned.then_some(self.conventional.written.sectors);
+        }
     }
 
     /// How many times over the cache has been filled, or its map if that is more.
@@ -259,6 +269,7 @@ impl Meter {
             steady_requests_per_second: self.last_turnover.and_then(rate),
             read_back_ratio,
             read_back_ratio_drained: time_read(rig, read_back)?,
+            written_before_cleaning_bytes: self.before_cleaning.map(bytes),
             memory_bytes: rig.host.memory.get(),
             wall_seconds,
             timeline: self.timeline,

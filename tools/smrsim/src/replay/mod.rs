@@ -3,8 +3,10 @@
 //! Measures the engine on a workload, in modelled time.
 //!
 //! The host here moves no data and keeps none, so a disk of any size takes only the engine's own
-//! memory. A replay starts from a full volume and an empty cache, and makes no pauses.
+//! memory. A replay starts from a full volume and an empty cache, unless it is to age
+//! one, and makes no pauses.
 
+mod ageing;
 mod disk;
 mod figures;
 mod host;
@@ -17,7 +19,7 @@ pub use figures::{Figures, Latency};
 pub use report::report;
 pub use synthetic::{Pattern, Synthetic};
 
-use crate::drive::Spec;
+use crate::drive::{Harm, Shingles, Spec};
 use anyhow::{ensure, Result};
 use figures::Meter;
 use rig::Rig;
@@ -141,7 +143,12 @@ impl Run<'_> {
     }
 
     fn synthetic(&mut self, synthetic: &Synthetic) -> Result<()> {
-        for request in synthetic.requests(self.span(), self.rig.plan().capacity().0)? {
+        let capacity = self.rig.plan().capacity().0;
+        let requests: Box<dyn Iterator<Item = Request>> = match synthetic.is_ageing() {
+            true => Box::new(synthetic.files(self.replay.spec.size, capacity)?),
+            false => Box::new(synthetic.requests(self.span(), capacity)?),
+        };
+        for request in requests {
             if self.issue(request)?.is_break() {
                 break;
             }
@@ -151,13 +158,36 @@ impl Run<'_> {
 }
 
 impl Replay {
+    /// A layout that needs a write-anywhere drive gets one of the same size and speed. So does
+    /// `strict-append`, if its line describes one. It holds no data, so what it harms is of no account.
+    fn drive_for(&self, config: &Config) -> Spec {
+        let described = config
+            .band
+            .or(config.did)
+            .or(config.dpid)
+            .or(config.unshingled)
+            .is_some();
+        if config.layout.suits_zoned() && !described {
+            return self.spec;
+        }
+        let harm = Harm::Distances { did: 0, dpid: 0 };
+        self.spec.write_anywhere(Shingles {
+            unshingled: 0,
+            harm,
+        })
+    }
+
     /// Replays on one table line. `progress` hears of the requests and the turnovers so far.
     pub fn run(&self, config: Config, progress: &dyn Fn(u64, f64)) -> Result<Figures> {
         ensure!(
             (1..=MAX_DEPTH).contains(&self.depth),
             "the depth must be 1 to {MAX_DEPTH}"
         );
-        let rig = Rig::full(self.spec, config)?;
+        let mut rig = Rig::blank(self.drive_for(&config), config)?;
+        if !matches!(&self.workload, Workload::Synthetic(it) if it.is_ageing()) {
+            rig.fill()?;
+        }
+        rig.host.disk.borrow_mut().restart();
         let mut run = Run {
             replay: self,
             meter: Meter::new(self.spec, &rig),

@@ -50,6 +50,28 @@ fn cache_use(run: &Figures) -> Vec<(f64, f64)> {
         .collect()
 }
 
+/// The states of the disk's places, each on top of those before it. Writable ones make up the rest.
+fn space(run: &Figures) -> Vec<Series> {
+    let width = run.timeline.width as f64 / SECOND as f64;
+    let labels = ["readable", "and not writable", "and write-once"];
+    let series = labels.iter().enumerate().map(|(last, label)| {
+        let intervals = run.timeline.intervals.iter().enumerate();
+        let points = intervals.filter_map(|(index, interval)| {
+            let it = interval.space?;
+            let states = [it.readable, it.not_writable, it.write_once, it.writable].map(f64::from);
+            let share = states[..=last].iter().sum::<f64>() / states.iter().sum::<f64>();
+            Some((index as f64 * width, 100.0 * share))
+        });
+        Series {
+            label: format!("{}: {label}", run.layout),
+            points: points.collect(),
+        }
+    });
+    let mut series: Vec<_> = series.filter(|it| !it.points.is_empty()).collect();
+    series.dedup_by(|one, other| one.points == other.points);
+    series
+}
+
 fn latency_tail(run: &Figures) -> Vec<(f64, f64)> {
     let total = run.latencies.len() as f64;
     let steps = (0..)
@@ -120,6 +142,18 @@ pub fn report(title: &str, runs: &[Figures], sweeps: &[(String, Vec<Figures>)]) 
         each(cache_use),
     );
     figure(&mut page, "Cache use", &Lines { x: time, y, series })?;
+    let series: Vec<_> = runs.iter().flat_map(space).collect();
+    if !series.is_empty() {
+        let y = ("% of the places for blocks", Scale::Linear);
+        figure(
+            &mut page,
+            "Space in each state",
+            &Lines { x: time, y, series },
+        )?;
+    }
+    if sweeps.is_empty() {
+        return Ok(page + "\n");
+    }
 
     write!(page, "<h2>mucache against its bucket size</h2>")?;
     type Pick = fn(&Figures) -> Option<f64>;

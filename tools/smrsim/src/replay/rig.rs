@@ -44,8 +44,8 @@ pub(super) struct Rig {
 }
 
 impl Rig {
-    /// Formats a drive, and fills its volume.
-    pub(super) fn full(spec: Spec, config: Config) -> Result<Self> {
+    /// Formats a drive.
+    pub(super) fn blank(spec: Spec, config: Config) -> Result<Self> {
         let host = Host::new(spec);
         let mut rig = Self {
             host: host.clone(),
@@ -64,16 +64,18 @@ impl Rig {
             .collect();
         rig.running = Some(Running { engine, tasks });
         host.wake(TaskSet::BACKGROUND);
+        Ok(rig)
+    }
 
+    pub(super) fn fill(&mut self) -> Result<()> {
+        let plan = *self.plan();
         let home = plan.home_size().0;
         let homes = (0..u64::from(plan.homes)).map(|index| command(Op::Write, index * home, home));
         for command in homes.chain([command(Op::Flush, 0, 0)]) {
-            rig.issue(command);
-            while rig.next_ended(1)?.is_some() {}
+            self.issue(command);
+            while self.next_ended(1)?.is_some() {}
         }
-        rig.drain()?;
-        host.disk.borrow_mut().restart();
-        Ok(rig)
+        self.drain()
     }
 
     fn engine(&self) -> &Rc<dyn AnyEngine<'static, Host>> {

@@ -2,7 +2,10 @@
 
 //! Workloads that need no file. The same seed gives the same requests.
 
-use anyhow::{ensure, Result};
+use super::ageing::{Ageing, Files};
+use crate::parse_size;
+use anyhow::{ensure, Context, Result};
+use clap::value_parser;
 use fastrand::Rng;
 use rand::{rngs::SmallRng, SeedableRng};
 use rand_distr::{Distribution, Zipf};
@@ -28,42 +31,70 @@ pub enum Pattern {
     Sequential,
     /// A tenth uniform, a tenth in runs of 2 GiB, and the rest Zipf; of those not in runs, half read
     Mixed,
+    /// Files are created and deleted, on a volume that starts empty
+    Ageing,
 }
 
 /// A pattern and its parameters. Lengths are in sectors.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, clap::Args)]
+#[command(next_help_heading = "A synthetic workload, in place of a trace")]
+#[group(conflicts_with = "trace", args = ["workload", "size", "span", "reads", "theta", "cluster", "streams", "seed", "fullness", "file_size", "size_spread", "age_spread"])]
 pub struct Synthetic {
-    /// Where requests go.
-    pub pattern: Pattern,
-    /// The length of a request, if not the pattern's own.
-    pub size: Option<u64>,
-    /// How much of the volume they cover, if not nearly all.
-    pub span: Option<u64>,
-    /// The share that are reads, if not the pattern's own.
-    pub reads: Option<f64>,
-    /// Zipf's exponent.
-    pub theta: f64,
-    /// The length of one of Zipf's places, within which requests are uniform.
-    pub cluster: u64,
-    /// How many sequential streams take turns.
-    pub streams: u64,
-    /// The seed.
-    pub seed: u64,
+    /// Where the requests go
+    #[arg(long, ignore_case = true)]
+    pub workload: Option<Pattern>,
+    /// The length of a request: 4k, or a count of sectors [default: 1m if sequential or ageing, or else 4k]
+    #[arg(long, value_name = "SIZE", value_parser = parse_size)]
+    size: Option<u64>,
+    /// How much of the volume they cover [default: 90% of the drive]
+    #[arg(long, value_name = "SIZE", value_parser = parse_size)]
+    span: Option<u64>,
+    /// How many in a hundred are reads
+    #[arg(long, value_name = "PERCENT", value_parser = value_parser!(u8).range(..=100))]
+    reads: Option<u8>,
+    /// Zipf's exponent
+    #[arg(long, default_value_t = 0.99)]
+    theta: f64,
+    /// The size of one of Zipf's places, within which requests are uniform
+    #[arg(long, value_name = "SIZE", default_value = "4k", value_parser = parse_size)]
+    cluster: u64,
+    /// How many sequential streams take turns
+    #[arg(long, value_name = "COUNT", default_value_t = 1, value_parser = value_parser!(u64).range(1..))]
+    streams: u64,
+    /// The seed
+    #[arg(long, default_value_t = 1)]
+    seed: u64,
+    #[command(flatten)]
+    ageing: Ageing,
 }
 
 impl Synthetic {
+    pub(super) fn is_ageing(&self) -> bool {
+        self.workload == Some(Pattern::Ageing)
+    }
+
+    pub(super) fn files(&self, disk: u64, capacity: u64) -> Result<Files> {
+        let block = self.size.unwrap_or(LARGE);
+        ensure!(block > 0, "--size is 0: expected the length of a request");
+        self.ageing.files(block, disk, capacity, self.seed)
+    }
+
     pub(super) fn requests(
         &self,
         usual_span: u64,
         capacity: u64,
     ) -> Result<impl Iterator<Item = Request>> {
         let Self {
-            pattern,
             theta,
             streams,
             seed,
             ..
         } = *self;
+        let pattern = self.workload.context("no workload")?;
+        ensure!(
+            (0.0..=10.0).contains(&theta),
+            "--theta is {theta}: expected 0 to 10"
+        );
         let size = self.size.unwrap_or(if pattern == Pattern::Sequential {
             LARGE
         } else {
@@ -71,7 +102,9 @@ impl Synthetic {
         });
         let reads = self
             .reads
-            .unwrap_or(if pattern == Pattern::Mixed { 0.5 } else { 0.0 });
+            .map_or(if pattern == Pattern::Mixed { 0.5 } else { 0.0 }, |it| {
+                f64::from(it) / 100.0
+            });
         let span = self.span.unwrap_or(usual_span);
         ensure!(
             span <= capacity,
@@ -104,7 +137,7 @@ impl Synthetic {
                 _ => pattern,
             };
             let place = match kind {
-                Pattern::Uniform => rng.u64(..places),
+                Pattern::Uniform | Pattern::Ageing => rng.u64(..places),
                 Pattern::Sequential => {
                     let (turn, stream) = (streamed / streams, streamed % streams);
                     streamed += 1;

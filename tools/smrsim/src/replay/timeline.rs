@@ -2,6 +2,8 @@
 
 //! A replay's course in a bounded number of intervals, which grow longer as it does.
 
+use stl::layout::Space;
+
 const MOST: usize = 240;
 pub(super) const SECOND: u64 = 1_000_000_000;
 
@@ -10,6 +12,7 @@ pub(super) struct Interval {
     pub(super) requests: u64,
     /// The share of the cache that was used as its first request ended.
     pub(super) cache_use: Option<f64>,
+    pub(super) space: Option<Space>,
 }
 
 /// Times are in nanoseconds since the start.
@@ -33,7 +36,7 @@ impl Timeline {
     }
 
     /// Counts a request that has ended.
-    pub(super) fn add(&mut self, at: u64, cache_use: impl FnOnce() -> f64) {
+    pub(super) fn add(&mut self, at: u64, look: impl FnOnce() -> (f64, Option<Space>)) {
         self.empty_seconds += (at / SECOND).saturating_sub(self.next_second);
         self.next_second = at / SECOND + 1;
         while at >= self.width * MOST as u64 {
@@ -41,14 +44,17 @@ impl Timeline {
             let joined = self.intervals.chunks(2).map(|pair| Interval {
                 requests: pair.iter().map(|it| it.requests).sum(),
                 cache_use: pair.iter().find_map(|it| it.cache_use),
+                space: pair.iter().find_map(|it| it.space),
             });
             self.intervals = joined.collect();
         }
         let index = (at / self.width) as usize;
         self.intervals.resize(index + 1, Interval::default());
-        self.intervals[index].requests += 1;
-        self.intervals[index]
-            .cache_use
-            .get_or_insert_with(cache_use);
+        let interval = &mut self.intervals[index];
+        interval.requests += 1;
+        if interval.cache_use.is_none() {
+            let (cache_use, space) = look();
+            (interval.cache_use, interval.space) = (Some(cache_use), space);
+        }
     }
 }

@@ -55,14 +55,14 @@ fn describe(spec: &Spec, device: &mut UblkDev) {
     let max_sectors = LONGEST_REQUEST_BYTES / SECTOR_BYTES as u32;
     device.tgt.dev_size = spec.size * SECTOR_BYTES as u64;
     device.tgt.params = sys::ublk_params {
-        types: sys::UBLK_PARAM_TYPE_BASIC | sys::UBLK_PARAM_TYPE_ZONED,
+        types: sys::UBLK_PARAM_TYPE_BASIC | spec.shingles.map_or(sys::UBLK_PARAM_TYPE_ZONED, |_| 0),
         basic: sys::ublk_param_basic {
             attrs: sys::UBLK_ATTR_VOLATILE_CACHE | sys::UBLK_ATTR_ROTATIONAL | fua,
             logical_bs_shift: block_shift,
             physical_bs_shift: block_shift,
             io_min_shift: block_shift,
             max_sectors,
-            chunk_sectors: spec.zone_size as u32,
+            chunk_sectors: spec.geometry().zone_size.0 as u32,
             dev_sectors: spec.size,
             ..Default::default()
         },
@@ -91,15 +91,16 @@ impl Disk {
     }
 
     fn try_add(bay: &Arc<SharedBay>, number: Option<u32>) -> Result<Self, UblkError> {
+        let spec = *bay.lock().drive.spec();
+        let zoned = spec.shingles.map_or(sys::UBLK_F_ZONED, |_| 0);
         let control = UblkCtrlBuilder::default()
             .name("smrsim")
             .id(number.map_or(-1, |number| number as i32))
             .depth(QUEUE_DEPTH)
             .io_buf_bytes(LONGEST_REQUEST_BYTES)
-            .ctrl_flags((sys::UBLK_F_ZONED | sys::UBLK_F_USER_COPY).into())
+            .ctrl_flags((zoned | sys::UBLK_F_USER_COPY).into())
             .dev_flags(UblkFlags::UBLK_DEV_F_ADD_DEV)
             .build()?;
-        let spec = *bay.lock().drive.spec();
         let prepare = |device: &mut UblkDev| {
             describe(&spec, device);
             Ok(())

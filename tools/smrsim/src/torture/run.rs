@@ -252,7 +252,8 @@ impl<L: Layout<Host> + 'static> Run<L> {
         self.bench.idle()?;
         let status = self.bench.status();
         let spec = &self.setup.spec;
-        let pool = (spec.size / spec.zone_size) as u32 - self.setup.plan.first_pool_zone().0;
+        let pool = spec.shingles.map_or(spec.size / spec.zone_size, |_| 0) as u32
+            - self.setup.plan.first_pool_zone().0;
         let counted = status.zones_used + status.zones_free + status.zones_failed;
         ensure(counted == pool, || format!("{pool} zones became: {status}"))?;
         let well = status.health == Health::Ok || self.trouble != Trouble::None;
@@ -290,7 +291,10 @@ impl<L: Layout<Host> + 'static> Run<L> {
         let spec = *self.bench.machine.device(device).spec();
         let rng = &mut self.rng;
         let zone = rng.u32(self.setup.plan.first_pool_zone().0..self.setup.spec.zones());
-        let wears = self.trouble == Trouble::Wear && self.formatted && device == Device::Disk;
+        let wears = self.trouble == Trouble::Wear
+            && self.formatted
+            && device == Device::Disk
+            && spec.shingles.is_none();
         let fault = match rng.u8(..32) {
             0 => Fault::Dead,
             1..=2 if wears => Fault::ReadOnly(zone),
@@ -318,7 +322,7 @@ impl<L: Layout<Host> + 'static> Run<L> {
         let copy = *self.damaged.get_or_insert(rng.usize(..2));
         let ((device, mirror), size) = (plan.mirrors[copy].locate(), plan.mirror_size().0);
         let (device, sectors) = match rng.u8(..4) {
-            0 if !(self.unsettled && plan.shape.conventional == 0) => {
+            0 if !(self.unsettled && plan.shape.has_zoned_superblocks()) => {
                 let places: Vec<_> = plan.superblocks().skip(copy).step_by(2).collect();
                 let (device, start) = pick(rng, &places).locate();
                 (device, start..start + BLOCK.0)

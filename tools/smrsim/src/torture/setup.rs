@@ -2,9 +2,12 @@
 
 //! Random drives and table lines, small enough that everything happens often.
 
-use crate::drive::Spec;
+use crate::drive::{Harm, Shingles, Spec};
 use fastrand::Rng;
-use stl::config::{Amount, Cleaning, Count, Destage, LayoutKind, Media, Promotion, StreamCount};
+use stl::config::{
+    Amount, Cleaning, Count, Destage, LayoutKind, Media, Promotion, StreamCount, TrackCount,
+    WearLimit,
+};
 use stl::plan::{Plan, Shape};
 use stl::units::Sectors;
 use stl::Config;
@@ -48,6 +51,8 @@ impl Setup {
         match layout {
             LayoutKind::MuCache => Self::with_slots(rng),
             LayoutKind::Adaptive if rng.u8(..4) > 0 => Self::with_segments(rng),
+            LayoutKind::VGuard => Self::with_tracks(rng),
+            LayoutKind::Caveat | LayoutKind::StrictAppend => Self::with_blocks(layout, rng),
             LayoutKind::ERegion | LayoutKind::SBlock | LayoutKind::Adaptive => {
                 Self::with_rings(layout, rng)
             }
@@ -153,6 +158,99 @@ impl Setup {
             config = whole;
         }
         draft.finish(config, large)
+    }
+
+    fn with_tracks(rng: &mut Rng) -> Self {
+        let outer = 8 * rng.u64(4..=8);
+        let (inner, band) = (8 * rng.u64(2..=outer / 8), skewed(rng, 8));
+        let wear = pick(rng, &[0, 0, 1, 2, 5]);
+        let share = |rng: &mut Rng| {
+            pick(rng, &[None, Some(0), Some(5000), Some(10_000)]).map(Amount::Share)
+        };
+        let config = Config {
+            inner_track: Some(Sectors(inner)),
+            band_tracks: Some(TrackCount(band as u32)),
+            wear: Some(WearLimit(wear as u32)),
+            scratch_size: Some(Sectors(outer * skewed(rng, 8))),
+            cache_size: Some(Amount::Size(Sectors(outer * rng.u64(10..=24)))),
+            alpha: share(rng),
+            beta: share(rng),
+            ..Config::new(LayoutKind::VGuard, Sectors(outer))
+        };
+        Self::write_anywhere(
+            config,
+            Harm::Tracks {
+                outer,
+                inner,
+                band,
+                wear,
+            },
+            rng,
+        )
+    }
+
+    fn with_blocks(layout: LayoutKind, rng: &mut Rng) -> Self {
+        let unit = Sectors::kib(pick(rng, &[16, 16, 32]));
+        let mut config = Config {
+            spare_size: Some(Amount::Size(unit.times(skewed(rng, 48)))),
+            ..Config::new(layout, unit)
+        };
+        let (banded, units) = (layout == LayoutKind::StrictAppend, 1 << rng.u32(..=3));
+        if banded && rng.bool() {
+            let (mut draft, homes) = (
+                Draft::random(rng, unit.0 * units, unit.0, 3),
+                rng.u32(1..=12),
+            );
+            let spec = &mut draft.spec;
+            let zoned_log = spec.write_granule <= 8 && rng.bool();
+            spec.zone_capacity = spec.zone_capacity.next_multiple_of(8);
+            spec.conventional = if zoned_log {
+                0
+            } else {
+                5120u64.div_ceil(spec.zone_size) as u32
+            };
+            spec.max_active = pick(rng, &[0, 0, 1 + 2 * u32::from(zoned_log), 4]);
+            while draft.plan(&config).is_none_or(|plan| plan.homes < homes) {
+                draft.zones += 1;
+            }
+            return draft.finish(config, false);
+        }
+        let (did, dpid) = (skewed(rng, 3 * unit.0), skewed(rng, 3 * unit.0) - 1);
+        (config.did, config.dpid) = (Some(Sectors(did)), Some(Sectors(dpid)));
+        config.band = banded.then_some(unit.times(units));
+        Self::write_anywhere(config, Harm::Distances { did, dpid }, rng)
+    }
+
+    fn write_anywhere(mut config: Config, harm: Harm, rng: &mut Rng) -> Self {
+        let unshingled = 4608 + 8 * rng.u64(..8);
+        config.unshingled = Some(Sectors(unshingled));
+        let wanted = config.unit.times(skewed(rng, 96));
+        let (like, mut size) = (
+            Draft::random(rng, 32, 32, 0).spec,
+            unshingled + 8 * rng.u64(1..8),
+        );
+        loop {
+            size += config.unit.0;
+            let spec = Spec { size, ..like }.write_anywhere(Shingles { unshingled, harm });
+            let shape = Shape {
+                size: Sectors(size),
+                block: Sectors(spec.block),
+                unshingled: Some(Sectors::ZERO),
+                ..Shape::default()
+            };
+            match Plan::new(&config, &spec.geometry(), shape, 0) {
+                Ok(plan) if plan.capacity() >= wanted => {
+                    return Self {
+                        spec,
+                        cache: None,
+                        config,
+                        plan,
+                        large: false,
+                    }
+                }
+                other => assert!(size < 1 << 16, "no room for {config:?}: {other:?}"),
+            }
+        }
     }
 
     fn with_rings(layout: LayoutKind, rng: &mut Rng) -> Self {
@@ -261,6 +359,7 @@ impl Draft {
             block: Sectors(spec.block.max(cache.map_or(0, |cache| cache.block))),
             conventional: spec.conventional,
             cache_dev: cache.map(|cache| Sectors(cache.size)),
+            unshingled: None,
         };
         spec.size = spec.zone_start(shape.first_plain_zone().0 + self.zones) + self.runt;
         shape.size = Sectors(spec.size);

@@ -1,15 +1,16 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The table line: `<layout> <unit> <zoned dev> [<#opt words> <opt>...]`.
+//! The table line: `<layout> <unit> <disk> [<#opt words> <opt>...]`.
 
 mod value;
 
 pub use value::{
     parse_size, Amount, Cleaning, Count, Destage, LayoutKind, Media, Promotion, Recovery,
-    StreamCount, MAX_RINGS, MAX_STREAMS,
+    StreamCount, TrackCount, WearLimit, MAX_RINGS, MAX_STREAMS,
 };
 
 use super::error::TableError;
+use super::format::BLOCK;
 use super::units::Sectors;
 use core::fmt;
 use value::{parse_number, Setting};
@@ -30,6 +31,8 @@ impl LayoutKind {
             Self::MuCache => "bucket size",
             Self::ERegion | Self::Adaptive => "record size",
             Self::SBlock => "S-block size",
+            Self::VGuard => "track size",
+            Self::Caveat | Self::StrictAppend => "block size",
         }
     }
 
@@ -37,8 +40,25 @@ impl LayoutKind {
     pub fn default_unit(self) -> Sectors {
         match self {
             Self::MuCache | Self::Adaptive => Sectors::kib(256),
-            Self::ERegion | Self::SBlock => Sectors::mib(1),
+            Self::ERegion | Self::SBlock | Self::Caveat | Self::StrictAppend => Sectors::mib(1),
+            Self::VGuard => Sectors::mib(2),
         }
+    }
+
+    /// Whether it works on a zoned disk.
+    pub fn suits_zoned(self) -> bool {
+        !matches!(self, Self::VGuard | Self::Caveat)
+    }
+
+    /// Whether it works on a write-anywhere disk, which is an ordinary device to the kernel.
+    pub fn suits_write_anywhere(self) -> bool {
+        matches!(self, Self::VGuard | Self::Caveat | Self::StrictAppend)
+    }
+
+    /// Whether its unit may have this size.
+    pub fn allows_unit(self, size: Sectors) -> bool {
+        let whole = self == Self::VGuard && size.remainder(BLOCK).is_zero();
+        (MIN_UNIT..=MAX_UNIT).contains(&size) && (whole || size.0.is_power_of_two())
     }
 
     /// The options that it takes.
@@ -119,14 +139,14 @@ options! {
         "Whether a bucket enters the cache whole (copy, the default) or as far as it is written";
     cleaning: Cleaning, [MuCache],
         "Which zone is rewritten to make room: by benefit (the default), or least recently used";
-    cache_size: Amount, [MuCache, ERegion, SBlock, Adaptive],
-        "How much the cache holds; by default 1%, or for mucache and adaptive all that there is room for";
+    cache_size: Amount, [MuCache, ERegion, SBlock, Adaptive, VGuard],
+        "How much the cache holds; by default 1%, for vguard 0.5%, or for mucache and adaptive all that there is room for";
     sets: Count, [ERegion],
         "How many caches there are, which take the homes in turn; 1 by default";
     sections: Count, [SBlock],
         "How many parts of the volume have buffers of their own; by default one for 1024 zones";
-    spare_size: Amount, [SBlock],
-        "The room for S-blocks beyond the volume's capacity; 1% by default";
+    spare_size: Amount, [SBlock, Caveat, StrictAppend],
+        "The room for blocks beyond the volume's capacity; by default 1% for sblock, or else 10%";
     disk_size: Sectors, [SBlock],
         "How much of the disk to use; all of it by default";
     destage: Destage, [SBlock],
@@ -139,6 +159,26 @@ options! {
         "How many streams may overwrite the volume at once without going through the cache";
     cache_media: Media, [Adaptive],
         "Whether the cache lies on a disk that seeks; by default as its device says";
+    unshingled: Sectors, [VGuard, Caveat, StrictAppend],
+        "How much of a write-anywhere disk's start is not shingled; by default 1%, and at least 4m";
+    inner_track: Sectors, [VGuard],
+        "The length of the innermost tracks; by default half of the unit, which is that of the outermost";
+    band_tracks: TrackCount, [VGuard],
+        "How many tracks lie between two guard tracks; 20 by default";
+    wear: WearLimit, [VGuard],
+        "How many writes to a track the one upstream can bear; by default 0, for any number";
+    scratch_size: Sectors, [VGuard],
+        "How much one stage of cleaning takes; 15 MB by default";
+    alpha: Amount, [VGuard],
+        "Cleaning starts when less of the cache is free; 20% by default";
+    beta: Amount, [VGuard],
+        "Cleaning starts when more of the cache lies between its oldest track and its frontier; 90% by default";
+    did: Sectors, [Caveat, StrictAppend],
+        "How far downstream a write destroys data; 3m by default";
+    dpid: Sectors, [Caveat, StrictAppend],
+        "How far upstream a second write destroys data; 1m by default";
+    band: Sectors, [StrictAppend],
+        "The size of a band on a write-anywhere disk; 32m by default";
 }
 
 impl Config {
@@ -154,7 +194,7 @@ impl Config {
     /// How many streams it allows, if it would otherwise have `usual`.
     pub(super) fn streams(&self, usual: u32) -> u32 {
         match self.streams {
-            _ if self.layout == LayoutKind::SBlock => 0,
+            _ if self.layout == LayoutKind::SBlock || self.layout.suits_write_anywhere() => 0,
             Some(StreamCount(count)) => count,
             None => usual,
         }
@@ -169,7 +209,7 @@ impl Config {
             return Err(TableError::TooFewWords);
         };
         let layout = LayoutKind::parse("layout", layout)?;
-        let mut config = Self::new(layout, parse_unit(layout.unit_name(), unit)?);
+        let mut config = Self::new(layout, parse_unit(layout, unit)?);
         if let Some(stated) = words.next() {
             let found = words.len();
             if parse_number(stated) != Some(found as u64) {
@@ -220,16 +260,17 @@ impl Config {
     }
 }
 
-/// Whether a unit may have this size.
-pub fn is_unit(size: Sectors) -> bool {
-    (MIN_UNIT..=MAX_UNIT).contains(&size) && size.0.is_power_of_two()
-}
-
-fn parse_unit<'a>(what: &'a str, word: &'a str) -> Result<Sectors, TableError<'a>> {
+fn parse_unit(layout: LayoutKind, word: &str) -> Result<Sectors, TableError<'_>> {
+    let what = layout.unit_name();
     let size = parse_size(what, word)?;
-    is_unit(size).then_some(size).ok_or(TableError::BadValue {
+    let expected = match layout {
+        LayoutKind::VGuard => "a multiple of 4k from 16k to 4m",
+        _ => "a power of two from 16k to 4m (32 to 8192 sectors)",
+    };
+    let allowed = layout.allows_unit(size).then_some(size);
+    allowed.ok_or(TableError::BadValue {
         what,
         word,
-        expected: "a power of two from 16k to 4m (32 to 8192 sectors)",
+        expected,
     })
 }

@@ -5,6 +5,7 @@
 use crate::stl::error::TableError;
 use crate::stl::units::Sectors;
 use core::fmt;
+use core::ops::RangeInclusive;
 
 /// What an option's value can be. It prints as a word that parses to it again.
 pub(super) trait Setting: Sized + fmt::Display {
@@ -54,7 +55,7 @@ macro_rules! words {
 
 words!(
     /// How the volume is laid out on the disk.
-    LayoutKind, "mucache, eregion, sblock or adaptive" {
+    LayoutKind, "mucache, eregion, sblock, adaptive, vguard, caveat or strict-append" {
         /// Buckets are promoted into the conventional zones and rewritten there.
         #[default]
         MuCache = "mucache",
@@ -64,6 +65,12 @@ words!(
         SBlock = "sblock",
         /// Streams go to their homes and all else to a log, which is cleaned as suits the work.
         Adaptive = "adaptive",
+        /// Tracks of a write-anywhere disk are written in place, with the next one in a cache.
+        VGuard = "vguard",
+        /// Blocks go wherever they harm nothing on a write-anywhere disk.
+        Caveat = "caveat",
+        /// The same blocks are appended to bands.
+        StrictAppend = "strict-append",
     }
 );
 
@@ -131,6 +138,11 @@ macro_rules! count {
         #[derive(Clone, Copy, Debug, PartialEq, Eq)]
         pub struct $name(pub u32);
 
+        impl $name {
+            /// What it can be.
+            pub const RANGE: RangeInclusive<u32> = $range;
+        }
+
         impl fmt::Display for $name {
             fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
                 self.0.fmt(f)
@@ -142,7 +154,7 @@ macro_rules! count {
 
             fn parse<'a>(what: &'a str, word: &'a str) -> Result<Self, TableError<'a>> {
                 let count = parse_number(word).and_then(|count| u32::try_from(count).ok());
-                let count = count.filter(|count| $range.contains(count)).map(Self);
+                let count = count.filter(|count| Self::RANGE.contains(count)).map(Self);
                 count.ok_or(TableError::BadValue { what, word, expected: $expected })
             }
         }
@@ -163,6 +175,15 @@ count!(
     StreamCount, 0..=MAX_STREAMS, "a number from 0 to 16"
 );
 
+count!(
+    /// The tracks of a band.
+    TrackCount, 1..=1024, "a number from 1 to 1024"
+);
+count!(
+    /// A number of writes, or 0 for any.
+    WearLimit, 0..=65535, "a number from 0 to 65535"
+);
+
 impl Setting for Sectors {
     const HINT: &'static str = "size";
 
@@ -181,7 +202,7 @@ pub enum Amount {
 }
 
 impl Amount {
-    const WHOLE: u16 = 10_000;
+    pub(crate) const WHOLE: u16 = 10_000;
 
     /// The size, on a disk of size `total`.
     pub fn of(self, total: Sectors) -> Sectors {

@@ -5,10 +5,10 @@
 use super::codec::{seal, unseal, Reader, Writer};
 use super::Uuid;
 use crate::stl::config::{
-    Cleaning, Config, Destage, LayoutKind, Media, Promotion, StreamCount, MAX_STREAMS,
+    Amount, Cleaning, Config, Destage, LayoutKind, Media, Promotion, StreamCount, MAX_STREAMS,
 };
 use crate::stl::error::Error;
-use crate::stl::plan::{Params, Plan, Rings, Shape};
+use crate::stl::plan::{Params, Plan, Rings, Shape, Shingles};
 use crate::stl::units::{Device, DiskSector, Sectors};
 
 /// How a superblock begins.
@@ -50,6 +50,23 @@ fn numbered<T: Copy>(all: &[T], number: u32) -> Option<T> {
     all.get(number.checked_sub(1)? as usize).copied()
 }
 
+/// The two lowest bits say whether it is none, a size or a share.
+fn pack_amount(amount: Option<Amount>) -> u64 {
+    match amount {
+        None => 0,
+        Some(Amount::Size(size)) => (size.0.min(u64::MAX >> 2) << 2) | 1,
+        Some(Amount::Share(share)) => (u64::from(share) << 2) | 2,
+    }
+}
+
+fn unpack_amount(word: u64) -> Option<Amount> {
+    match (word & 3, word >> 2) {
+        (1, size) => Some(Amount::Size(Sectors(size))),
+        (2, share) if share <= Amount::WHOLE.into() => Some(Amount::Share(share as u16)),
+        _ => None,
+    }
+}
+
 /// What a volume is, and where its parts lie.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Superblock {
@@ -70,6 +87,10 @@ pub struct Superblock {
     pub streams: Option<StreamCount>,
     /// Likewise.
     pub cache_media: Option<Media>,
+    /// Likewise.
+    pub alpha: Option<Amount>,
+    /// Likewise.
+    pub beta: Option<Amount>,
     /// Where its parts lie.
     pub plan: Plan,
 }
@@ -98,6 +119,8 @@ impl Superblock {
             destage: config.destage,
             streams: config.streams,
             cache_media: config.cache_media,
+            alpha: config.alpha,
+            beta: config.beta,
             plan,
         }
     }
@@ -111,6 +134,8 @@ impl Superblock {
             destage: self.destage,
             streams: self.streams,
             cache_media: self.cache_media,
+            alpha: self.alpha,
+            beta: self.beta,
             cache_dev: shape.cache_dev.is_some(),
             ..Config::new(params.layout, params.unit)
         }
@@ -124,6 +149,7 @@ impl Superblock {
             params,
             shape,
             rings,
+            shingles,
             ..
         } = &self.plan;
         let [first_mirror, second_mirror] = self.plan.mirrors;
@@ -166,7 +192,17 @@ impl Superblock {
             .u64(rings.total.0)
             .u32(self.streams.map_or(0, |count| count.0.saturating_add(1)))
             .u32(rings.segment.0 as u32)
-            .u32(number(Media::ALL, self.cache_media));
+            .u32(number(Media::ALL, self.cache_media))
+            .u32(shingles.band_tracks)
+            .u64(shape.unshingled.unwrap_or_default().0)
+            .u64(shingles.did.0)
+            .u64(shingles.dpid.0)
+            .u64(shingles.inner_track.0)
+            .u64(shingles.scratch.0)
+            .u64(shingles.reserve.0)
+            .u64(pack_amount(self.alpha))
+            .u64(pack_amount(self.beta))
+            .u32(shingles.wear);
         seal(sector, magic(device));
     }
 
@@ -215,6 +251,7 @@ impl Superblock {
                 block: Sectors(fields.u64()?),
                 conventional: fields.u32()?,
                 cache_dev: None,
+                unshingled: None,
             },
             homes: fields.u32()?,
             in_pieces: incompatible & FEATURE_PIECES != 0,
@@ -223,6 +260,7 @@ impl Superblock {
             log_blocks: fields.u32()?,
             slots: fields.u32()?,
             rings: Rings::default(),
+            shingles: Shingles::default(),
         };
         let has_cache = incompatible & FEATURE_CACHE_DEV != 0;
         plan.shape.cache_dev = has_cache.then_some(Sectors(fields.u64()?));
@@ -241,8 +279,26 @@ impl Superblock {
             .checked_sub(1)
             .filter(|&count| count <= MAX_STREAMS);
         plan.rings.segment = Sectors(fields.u32()?.into());
+        let cache_media = numbered(Media::ALL, fields.u32()?);
+        plan.shingles.band_tracks = fields.u32()?;
+        plan.shape.unshingled = Some(Sectors(fields.u64()?)).filter(|len| !len.is_zero());
+        let Shingles {
+            did,
+            dpid,
+            inner_track,
+            scratch,
+            reserve,
+            ..
+        } = &mut plan.shingles;
+        for size in [did, dpid, inner_track, scratch, reserve] {
+            *size = Sectors(fields.u64()?);
+        }
+        let (alpha, beta) = (unpack_amount(fields.u64()?), unpack_amount(fields.u64()?));
+        plan.shingles.wear = fields.u32()?;
         Some(Ok(Self {
-            cache_media: numbered(Media::ALL, fields.u32()?),
+            cache_media,
+            alpha,
+            beta,
             compatible,
             revision,
             uuid,

@@ -70,7 +70,7 @@ impl<P: Platform> Layout<P> for ERegion<P> {
         Ok(Run { len, cached })
     }
 
-    fn forget(&mut self, core: &mut Core<P>, unit: Extent) {
+    fn forget(&mut self, core: &mut Core<P>, unit: Extent, _gone: Extent) {
         self.0.evict_unit(core, unit, true);
     }
 
@@ -111,7 +111,7 @@ impl<P: Platform> Layout<P> for ERegion<P> {
         self.0.replay(record)
     }
 
-    fn adopt_zones(cx: Cx<'_, P, Self>) -> Option<u32> {
+    fn adopt_zones(cx: Cx<'_, P, Self>) -> bool {
         region::adopt_zones(cx)
     }
 

@@ -3,18 +3,23 @@
 //! Layouts: where a write goes when it cannot go to its home's write pointer.
 //!
 //! The homes, the zone pool, the log, merging, pacing, discards and the order of requests are the
-//! engine's. A layout adds a cache in front of the homes, and the policy for cleaning it.
+//! engine's. A layout adds a cache in front of the homes, and the policy for cleaning it. Some keep
+//! all of their data themselves, and leave the homes empty.
 
 mod adaptive;
+mod blocks;
 mod eregion;
 mod mucache;
 mod sblock;
+mod vguard;
 
 pub use adaptive::Adaptive;
+pub use blocks::{Caveat, StrictAppend};
 pub use eregion::ERegion;
 pub(super) use mucache::slot_cost;
 pub use mucache::MuCache;
 pub use sblock::SBlock;
+pub use vguard::VGuard;
 
 use super::cleaner::Job;
 use super::config::Config;
@@ -42,8 +47,30 @@ pub struct SlotCost {
     pub idle: u64,
 }
 
+/// How many places for allocation blocks are in each state.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Space {
+    /// With data.
+    pub readable: u32,
+    /// Free of any limit.
+    pub writable: u32,
+    /// Close behind data that will bear one write there.
+    pub write_once: u32,
+    /// Dead, or too close to data.
+    pub not_writable: u32,
+}
+
+impl Space {
+    /// Whether less than so many hundredths can be written.
+    fn is_below(&self, percent: u32) -> bool {
+        let open = u64::from(self.writable) + u64::from(self.write_once);
+        let all = open + u64::from(self.readable) + u64::from(self.not_writable);
+        open * 100 < all.saturating_mul(percent.into())
+    }
+}
+
 /// How full the cache is, in units.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Default)]
 pub struct Usage {
     pub(super) total: u32,
     pub(super) used: u32,
@@ -52,6 +79,7 @@ pub struct Usage {
     pub(super) releasing: u32,
     /// How many entries of an extent map are used, and how many it has.
     pub(super) entries: Option<(u32, u32)>,
+    pub(super) space: Option<Space>,
 }
 
 impl Usage {
@@ -135,8 +163,8 @@ pub trait Layout<P: Platform>: Sized + Send {
     }
     /// Writes the start of a claimed extent to the cache, and says whether it was there before.
     async fn store(cx: Cx<'_, P, Self>, extent: Extent, data: Data<'_, P>) -> IoResult<Run>;
-    /// Drops a unit from the cache, if it is there.
-    fn forget(&mut self, core: &mut Core<P>, unit: Extent);
+    /// Drops a unit from the cache, if it is there. It lies in an extent that is all `gone`.
+    fn forget(&mut self, core: &mut Core<P>, unit: Extent, gone: Extent);
 
     /// Takes one step of cleaning.
     async fn clean(cx: Cx<'_, P, Self>, job: Job, buffer: &mut P::Buffer);
@@ -168,10 +196,9 @@ pub trait Layout<P: Platform>: Sized + Send {
     fn clear(cx: Cx<'_, P, Self>);
     /// Applies a record of the log, unless it is impossible.
     fn replay(&mut self, record: Record<'_>) -> Option<()>;
-    /// Takes the zones that the log gives it, unless it cannot have one of them. Returns how many
-    /// have lost data.
-    fn adopt_zones(_cx: Cx<'_, P, Self>) -> Option<u32> {
-        Some(0)
+    /// Takes the zones that the log gives it. False if it cannot have one of them.
+    fn adopt_zones(_cx: Cx<'_, P, Self>) -> bool {
+        true
     }
     /// Checks the replayed map, and adds what the log lacks unless the stop was `clean`.
     async fn recover(cx: Cx<'_, P, Self>, clean: bool) -> Result<(), Error>;

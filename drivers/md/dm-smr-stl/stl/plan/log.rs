@@ -2,7 +2,7 @@
 
 //! How long the log is, and where its blocks lie: in the area, or in sequential zones.
 
-use super::{Plan, BLANK_AREA};
+use super::Plan;
 use crate::stl::format::block::blocks_for;
 use crate::stl::format::home::PIECES_BYTES;
 use crate::stl::format::record::{
@@ -27,7 +27,7 @@ impl Plan {
     pub(super) fn with_log_in_area(self) -> Self {
         let plan = self.with_log_blocks();
         let ([start, end], size) = (plan.shape.area(), plan.half_size().times(2));
-        let first = start + BLANK_AREA;
+        let first = start + plan.shape.log_offset();
         Self {
             mirrors: [first, start + (end - start - size)],
             cache_start: first + size,
@@ -60,7 +60,11 @@ impl Plan {
         let ([first, second], [start, end]) = (self.mirrors, self.shape.area());
         let aligned = |at: &DiskSector| at.offset().remainder(BLOCK).is_zero();
         // The log is sized before the rings take their zones from the homes.
-        let homes = self.shape.size.count(self.shape.zone_size) as u32;
+        let homes = self.shape.size.count(if self.has_shingles() {
+            self.home_size()
+        } else {
+            self.shape.zone_size
+        }) as u32;
         let most = Self { homes, ..*self }
             .checkpoint_blocks()
             .saturating_add(JOURNAL_BLOCKS.1);
@@ -70,7 +74,7 @@ impl Plan {
                 self.mirrors == self.zoned_mirrors()
                     && self.shape.zone_capacity.remainder(BLOCK).is_zero()
             } else {
-                first >= start + BLANK_AREA
+                first >= start + self.shape.log_offset()
                     && first + self.mirror_size() <= self.cache_start
                     && self.cache_end() <= second
                     && second + self.mirror_size() <= end
@@ -116,25 +120,26 @@ impl Plan {
     }
 
     fn checkpoint_blocks(&self) -> u32 {
-        if !self.has_rings() {
+        let pages = blocks_for(self.blocks().div_ceil(PAGE_BLOCKS as u32), PAGE_BYTES);
+        if self.has_slots() {
             return self.transaction_blocks(self.homes, blocks_for(self.slots, self.cost().record));
+        } else if self.has_shingles() {
+            return self.transaction_blocks(0, pages);
         }
         let blocks = self
             .entry_blocks(self.slots)
             .saturating_add(self.ahead_blocks())
             .saturating_add(blocks_for(self.ground_zones(), SEGMENT_BYTES))
-            .saturating_add(blocks_for(
-                self.blocks().div_ceil(PAGE_BLOCKS as u32),
-                PAGE_BYTES,
-            ));
+            .saturating_add(pages);
         self.transaction_blocks(self.homes, blocks)
     }
 
     /// Whether the log lies in sequential zones. Each half of each mirror then has its own.
     pub fn is_log_zoned(&self) -> bool {
         self.shape.cache_dev.is_none()
+            && self.shape.unshingled.is_none()
             && (self.shape.conventional == 0
-                || self.has_rings() && self.cache_start == DiskSector(0))
+                || !self.has_slots() && self.cache_start == DiskSector(0))
     }
 
     fn half_size(&self) -> Sectors {

@@ -11,12 +11,16 @@ mod log;
 mod rings;
 mod segments;
 mod shape;
+mod shingles;
 mod slots;
+mod tracks;
 
 pub use rings::Rings;
 pub use shape::Shape;
+pub use shingles::{default_unshingled, Shingles};
+pub(crate) use tracks::Tracks;
 
-use super::config::{is_unit, Config, LayoutKind, Promotion, MAX_STREAMS};
+use super::config::{Config, LayoutKind, Promotion, MAX_STREAMS};
 use super::error::{Error, Value};
 use super::layers::Span;
 use super::platform::Geometry;
@@ -61,10 +65,12 @@ pub struct Plan {
     pub log_blocks: u32,
     /// Where the first slot starts.
     pub cache_start: DiskSector,
-    /// How many slots there are or, in a layout with rings, entries of the extent map.
+    /// How many slots there are or, in a layout with rings, entries of the extent map. For `caveat`, places.
     pub slots: u32,
     /// See [`Rings`].
     pub rings: Rings,
+    /// See [`Shingles`].
+    pub shingles: Shingles,
 }
 
 fn too_few(what: &'static str, found: u32, needed: u64) -> Error {
@@ -111,7 +117,7 @@ impl Plan {
         zones: u32,
     ) -> Result<Self, Error> {
         let spare = spare_zones(zones, config);
-        if zones <= spare {
+        if zones <= spare && !config.layout.suits_write_anywhere() {
             return Err(too_few(
                 "usable sequential zones",
                 zones,
@@ -125,16 +131,19 @@ impl Plan {
                 promotion: config.promotion.unwrap_or_default(),
             },
             shape,
-            homes: zones - spare,
+            homes: zones.saturating_sub(spare),
             in_pieces: config.streams(MAX_STREAMS) > 0,
             mirrors: [DiskSector(0); 2],
             log_blocks: 0,
             cache_start: DiskSector(0),
             slots: 0,
             rings: Rings::default(),
+            shingles: Shingles::default(),
         };
         let plan = if empty.has_rings() {
             empty.plan_rings(config, geometry, zones)
+        } else if empty.has_shingles() {
+            empty.plan_shingles(config, zones)
         } else {
             empty.plan_slots(config)
         }?;
@@ -143,19 +152,33 @@ impl Plan {
 
     /// Whether the cache is an E-region, rather than slots.
     pub fn has_rings(&self) -> bool {
-        self.params.layout != LayoutKind::MuCache
+        !self.has_slots() && !self.has_shingles()
+    }
+
+    fn has_slots(&self) -> bool {
+        self.params.layout == LayoutKind::MuCache
+    }
+
+    /// Whether the layout is one for write-anywhere disks.
+    pub fn has_shingles(&self) -> bool {
+        self.params.layout.suits_write_anywhere()
     }
 
     /// Fails unless a plan read from a disk with `zones` sequential zones could have been made.
     pub fn check(&self, zones: u32) -> Result<(), Error> {
         let zones = zones.saturating_sub(self.log_zones());
-        let sound = is_unit(self.params.unit)
+        let sound = self.params.layout.allows_unit(self.params.unit)
             && !self.home_size().is_zero()
-            && (1..zones).contains(&self.homes)
-            && if self.has_rings() {
-                self.are_rings_sound(zones)
+            && if self.has_shingles() {
+                self.are_shingles_sound(zones)
             } else {
-                self.are_slots_sound()
+                (1..zones).contains(&self.homes)
+                    && self.shingles == Shingles::default()
+                    && if self.has_rings() {
+                        self.are_rings_sound(zones)
+                    } else {
+                        self.are_slots_sound()
+                    }
             }
             && self.is_log_sound();
         sound.then_some(()).ok_or(Error::Damaged(
@@ -188,6 +211,8 @@ impl Plan {
         )?;
         if self.has_rings() {
             self.check_ring_options(config)
+        } else if self.has_shingles() {
+            self.check_shingle_options(config)
         } else {
             self.check_slot_options(config)
         }
@@ -207,10 +232,12 @@ impl Plan {
 
     /// How many units the cache can hold.
     pub fn cache_units(&self) -> u32 {
-        if !self.has_rings() {
-            return self.slots.saturating_sub(self.cost().idle as u32);
+        match self.params.layout {
+            LayoutKind::MuCache => self.slots.saturating_sub(self.cost().idle as u32),
+            LayoutKind::VGuard => self.slots,
+            LayoutKind::Caveat | LayoutKind::StrictAppend => 0,
+            _ => u32::try_from(self.ring_cache_size().count(self.params.unit)).unwrap_or(u32::MAX),
         }
-        u32::try_from(self.ring_cache_size().count(self.params.unit)).unwrap_or(u32::MAX)
     }
 
     /// The most zones that homes without fronts and the rings can take.

@@ -368,10 +368,13 @@ impl Plan {
         self.is_blocked() || self.is_adaptive()
     }
 
-    /// How many S-blocks there are.
+    /// How many entries a map of places has: S-blocks, allocation blocks or tracks.
     pub(crate) fn blocks(&self) -> u32 {
-        let blocks = self.capacity().count(self.params.unit) * u64::from(self.is_blocked());
-        u32::try_from(blocks).unwrap_or(u32::MAX)
+        if self.is_blocked() || self.has_shingles() {
+            self.mapped_units()
+        } else {
+            0
+        }
     }
 
     pub(crate) fn longest_record(&self) -> Sectors {

@@ -48,7 +48,9 @@ impl Plan {
 
     /// Where one starts.
     pub(crate) fn ground_start(&self, ZoneId(zone): ZoneId) -> DiskSector {
-        if self.has_segments() {
+        if self.shape.unshingled.is_some() {
+            self.shingled_start() + self.band_stride().times(zone.into())
+        } else if self.has_segments() {
             let before = self.segments().saturating_sub(zone).saturating_sub(1);
             self.cache_start + self.rings.segment.times(before.into())
         } else {

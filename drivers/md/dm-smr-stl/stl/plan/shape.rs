@@ -2,6 +2,7 @@
 
 //! The devices under a volume, and the places on them that no option moves.
 
+use super::BLANK_AREA;
 use crate::stl::error::{Error, Value};
 use crate::stl::format::BLOCK;
 use crate::stl::units::{DiskSector, Sectors, ZoneId};
@@ -21,6 +22,8 @@ pub struct Shape {
     pub conventional: u32,
     /// How much of the cache device is the volume's, if it has one.
     pub cache_dev: Option<Sectors>,
+    /// On a write-anywhere disk, the length of its unshingled start. Its "zones" only measure homes.
+    pub unshingled: Option<Sectors>,
 }
 
 impl Shape {
@@ -32,10 +35,21 @@ impl Shape {
     /// Where the disk's two superblocks lie. Without conventional zones, each has a zone to itself.
     pub fn superblocks(&self) -> [DiskSector; 2] {
         let second = match self.conventional {
+            _ if self.unshingled.is_some() => BLANK_AREA,
             0 => self.zone_size,
             _ => self.conventional_size() - BLOCK,
         };
         [DiskSector(0), DiskSector(second.0)]
+    }
+
+    /// Whether they lie in sequential zones.
+    pub fn has_zoned_superblocks(&self) -> bool {
+        self.conventional == 0 && self.unshingled.is_none()
+    }
+
+    /// How far into the area the log may start.
+    pub(super) fn log_offset(&self) -> Sectors {
+        BLANK_AREA + self.unshingled.map_or(Sectors::ZERO, |_| BLOCK)
     }
 
     /// Where the cache device's lie.
@@ -52,19 +66,27 @@ impl Shape {
     }
 
     pub(super) fn area_size(&self) -> Sectors {
-        self.cache_dev.unwrap_or(self.conventional_size())
+        self.cache_dev
+            .or(self.unshingled)
+            .unwrap_or(self.conventional_size())
     }
 
     /// The first zone that is neither conventional nor a superblock's.
     pub fn first_plain_zone(&self) -> ZoneId {
-        ZoneId(match self.conventional {
-            0 => 2,
-            count => count,
+        ZoneId(if self.has_zoned_superblocks() {
+            2
+        } else {
+            self.conventional
         })
     }
 
     /// Fails unless this is still the `recorded` shape.
     pub fn check(&self, recorded: &Self) -> Result<(), Error> {
+        if self.unshingled.is_some() != recorded.unshingled.is_some() {
+            return Err(Error::Unsuitable(
+                "it holds a copy of a volume from another kind of disk: zoned, or write-anywhere",
+            ));
+        }
         let fields = |shape: &Self| {
             [
                 ("zone size", Value::Size(shape.zone_size)),

@@ -100,9 +100,12 @@ impl Plan {
     }
 
     pub(super) fn cache_end(&self) -> DiskSector {
-        let slots = if self.has_rings() { 0 } else { self.slots };
-        self.cache_start
-            + self.cost().disk.times(slots.into())
-            + self.rings.segment.times(self.segments().into())
+        if self.has_slots() {
+            self.cache_start + self.cost().disk.times(self.slots.into())
+        } else if self.has_rings() {
+            self.cache_start + self.rings.segment.times(self.segments().into())
+        } else {
+            self.cache_start
+        }
     }
 }

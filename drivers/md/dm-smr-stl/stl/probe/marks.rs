@@ -48,7 +48,7 @@ async fn read<P: Platform>(
     at: DiskSector,
 ) -> Result<Mark, Error> {
     let (device, sector) = at.locate();
-    if device == Device::Disk {
+    if device == Device::Disk && platform.geometry().zones() > 0 {
         let zone = ZoneId(at.offset().count(platform.geometry().zone_size) as u32);
         match condition(platform, zone).await? {
             Condition::Empty => return Ok(Mark::None),
@@ -200,12 +200,12 @@ pub(super) async fn find_data<P: Platform>(
     Ok(None)
 }
 
-/// The superblock of the volume on a zoned disk, if it has one. It takes a few requests, checks
+/// The superblock of the volume on a disk, if it has one. It takes a few requests, checks
 /// nothing else, and needs no cache device.
 pub async fn identify<P: Platform>(platform: &P) -> Result<Option<Superblock>, Error> {
     let geometry = platform.geometry();
     check_geometry(geometry)?;
-    if geometry.zones() < 3 {
+    if (1..3).contains(&geometry.zones()) {
         return Ok(None);
     }
     let mut scratch = Scratch::new(platform, SCRATCH)?;
@@ -217,6 +217,7 @@ pub async fn identify<P: Platform>(platform: &P) -> Result<Option<Superblock>, E
     }
     let mut shape = Shape {
         zone_size: geometry.zone_size,
+        unshingled: geometry.zone_size.is_zero().then_some(Sectors::ZERO),
         ..Shape::default()
     };
     let mut zones = 0..geometry.zones();

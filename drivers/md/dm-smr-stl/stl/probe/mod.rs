@@ -13,12 +13,12 @@ use super::disk;
 use super::error::{Error, PartnerError};
 use super::format::superblock::{Superblock, UNFINISHED};
 use super::format::{Uuid, BLOCK};
-use super::plan::Plan;
+use super::plan::{Plan, BLANK_AREA};
 use super::platform::{Buffer, NoMemory, Platform, ZoneReport};
 use super::task::Task;
 use super::units::{DiskSector, Sectors, ZoneId};
 use core::ops::Range;
-use survey::{check_geometry, Survey};
+use survey::{check_geometry, check_kind, Survey};
 
 /// The size of [`Scratch::buffer`]: the least, and the most.
 const SCRATCH: Sectors = Sectors::kib(512);
@@ -117,6 +117,7 @@ pub async fn probe<P: Platform>(
     length: Sectors,
     writable: bool,
 ) -> Result<Plan, Error> {
+    check_kind(platform.geometry(), config.layout)?;
     check_geometry(platform.geometry())?;
     let mut scratch = Scratch::new(platform, SCRATCH)?;
     let plan = match examine(platform, &mut scratch, config, writable).await? {
@@ -153,6 +154,10 @@ pub(super) async fn examine<P: Platform>(
             let capacity = &mut survey.shape.zone_capacity;
             *capacity = recorded.zone_capacity.min(*capacity);
         }
+        if survey.shape.unshingled.is_some() {
+            (survey.shape.zone_size, survey.shape.zone_capacity) =
+                (recorded.zone_size, recorded.zone_capacity);
+        }
         survey.shape.check(recorded)?;
         superblock.plan.check(survey.sequential)?;
         superblock.plan.check_table(config)?;
@@ -165,7 +170,10 @@ pub(super) async fn examine<P: Platform>(
             return Err(Error::HasWrittenZone(zone));
         }
     } else {
-        let len = survey.shape.conventional_size();
+        let len = survey
+            .shape
+            .unshingled
+            .map_or(survey.shape.conventional_size(), |_| BLANK_AREA);
         if let Some(at) = marks::find_data(platform, scratch, DiskSector(0), len).await? {
             return Err(Error::HasData(at));
         }

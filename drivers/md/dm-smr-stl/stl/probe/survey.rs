@@ -3,10 +3,10 @@
 //! What a disk's geometry and a report of its zones show.
 
 use super::Scratch;
-use crate::stl::config::MIN_UNIT;
+use crate::stl::config::{LayoutKind, MIN_UNIT};
 use crate::stl::error::{Error, PartnerError};
 use crate::stl::format::BLOCK;
-use crate::stl::plan::Shape;
+use crate::stl::plan::{Shape, BLANK_AREA};
 use crate::stl::platform::{Condition, Geometry, Platform, ZoneReport};
 use crate::stl::units::{Sectors, ZoneId};
 
@@ -19,9 +19,7 @@ pub(super) fn check_geometry(geometry: &Geometry) -> Result<(), Error> {
         )),
         _ => Ok(()),
     }?;
-    let why = if geometry.zone_size.is_zero() {
-        "it is not a host-managed zoned device"
-    } else if !divides(geometry.block, BLOCK) {
+    let why = if !divides(geometry.block, BLOCK) {
         "its logical blocks are larger than 4 KiB"
     } else if !divides(geometry.write_granule, MIN_UNIT) {
         "its zones are written in blocks larger than 16 KiB"
@@ -29,8 +27,22 @@ pub(super) fn check_geometry(geometry: &Geometry) -> Result<(), Error> {
         "its zone size is not a multiple of 4 KiB"
     } else if geometry.zone_size.0 > u32::MAX.into() || geometry.zones() == u32::MAX {
         "its zones are too large or too many"
+    } else if geometry.zone_size.is_zero() && geometry.size < BLANK_AREA.times(2) {
+        "it is smaller than 2 MiB"
     } else {
         return Ok(());
+    };
+    Err(Error::Unsuitable(why))
+}
+
+/// Fails unless the disk is of a kind that the layout is for.
+pub(super) fn check_kind(geometry: &Geometry, layout: LayoutKind) -> Result<(), Error> {
+    let why = match geometry.zone_size.is_zero() {
+        true if !layout.suits_write_anywhere() => "it is not a host-managed zoned device",
+        false if !layout.suits_zoned() => {
+            "it is zoned, and this layout is for a write-anywhere disk"
+        }
+        _ => return Ok(()),
     };
     Err(Error::Unsuitable(why))
 }
@@ -70,6 +82,7 @@ impl Survey {
                     .max(cache.map(|c| c.block).unwrap_or_default()),
                 conventional: 0,
                 cache_dev: cache.map(|cache| cache.size.round_down(BLOCK)),
+                unshingled: geometry.zone_size.is_zero().then_some(Sectors::ZERO),
             },
             sequential: 0,
             usable: 0,
@@ -79,7 +92,7 @@ impl Survey {
         };
         let visit = |zone, report| survey.add(geometry, zone, &report);
         scratch.each_zone(platform, visit).await?;
-        if survey.sequential == 0 {
+        if survey.sequential == 0 && survey.shape.unshingled.is_none() {
             return Err(Error::Unsuitable("it has no sequential zones"));
         }
         Ok(survey)

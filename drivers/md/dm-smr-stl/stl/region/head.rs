@@ -6,12 +6,12 @@
 //! fails a write is closed, so what the write left is beyond the zone's length for good.
 
 use super::rings::Spot;
-use super::{ground, HasRegion};
+use super::HasRegion;
 use crate::stl::platform::{Data, IoError, IoResult, Platform};
 use crate::stl::state::State;
 use crate::stl::status::Failure;
 use crate::stl::task::Cx;
-use crate::stl::units::{RingId, Sectors};
+use crate::stl::units::{RingId, Sectors, ZoneId};
 
 /// A task's turn at a head, until [`Head::leave`].
 pub(crate) struct Head<'a, P: Platform, L: HasRegion<P>> {
@@ -91,7 +91,7 @@ impl<'a, P: Platform, L: HasRegion<P>> Head<'a, P, L> {
         if let Some((spot, born)) = found.await? {
             return Ok(place(spot, born, false));
         }
-        let Some(zone) = ground::open(cx, ring).await? else {
+        let Some(zone) = cx.open_ground(cx.plan().ring_position(ring)).await? else {
             cx.fail(Failure::NoZones);
             return Err(IoError);
         };
@@ -102,7 +102,7 @@ impl<'a, P: Platform, L: HasRegion<P>> Head<'a, P, L> {
 
     /// Fills a place.
     pub(crate) async fn write(&self, place: Place, data: Data<'_, P>) -> IoResult {
-        ground::write(self.cx, place.spot, place.len, data).await
+        self.cx.write_ground(place.spot.zone, place.len, data).await
     }
 
     /// Ends a write. If it was `written`, the ring grows and `publish` changes the maps with it.
@@ -137,6 +137,22 @@ impl<'a, P: Platform, L: HasRegion<P>> Head<'a, P, L> {
         self.end(place, false, |_| ()).await
     }
 
+    /// A ring that loses a segment does with one less, as long as it has one beside its guard.
+    fn abandon(&self, zone: ZoneId) {
+        if self.cx.abandon_ground(zone) {
+            let left = self.cx.update(|s| {
+                let rings = &mut s.layout.region().rings;
+                rings
+                    .rings
+                    .edit(self.ring, |ring| ring.quota = ring.quota.saturating_sub(1));
+                rings.at(self.ring).size()
+            });
+            if left.is_zero() {
+                self.cx.fail(Failure::NoZones);
+            }
+        }
+    }
+
     async fn end(
         &self,
         place: Place,
@@ -152,7 +168,7 @@ impl<'a, P: Platform, L: HasRegion<P>> Head<'a, P, L> {
         });
         let changed = changed.await;
         if place.fresh && !(joins && changed.is_ok()) {
-            ground::abandon(self.cx, self.ring, zone);
+            self.abandon(zone);
         } else {
             self.cx.update(|s| s.core.ground_mut().release(zone));
         }

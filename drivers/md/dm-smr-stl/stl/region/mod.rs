@@ -12,7 +12,6 @@
 mod batch;
 mod chain;
 mod extents;
-mod ground;
 mod head;
 mod persist;
 mod rings;
@@ -104,8 +103,8 @@ impl<P: Platform> Region<P> {
             total,
             used,
             free: total.saturating_sub(used),
-            releasing: 0,
             entries: Some((self.extents.live.len(), self.extents.total())),
+            ..Usage::default()
         }
     }
 

@@ -243,24 +243,18 @@ pub(crate) fn clear<P: Platform, L: HasRegion<P>>(cx: Cx<'_, P, L>) {
     cx.for_each(entries, |s, index| s.layout.region().extents.clear(index));
 }
 
-/// Gives each ring the zones that the log names. Returns how many of them have lost data.
-pub(crate) fn adopt_zones<P: Platform, L: HasRegion<P>>(cx: Cx<'_, P, L>) -> Option<u32> {
-    let (mut sound, mut short) = (true, 0u32);
-    let segments = cx.plan().segments() as usize;
-    cx.for_each(segments, |s, index| {
-        s.core
-            .segments
-            .learn(ZoneId::from_index(index), true, Condition::Full);
-    });
+/// Gives each ring the zones that the log names. False if one cannot be its own.
+pub(crate) fn adopt_zones<P: Platform, L: HasRegion<P>>(cx: Cx<'_, P, L>) -> bool {
+    let mut sound = true;
     cx.for_each(
         cx.with(|s| s.core.ground().len()),
         |State { core, layout }, index| {
             let (rings, zone) = (&mut layout.region().rings, ZoneId::from_index(index));
             if let Some(ring) = rings.ring_of(zone) {
                 let segment = rings.segments.at(zone);
-                let length = Sectors(segment.length.into());
-                sound &= core.ground_mut().adopt(zone, length);
-                short = short.saturating_add((core.ground().written(zone) < length).into());
+                sound &= core
+                    .ground_mut()
+                    .adopt(zone, Sectors(segment.length.into()));
                 rings.members.insert(zone);
                 rings.next_born = rings.next_born.max(segment.born);
                 rings
@@ -269,10 +263,7 @@ pub(crate) fn adopt_zones<P: Platform, L: HasRegion<P>>(cx: Cx<'_, P, L>) -> Opt
             }
         },
     );
-    cx.for_each(segments, |s, index| {
-        s.core.segments.sort(ZoneId::from_index(index))
-    });
-    sound.then_some(short)
+    sound
 }
 
 /// Ends a start, once whatever else points into the rings has been counted.

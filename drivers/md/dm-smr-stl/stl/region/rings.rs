@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Circular buffers, each made of zones from the [`super::ground`].
+//! Circular buffers, each made of zones from the ground.
 //!
 //! A ring is written at its *head*, and takes a new zone when that is full, up to a quota. A zone
 //! goes back to the pool as soon as nothing in it is live. Cleaning works from the *tail*, the

@@ -131,7 +131,7 @@ impl<P: Platform> Layout<P> for Adaptive<P> {
         stored
     }
 
-    fn forget(&mut self, core: &mut Core<P>, unit: Extent) {
+    fn forget(&mut self, core: &mut Core<P>, unit: Extent, _gone: Extent) {
         self.region.evict_unit(core, unit, true);
     }
 
@@ -187,7 +187,7 @@ impl<P: Platform> Layout<P> for Adaptive<P> {
         self.region.replay(record)
     }
 
-    fn adopt_zones(cx: Cx<'_, P, Self>) -> Option<u32> {
+    fn adopt_zones(cx: Cx<'_, P, Self>) -> bool {
         region::adopt_zones(cx)
     }
 

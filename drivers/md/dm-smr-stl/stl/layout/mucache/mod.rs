@@ -160,7 +160,7 @@ impl<P: Platform> Layout<P> for MuCache<P> {
             used: self.cache.live.len(),
             free: self.cache.free.len(),
             releasing: self.cache.releasing,
-            entries: None,
+            ..Usage::default()
         }
     }
 
@@ -235,7 +235,7 @@ impl<P: Platform> Layout<P> for MuCache<P> {
         Store::new(cx, extent, data).run().await
     }
 
-    fn forget(&mut self, core: &mut Core<P>, unit: Extent) {
+    fn forget(&mut self, core: &mut Core<P>, unit: Extent, _gone: Extent) {
         if let Some(slot) = self.cache.find(self.shape.piece(unit).bucket) {
             self.retire(core, slot);
         }

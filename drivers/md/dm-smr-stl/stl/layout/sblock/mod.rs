@@ -55,7 +55,7 @@ impl<P: Platform> SBlock<P> {
         if from == to {
             return;
         }
-        self.blocks.set(block, to);
+        self.blocks.set(core, block, to);
         if let Some(to) = to {
             self.region.rings.gain(to.zone, self.unit);
         }
@@ -117,7 +117,7 @@ impl<P: Platform> Layout<P> for SBlock<P> {
         if self.blocks.at(block).is_some() {
             return Run { len, cached: true };
         }
-        let placed = self.blocks.next_used(successor(block));
+        let placed = self.blocks.places.next_used(successor(block));
         let end = placed.map_or(extent.end(), |next| self.blocks.extent(next).start);
         self.region.lookup(extent.first(end - extent.start))
     }
@@ -138,7 +138,7 @@ impl<P: Platform> Layout<P> for SBlock<P> {
         Ok(Run { len, cached: false })
     }
 
-    fn forget(&mut self, core: &mut Core<P>, unit: Extent) {
+    fn forget(&mut self, core: &mut Core<P>, unit: Extent, _gone: Extent) {
         self.region.evict_unit(core, unit, true);
         self.relocate(core, self.blocks.of(unit.start), None);
     }
@@ -155,17 +155,17 @@ impl<P: Platform> Layout<P> for SBlock<P> {
     }
 
     fn changed_blocks(&self) -> u32 {
-        let pages = self.blocks.changed_blocks();
+        let pages = self.blocks.places.changed_blocks();
         pages.saturating_add(self.region.changed_blocks())
     }
 
     fn begin_commit(&mut self, checkpoint: bool) {
-        self.blocks.begin_commit(checkpoint);
+        self.blocks.places.begin_commit(checkpoint);
         self.region.begin_commit(checkpoint);
     }
 
     fn encode(&mut self, out: &mut Writer<'_>) -> bool {
-        self.blocks.encode(out) && self.region.encode(out)
+        self.blocks.places.encode(out) && self.region.encode(out)
     }
 
     fn committed(cx: Cx<'_, P, Self>) {
@@ -174,9 +174,7 @@ impl<P: Platform> Layout<P> for SBlock<P> {
 
     fn clear(cx: Cx<'_, P, Self>) {
         region::clear(cx);
-        cx.for_each(cx.with(|s| s.layout.blocks.pages()), |s, page| {
-            s.layout.blocks.clear(page)
-        });
+        cx.repeat(|s| s.layout.blocks.places.clear_next());
         cx.for_each(cx.plan().rings.count as usize, |s, section| {
             let section = RingId(section as u32);
             s.layout.tails.clear(section);
@@ -186,26 +184,21 @@ impl<P: Platform> Layout<P> for SBlock<P> {
 
     fn replay(&mut self, record: Record<'_>) -> Option<()> {
         match record {
-            Record::Page { number, places } => self.blocks.replay(number as usize, places),
+            Record::Page { number, places } => self.blocks.places.replay(number, places),
             other => self.region.replay(other),
         }
     }
 
-    fn adopt_zones(cx: Cx<'_, P, Self>) -> Option<u32> {
+    fn adopt_zones(cx: Cx<'_, P, Self>) -> bool {
         let homeless = cx.with(|s| s.core.zones.mapped() == 0);
-        region::adopt_zones(cx).filter(|_| homeless)
+        homeless && region::adopt_zones(cx)
     }
 
     async fn recover(cx: Cx<'_, P, Self>, clean: bool) -> Result<(), Error> {
-        let (mut from, mut sound) = (BlockId(0), true);
-        cx.repeat(|s| {
-            let block = s.layout.blocks.next_used(from);
-            block.is_some_and(|block| {
-                (from, sound) = (successor(block), s.layout.count(cx.plan(), block));
-                sound
-            })
-        });
-        if !sound {
+        if !cx.all_places(
+            |layout| &layout.blocks.places,
+            |s, block, _| s.layout.count(cx.plan(), block),
+        ) {
             return Err(Error::Damaged("the log holds an impossible S-block"));
         }
         region::recover(cx, clean).await

@@ -1,0 +1,262 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Wins back the places that gaps waste, a little at a time.
+//!
+//! It takes the *stretch* of neighbouring runs that frees the most for each block moved, and moves them
+//! out in steps, with host I/O between. Their gaps then join.
+//!
+//! A crash spoils every write-once place, so it can leave none to move a block to. The *haven* is a
+//! part of the disk that is kept for that. A stretch goes there in one transaction and comes back in
+//! another, to the gap that it left; a crash can undo either, but wastes nothing more.
+
+use super::gaps::Gaps;
+use super::{move_party, Allocator, Context, Unmoved, BUSY_PERCENT, IDLE_PERCENT};
+use crate::stl::copy::CHUNK;
+use crate::stl::platform::{IoError, IoResult, Platform};
+use crate::stl::tables::Set;
+use crate::stl::units::PlaceId;
+use core::ops::Range;
+
+/// A choice looks at the stretches behind so many gaps, and at more only if none of those would gain.
+const SAMPLE: u32 = 256;
+
+pub(super) struct Defrag<P: Platform> {
+    /// The gap that is being made. Nothing is written there.
+    pub(super) fence: Range<u32>,
+    /// What is left of the haven, while blocks go there.
+    pub(super) filling: Option<Range<u32>>,
+    /// Places that could not be read, since cleaning last gave up.
+    stuck: Set<P, PlaceId>,
+    /// Where the last choice ended.
+    cursor: u32,
+}
+
+impl<P: Platform> Defrag<P> {
+    pub(super) fn new(stuck: Set<P, PlaceId>) -> Self {
+        Self {
+            fence: 0..0,
+            filling: None,
+            stuck,
+            cursor: 0,
+        }
+    }
+
+    pub(super) fn clear(&mut self) {
+        (self.fence, self.filling) = (0..0, None);
+        self.stuck.clear();
+    }
+}
+
+/// The gap that emptying some runs would make, and what that gains for each block moved.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct Stretch {
+    benefit: u64,
+    start: u32,
+    end: u32,
+}
+
+impl<P: Platform> Gaps<P> {
+    /// Whether little is writable, and so much is wasted that some stretch is sure to gain.
+    pub(super) fn needs_defrag(&self, percent: u32) -> bool {
+        let (mut space, pending) = (self.space(), self.pending());
+        space.writable = space.writable.saturating_add(pending);
+        space.not_writable = space.not_writable.saturating_sub(pending);
+        let stretches = self
+            .plan
+            .slots
+            .checked_div(self.plan.haven())
+            .unwrap_or(0)
+            .saturating_add(1);
+        space.is_below(percent)
+            && space.not_writable > stretches.saturating_mul(self.did.saturating_add(self.dpid))
+    }
+
+    fn next_in(&self, set: &Set<P, PlaceId>, from: u32) -> u32 {
+        set.next(PlaceId(from))
+            .map_or(u32::MAX, |it| it.0)
+            .min(self.plan.slots)
+    }
+
+    /// Where the places of a gap end that nothing downstream keeps from being written.
+    fn usable_end(&self, end: u32) -> u32 {
+        end.saturating_sub(if end < self.plan.slots { self.did } else { 0 })
+    }
+
+    /// At most so many places of a gap can be written.
+    fn usable(&self, start: u32, end: u32) -> u32 {
+        self.usable_end(end)
+            .saturating_sub(self.next_in(&self.writable, start))
+    }
+
+    /// The best stretch that starts with the gap at `start`, of those that the haven could hold.
+    fn best_from(&self, start: u32) -> Option<Stretch> {
+        let first = start.saturating_add(if start > 0 { self.dpid } else { 0 });
+        let (mut end, mut best, mut live) = (self.next_in(&self.held, start), None, 0u32);
+        let (mut before, stuck) = (
+            self.usable(start, end),
+            self.next_in(&self.defrag.stuck, start),
+        );
+        while end < self.plan.slots {
+            let gap = self.next_in(&self.free, end);
+            live = live.saturating_add(gap.abs_diff(end));
+            if live > self.plan.haven() || stuck < gap {
+                break;
+            }
+            end = self.next_in(&self.held, gap);
+            before = before.saturating_add(self.usable(gap, end));
+            let gain = self
+                .usable_end(end)
+                .saturating_sub(first)
+                .saturating_sub(before)
+                .saturating_sub(live);
+            let benefit = (u64::from(gain) << 32)
+                .checked_div(live.into())
+                .unwrap_or(0);
+            best = best.max((benefit > 0).then_some(Stretch {
+                benefit,
+                start,
+                end,
+            }));
+        }
+        best
+    }
+
+    /// The start of the next gap after a place, or else of the first.
+    fn gap_after(&self, place: u32) -> u32 {
+        let next = self.next_in(&self.free, self.next_in(&self.held, place));
+        if next < self.plan.slots {
+            next
+        } else {
+            self.next_in(&self.free, 0)
+        }
+    }
+}
+
+fn choose<P: Platform>(cx: Context<'_, P, Gaps<P>>) -> Option<Stretch> {
+    let first = cx.with(|s| {
+        s.layout
+            .allocator
+            .gap_after(s.layout.allocator.defrag.cursor)
+    });
+    let (mut start, mut best) = (first, None);
+    for count in 1..u32::MAX {
+        start = cx.with(|s| {
+            let gaps = &mut s.layout.allocator;
+            (best, gaps.defrag.cursor) = (best.max(gaps.best_from(start)), start);
+            gaps.gap_after(start)
+        });
+        if start == first || (count >= SAMPLE && best.is_some()) {
+            break;
+        }
+    }
+    best
+}
+
+/// Waits until all that has been lost so far can be written again. The caller has the turn.
+async fn reclaim<P: Platform>(cx: Context<'_, P, Gaps<P>>) -> IoResult {
+    if cx.with(|s| s.layout.allocator.pending()) > 0 {
+        cx.await_commit(cx.with(|s| s.core.want_commit())).await?;
+    }
+    Gaps::sweep(cx).await
+}
+
+/// What a turn of the cleaner's leaves to do.
+enum Next {
+    Nothing,
+    Move(Range<u32>),
+}
+
+/// Moves some of what is left of a stretch: to the haven if there is no other room, and then all of it.
+async fn move_some<P: Platform>(
+    cx: Context<'_, P, Gaps<P>>,
+    left: Range<u32>,
+    buffer: &mut P::Buffer,
+) -> Result<Next, Unmoved> {
+    let chunk = CHUNK
+        .count(cx.plan().params.unit)
+        .min(cx.plan().haven().into()) as u32;
+    let start = cx.with(|s| {
+        s.layout
+            .allocator
+            .next_in(&s.layout.allocator.held, left.start)
+    });
+    let end = start.saturating_add(chunk).min(left.end);
+    if cx.with(|s| s.layout.allocator.next_fit().is_some()) {
+        match move_party(cx, (start..end).map(PlaceId), buffer).await {
+            Ok(()) if end < left.end => return Ok(Next::Move(end..left.end)),
+            Err(Unmoved::NoRoom) => {}
+            result => return result.map(|()| Next::Nothing),
+        }
+    }
+    cx.with(|s| s.layout.allocator.defrag.filling = Some(s.layout.allocator.haven()));
+    let moved = move_party(cx, left.map(PlaceId), buffer).await;
+    cx.with(|s| s.layout.allocator.defrag.filling = None);
+    moved.map(|()| Next::Nothing)
+}
+
+/// Sweeps, and empties the haven or chooses a stretch if that is not enough.
+async fn begin<P: Platform>(
+    cx: Context<'_, P, Gaps<P>>,
+    buffer: &mut P::Buffer,
+) -> Result<Next, Unmoved> {
+    let is_short = || {
+        cx.with(|s| {
+            let percent = if s.is_idle() {
+                IDLE_PERCENT
+            } else {
+                BUSY_PERCENT
+            };
+            !s.layout.allocator.has_room() || s.layout.allocator.needs_defrag(percent)
+        })
+    };
+    Gaps::sweep(cx).await.map_err(|_| Unmoved::Failed)?;
+    if is_short() {
+        reclaim(cx).await.map_err(|_| Unmoved::Failed)?;
+    }
+    if !is_short() {
+        return Ok(Next::Nothing);
+    }
+    cx.with(|s| s.core.cleaner.working = true);
+    if cx.with(|s| s.layout.allocator.is_haven_used()) {
+        // From the start of each gap on, no place is wasted.
+        cx.with(|s| s.layout.allocator.cursor = PlaceId(0));
+        let haven = cx.with(|s| s.layout.allocator.haven());
+        let moved = move_party(cx, haven.map(PlaceId), buffer).await;
+        return moved.map(|()| Next::Nothing).map_err(|_| Unmoved::Failed);
+    }
+    let Stretch { start, end, .. } = choose(cx).ok_or(Unmoved::Failed)?;
+    cx.with(|s| {
+        s.layout.allocator.defrag.fence = start..end;
+        s.core.counters.cleaning_cycles += 1;
+    });
+    Ok(Next::Move(start..end))
+}
+
+pub(super) async fn step<P: Platform>(
+    cx: Context<'_, P, Gaps<P>>,
+    buffer: &mut P::Buffer,
+) -> IoResult {
+    cx.take_turn().await?;
+    let mut next = begin(cx, buffer).await;
+    while let Ok(Next::Move(left)) = next {
+        cx.leave_turn();
+        cx.take_turn().await?;
+        next = move_some(cx, left, buffer).await;
+    }
+    // The fence stands until the gaps have joined, or the host would write between them.
+    let fenced = cx.with(|s| !s.layout.allocator.defrag.fence.is_empty());
+    let reclaimed = if fenced { reclaim(cx).await } else { Ok(()) };
+    cx.with(|s| s.layout.allocator.defrag.fence = 0..0);
+    cx.leave_turn();
+    match next {
+        Ok(_) => reclaimed,
+        Err(Unmoved::Unreadable(place)) => {
+            cx.with(|s| s.layout.allocator.defrag.stuck.insert(place));
+            reclaimed
+        }
+        Err(_) => {
+            cx.with(|s| s.layout.allocator.defrag.clear());
+            Err(IoError)
+        }
+    }
+}

@@ -1,0 +1,196 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The persistent cache: a ring of slots, which takes each track at its *write frontier*.
+//!
+//! A track that leaves its home is followed by a *trailer*, in the last block of its slot, which is its
+//! entry of the exception map. That is written once the track is durable, so it needs no checksum of
+//! the data, and the track may then be written in place. Recovery reads the trailers from the logged
+//! frontier on. They bear a number that is random at each start and changes with each lap.
+
+use super::{settle, Context, VGuard};
+use crate::stl::error::Error;
+use crate::stl::format::header::Header;
+use crate::stl::format::record::Bucket;
+use crate::stl::format::BLOCK;
+use crate::stl::layout::Layout;
+use crate::stl::platform::{Buffer, Data, IoResult, Platform};
+use crate::stl::state::{Core, State};
+use crate::stl::units::{BlockId, Extent, Sectors, SlotId, TrackId};
+
+/// An append takes a slot and destroys the next, and may have to pass over one first.
+const APPEND_ROOM: u32 = 3;
+/// A write may take two appends, and one may have to be made again.
+const WRITE_ROOM: u32 = APPEND_ROOM + 4;
+/// A transaction follows so many trailers, which bounds recovery.
+const MAX_LINKS: u32 = 256;
+
+#[derive(Default)]
+pub(super) struct Cache {
+    pub(super) frontier: TrackId,
+    pub(super) lap: u64,
+    /// Slots that hold a track, and trailers since the last transaction.
+    pub(super) used: u32,
+    pub(super) links: u32,
+}
+
+/// A write that goes to the frontier along with its track.
+pub(super) type Patch<'a, P> = Option<(Extent, Data<'a, P>)>;
+
+impl<P: Platform> VGuard<P> {
+    /// The slot of the oldest track in the cache.
+    pub(super) fn tail(&self) -> Option<TrackId> {
+        let in_cache = |from| {
+            self.occupied
+                .next(from)
+                .filter(|slot| slot.0 < self.plan.slots)
+        };
+        in_cache(self.cache.frontier).or_else(|| in_cache(TrackId(0)))
+    }
+
+    /// The slots from there to the frontier.
+    pub(super) fn span(&self) -> u32 {
+        let (TrackId(frontier), slots) = (self.cache.frontier, self.plan.slots);
+        self.tail()
+            .map_or(0, |TrackId(tail)| match frontier.checked_sub(tail) {
+                Some(span) if span > 0 => span,
+                _ => slots.saturating_sub(tail).saturating_add(frontier),
+            })
+    }
+
+    pub(super) fn can_append(&self) -> bool {
+        self.usage().free >= APPEND_ROOM
+    }
+
+    pub(super) fn has_room(&self) -> bool {
+        self.usage().free >= WRITE_ROOM
+    }
+
+    fn advance(&mut self) {
+        let next = self.cache.frontier.0.saturating_add(1);
+        let wraps = next >= self.plan.slots;
+        self.cache.frontier = TrackId(if wraps { 0 } else { next });
+        self.cache.lap = self.cache.lap.wrapping_add(wraps.into());
+    }
+
+    fn trailer(&self, core: &Core<P>, block: BlockId) -> Header {
+        let slot = SlotId(self.cache.frontier.0);
+        Header {
+            uuid: core.ledger.position.uuid,
+            chain: self.cache.lap,
+            sequence: 0,
+            slot,
+            next: slot,
+            bucket: Bucket(block.0.into()),
+            checksum: 0,
+        }
+    }
+}
+
+/// Moves a track to the frontier. The caller has the turn, has settled, and knows that there is room.
+pub(super) async fn append<P: Platform>(
+    cx: Context<'_, P>,
+    block: BlockId,
+    patch: Patch<'_, P>,
+    buffer: &mut P::Buffer,
+) -> IoResult {
+    let whole = cx.with(|s| s.layout.tracks.extent(block));
+    if patch.is_none_or(|(extent, _)| extent != whole) {
+        let found = cx.with(|s| s.layout.read(&mut s.core, whole));
+        cx.fetch(found, buffer, BLOCK).await?;
+    }
+    if let Some((extent, data)) = patch {
+        data.copy_to(buffer, BLOCK + (extent.start - whole.start), extent.len);
+    }
+    if cx.with(|s| s.layout.worn_upstream(s.layout.cache.frontier).is_some()) {
+        cx.change(|State { core, layout }| {
+            layout.advance();
+            layout.unsettle(core);
+        })
+        .await?;
+        settle(cx).await?;
+    }
+    let (slot, to, linked) = cx.with(|State { layout, .. }| {
+        let slot = layout.cache.frontier;
+        layout.note_write(slot, true);
+        let linked = !layout.away.contains(block) && layout.cache.links < MAX_LINKS - 1;
+        (slot, layout.tracks.start(slot), linked)
+    });
+    let mut written = cx.write(to, whole.len, Data::Buffer(buffer, BLOCK)).await;
+    if written.is_ok() && linked {
+        written = link(cx, block, buffer).await;
+    }
+    cx.change(|State { core, layout }| {
+        layout.advance();
+        if written.is_ok() {
+            layout.place(core, block, Some(slot));
+            core.counters.promotions += 1;
+            core.counters.cached += cx.plan().params.unit;
+        }
+        if written.is_ok() && linked {
+            layout.cache.links = layout.cache.links.saturating_add(1);
+            core.ledger.change_recoverably();
+            // Only the reads are left to wait for.
+            layout.unsettled = Some(0);
+        } else {
+            // A trailer that failed may be on the disk all the same. The log then starts beyond it.
+            layout.unsettle(core);
+        }
+    })
+    .await?;
+    written
+}
+
+async fn link<P: Platform>(cx: Context<'_, P>, block: BlockId, buffer: &mut P::Buffer) -> IoResult {
+    cx.flush().await?;
+    let (trailer, to) = cx.with(|State { core, layout }| {
+        (
+            layout.trailer(core, block),
+            layout.tracks.trailer(layout.cache.frontier),
+        )
+    });
+    trailer.encode(buffer.head());
+    cx.write(to, BLOCK, Data::Buffer(buffer, Sectors::ZERO))
+        .await?;
+    cx.flush().await
+}
+
+/// Adds to the replayed map what the trailers say.
+pub(super) async fn follow<P: Platform>(cx: Context<'_, P>) -> Result<(), Error> {
+    let mut buffer = cx.with(|s| s.layout.buffer.take()).ok_or(Error::NoMemory)?;
+    let mut result = Ok(());
+    for _ in 0..MAX_LINKS {
+        let (slot, at) = cx.with(|s| {
+            (
+                s.layout.cache.frontier,
+                s.layout.tracks.trailer(s.layout.cache.frontier),
+            )
+        });
+        if cx
+            .read(at, BLOCK, &mut buffer, Sectors::ZERO)
+            .await
+            .is_err()
+        {
+            result = Err(Error::Io(
+                "reading the trailer at the cache's write frontier",
+            ));
+            break;
+        }
+        let found = Header::decode(buffer.head());
+        let adopted = cx.with(|State { core, layout }| {
+            let block = BlockId(u32::try_from(found?.bucket.0).ok()?);
+            let sound = found == Some(layout.trailer(core, block))
+                && block.0 < layout.tracks.count()
+                && !layout.away.contains(block)
+                && !layout.occupied.contains(slot);
+            sound.then(|| {
+                layout.place(core, block, Some(slot));
+                layout.advance();
+            })
+        });
+        if adopted.is_none() {
+            break;
+        }
+    }
+    cx.with(|s| s.layout.buffer = Some(buffer));
+    result
+}
