@@ -133,9 +133,9 @@ pub struct Format {
     /// A host-managed zoned disk, or a write-anywhere one for a layout that takes it
     #[arg(value_name = "DEV")]
     pub device: PathBuf,
-    /// How the volume is laid out
-    #[arg(long, default_value_t = LayoutKind::Adaptive, value_parser = layouts())]
-    pub layout: LayoutKind,
+    /// How the volume is laid out [default: adaptive, or mucache with an option that only it has]
+    #[arg(long, value_parser = layouts())]
+    pub layout: Option<LayoutKind>,
     #[arg(long, value_name = "SIZE", help = unit_help())]
     pub unit: Option<String>,
     /// The volume's name in /dev/mapper [default: smr- and the start of its UUID]

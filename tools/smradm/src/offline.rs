@@ -5,14 +5,14 @@
 use crate::device::Aligned;
 use crate::host::Host;
 use anyhow::{ensure, Result};
+use std::rc::Rc;
 use stl::format::superblock::Name;
 use stl::format::BLOCK;
-use stl::hosted::{at_once, poll, Job};
-use stl::layout::Layout;
+use stl::hosted::{at_once, poll, AnyEngine, Job};
 use stl::plan::Plan;
 use stl::platform::{Command, IoError, Op};
 use stl::units::{Extent, Sectors, ZoneId};
-use stl::{with_layout, Config, Engine, Findings, Health, Route, Status, Task, ZoneRole};
+use stl::{Config, Findings, Health, Route, Status, Task, ZoneRole};
 
 /// How an extent of the volume begins.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -25,41 +25,38 @@ pub enum Run {
 }
 
 /// An open volume, of whatever layout.
-pub trait Offline {
-    fn status(&self) -> Status;
-    /// Reads every copy of the metadata.
-    fn audit(&self) -> Result<Findings>;
-    fn zone_roles(&self) -> Vec<ZoneRole>;
-    /// Reads the start of an extent, which may be longer than the buffer.
-    fn read(&self, extent: Extent, into: &mut [u8]) -> Run;
-    /// Fails unless each device can still read a superblock.
-    fn require_devices(&self) -> Result<()>;
-    fn stop(&self) -> Result<()>;
+pub struct Offline {
+    host: Host,
+    engine: Rc<dyn AnyEngine<'static, Host>>,
 }
 
-impl<L: Layout<Host>> Offline for Engine<Host, L> {
-    fn status(&self) -> Status {
-        Engine::status(self)
+impl Offline {
+    pub fn status(&self) -> Status {
+        self.engine.status()
     }
 
-    fn audit(&self) -> Result<Findings> {
-        at_once(Engine::audit(self)).map_err(|error| self.platform().explain(error))
+    /// Reads every copy of the metadata.
+    pub fn audit(&self) -> Result<Findings> {
+        at_once(Rc::clone(&self.engine).audit()).map_err(|error| self.host.explain(error))
     }
 
-    fn zone_roles(&self) -> Vec<ZoneRole> {
-        let zones = 0..self.platform().disk.geometry.zones();
-        zones.map(|zone| self.zone_role(ZoneId(zone))).collect()
+    pub fn zone_roles(&self) -> Vec<ZoneRole> {
+        let zones = 0..self.host.disk.geometry.zones();
+        zones
+            .map(|zone| self.engine.zone_role(ZoneId(zone)))
+            .collect()
     }
 
-    fn read(&self, extent: Extent, into: &mut [u8]) -> Run {
+    /// Reads the start of an extent, which may be longer than the buffer.
+    pub fn read(&self, extent: Extent, into: &mut [u8]) -> Run {
         let (op, fua) = (Op::Read, false);
-        match self.map(Command { op, extent, fua }) {
+        match self.engine.map(Command { op, extent, fua }) {
             Route::Remap { to, len, pinned } => {
                 let len = len.min(Sectors::from_bytes(into.len() as u64));
-                let (device, from) = self.platform().locate(to);
+                let (device, from) = self.host.locate(to);
                 let read = device.read(from, &mut into[..len.size()]);
                 let read = read.map_err(|_| IoError);
-                self.end_io(pinned, read);
+                self.engine.end_io(pinned, read);
                 read.map_or(Run::Unreadable, |()| Run::Data(len))
             }
             Route::Zeros(len) => Run::Zeros(len),
@@ -67,10 +64,11 @@ impl<L: Layout<Host>> Offline for Engine<Host, L> {
         }
     }
 
-    fn require_devices(&self) -> Result<()> {
-        let (host, mut block) = (self.platform(), Aligned::new(BLOCK));
+    /// Fails unless each device can still read a superblock.
+    pub fn require_devices(&self) -> Result<()> {
+        let (host, mut block) = (&self.host, Aligned::new(BLOCK));
         for device in host.devices() {
-            let copies = self.plan().superblocks().map(|at| host.locate(at));
+            let copies = self.engine.plan().superblocks().map(|at| host.locate(at));
             let mut own = copies.filter(|(on, _)| on.block.number == device.block.number);
             ensure!(
                 own.any(|(_, at)| device.read(at, &mut block).is_ok()),
@@ -82,13 +80,13 @@ impl<L: Layout<Host>> Offline for Engine<Host, L> {
     }
 
     fn stop(&self) -> Result<()> {
-        let mut jobs: Vec<Job> = vec![Box::pin(Engine::stop(self))];
+        let mut jobs: Vec<Job> = vec![Rc::clone(&self.engine).stop()];
         for task in Task::background() {
-            jobs.push(Box::pin(self.run(task)));
+            jobs.push(Rc::clone(&self.engine).run(task));
         }
         while !jobs.is_empty() {
             jobs.retain_mut(|job| poll(job.as_mut()).is_none());
-            let alive = self.platform().take_woken() || jobs.is_empty();
+            let alive = self.host.take_woken() || jobs.is_empty();
             ensure!(alive, "the engine does not stop: {}", self.status());
         }
         Ok(())
@@ -101,26 +99,20 @@ pub fn plan(host: &Host, config: &Config, writable: bool) -> Result<Plan> {
     probed.map_err(|error| host.explain(error))
 }
 
-fn open(
-    host: &Host,
-    config: &Config,
-    writable: bool,
-    name: Option<Name>,
-) -> Result<Box<dyn Offline>> {
+fn open(host: &Host, config: &Config, writable: bool, name: Option<Name>) -> Result<Offline> {
     let plan = plan(host, config, writable)?;
     let explain = |error| host.explain(error);
-    with_layout!(config.layout, Host, L => {
-        let engine = Engine::<_, L>::new(host.clone(), *config, plan, writable).map_err(explain)?;
-        if let Some(name) = name {
-            engine.rename(name);
-        }
-        at_once(engine.open()).map_err(explain)?;
-        Ok(Box::new(engine))
-    })
+    let engine = stl::hosted::engine(host.clone(), *config, plan, writable).map_err(explain)?;
+    if let Some(name) = name {
+        engine.rename(name);
+    }
+    at_once(Rc::clone(&engine).open()).map_err(explain)?;
+    let host = host.clone();
+    Ok(Offline { host, engine })
 }
 
 /// Opens a volume as a read-only table does: it recovers in memory alone.
-pub fn read_only(host: &Host, config: &Config) -> Result<Box<dyn Offline>> {
+pub fn read_only(host: &Host, config: &Config) -> Result<Offline> {
     open(host, config, false, None)
 }
 

@@ -29,7 +29,7 @@ impl Piece<'_> {
 /// Gives `take` the whole volume in order, and `lose` each extent that cannot be read, as soon as
 /// its end is known. Fails if a device has gone, since nothing could then be read.
 pub fn walk(
-    volume: &dyn Offline,
+    volume: &Offline,
     block: Sectors,
     mut take: impl FnMut(Piece) -> Result<()>,
     mut lose: impl FnMut(Extent),

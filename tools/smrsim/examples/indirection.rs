@@ -8,10 +8,9 @@
 
 use smrsim::bench::command;
 use smrsim::drive::{Drive, Spec};
-use smrsim::host::{Halt, Host, Machine, Schedule, Volume, BLANK};
+use smrsim::host::{Halt, Machine, Schedule, Volume, BLANK};
 use std::rc::Rc;
 use std::time::Duration;
-use stl::layout::Layout;
 use stl::platform::Op;
 use stl::Config;
 
@@ -61,12 +60,12 @@ const EXPERIMENTS: [Experiment; 5] = [
     },
 ];
 
-struct Rig<L: Layout<Host>> {
+struct Rig {
     machine: Rc<Machine>,
-    volume: Rc<Volume<L>>,
+    volume: Rc<Volume>,
 }
 
-impl<L: Layout<Host> + 'static> Rig<L> {
+impl Rig {
     fn start(zone: u64, config: Config) -> Result<Self, Halt> {
         let spec = Spec {
             used: false,
@@ -74,8 +73,8 @@ impl<L: Layout<Host> + 'static> Rig<L> {
             ..Spec::new(zone, 0, (SECTORS / zone) as u32)
         };
         let machine = Machine::new(Drive::new(spec, 1), None, Schedule::Orderly, 1);
-        let volume = Volume::<L>::load(&machine, config, true)?;
-        let opened = volume.control(|e| async move { e.open().await });
+        let volume = Volume::load(&machine, config, true)?;
+        let opened = volume.control(|e| e.open());
         while volume.is_controlled() {
             volume.step()?;
         }
@@ -101,8 +100,8 @@ impl<L: Layout<Host> + 'static> Rig<L> {
     }
 }
 
-fn run<L: Layout<Host> + 'static>(experiment: &Experiment, config: Config) -> Result<(), Halt> {
-    let rig = Rig::<L>::start(experiment.zone, config)?;
+fn run(experiment: &Experiment, config: Config) -> Result<(), Halt> {
+    let rig = Rig::start(experiment.zone, config)?;
     let (engine, mut rng) = (rig.volume.engine(), fastrand::Rng::with_seed(1));
     let (capacity, home) = (engine.plan().capacity().0, engine.plan().home_size().0);
     for start in (0..capacity).step_by(home as usize) {
@@ -176,7 +175,7 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
         if names.is_empty() || names.iter().any(|name| name == experiment.name) {
             let words: Vec<_> = experiment.line.split(' ').collect();
             let (config, _) = Config::parse(words.into_iter())?;
-            stl::with_layout!(config.layout, Host, L => run::<L>(experiment, config))?;
+            run(experiment, config)?;
         }
     }
     Ok(())

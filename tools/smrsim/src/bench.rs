@@ -7,12 +7,11 @@
 //! refused start changes the drive.
 
 use crate::drive::{Drive, Fault, Spec, Stats, Survival};
-use crate::host::{Completion, Halt, Host, Machine, Schedule, Volume};
+use crate::host::{Completion, Halt, Machine, Schedule, Volume};
 use crate::oracle::{Oracle, PAGE};
 use std::cell::Cell;
 use std::rc::Rc;
 use stl::format::superblock::Name;
-use stl::layout::{Layout, MuCache};
 use stl::plan::Plan;
 use stl::platform::{Command, IoResult, Op};
 use stl::units::{Device, Extent, HostSector, Sectors};
@@ -37,7 +36,7 @@ pub fn ensure(holds: bool, otherwise: impl FnOnce() -> String) -> Result<(), Hal
 }
 
 /// See the [module](self).
-pub struct Bench<L: Layout<Host> = MuCache<Host>> {
+pub struct Bench {
     /// The machine.
     pub machine: Rc<Machine>,
     /// The table line of the next start.
@@ -51,7 +50,7 @@ pub struct Bench<L: Layout<Host> = MuCache<Host>> {
     /// The last that failed.
     pub last_failed: Option<Command>,
     oracle: Oracle,
-    volume: Option<Rc<Volume<L>>>,
+    volume: Option<Rc<Volume>>,
     writable: bool,
     in_flight: usize,
     /// Nothing has been written since a writable start.
@@ -64,7 +63,7 @@ pub struct Bench<L: Layout<Host> = MuCache<Host>> {
     lossy: bool,
 }
 
-impl<L: Layout<Host> + 'static> Bench<L> {
+impl Bench {
     /// A blank drive, with no volume started.
     pub fn new(spec: Spec, config: Config, schedule: Schedule, seed: u64) -> Self {
         Self::with_cache(spec, None, config, schedule, seed)
@@ -98,12 +97,12 @@ impl<L: Layout<Host> + 'static> Bench<L> {
     }
 
     /// The volume, if a table is loaded.
-    pub fn loaded(&self) -> Option<&Volume<L>> {
+    pub fn loaded(&self) -> Option<&Volume> {
         self.volume.as_deref()
     }
 
     /// The volume, which must be loaded.
-    pub fn volume(&self) -> &Volume<L> {
+    pub fn volume(&self) -> &Volume {
         self.loaded().expect("a loaded table")
     }
 
@@ -171,7 +170,7 @@ impl<L: Layout<Host> + 'static> Bench<L> {
     /// Opens the engine again after [`Bench::stop`].
     pub fn resume(&mut self) -> Result<(), Halt> {
         self.at_start = self.stats();
-        let opened = self.volume().control(|e| async move { e.open().await });
+        let opened = self.volume().control(|e| e.open());
         self.wait_for_control()?;
         if let Some(Err(error)) = opened.take() {
             if error != Error::Io("writing the metadata") {
@@ -189,7 +188,7 @@ impl<L: Layout<Host> + 'static> Bench<L> {
         self.volume().engine().bar_drains(true);
         self.wait()?;
         self.wait_for_control()?;
-        self.volume().control(|e| async move { e.stop().await });
+        self.volume().control(|e| e.stop());
         self.wait_for_control()?;
         if self.status().health == Health::Failed {
             ensure(self.is_excused(Op::Write), || "the volume failed".into())?;
@@ -257,7 +256,7 @@ impl<L: Layout<Host> + 'static> Bench<L> {
 
     /// Begins a drain, and does not wait for it.
     pub fn begin_drain(&mut self) -> Drain {
-        self.volume().control(|e| async move { e.drain().await })
+        self.volume().control(|e| e.drain())
     }
 
     /// Drains the cache.

@@ -181,3 +181,49 @@ fn modelled_time_follows_the_formula() {
     assert_eq!(micros(0, 1024, 0), 2250);
     assert!(micros(size / 4, 0, 0).abs_diff(11_720) <= 1);
 }
+
+/// The sectors that hold garbage after 64 from sector 64 on are written in order, and then these runs.
+fn destroyed(harm: Harm, writes: &[(u64, usize)]) -> Vec<u64> {
+    let spec = Spec::ordinary(1024).write_anywhere(Shingles {
+        unshingled: 64,
+        harm,
+    });
+    let mut drive = Drive::new(spec, 1);
+    run_all(&mut drive, [write(0, 128, 1), Command::Flush]);
+    for &(start, len) in writes {
+        run_all(&mut drive, [write(start, len, 1)]);
+    }
+    drive.power_cut_with(Survival::Nothing);
+    let sectors = (0..).zip(read(&mut drive, 0, 128));
+    sectors
+        .filter(|(_, it)| *it != Sector::Fill(1))
+        .map(|(at, _)| at)
+        .collect()
+}
+
+#[test]
+fn a_write_destroys_all_within_did_and_a_second_one_all_within_dpid() {
+    let harm = Harm::Distances { did: 3, dpid: 2 };
+    assert_eq!(destroyed(harm, &[(60, 4)]), [0; 0]);
+    assert_eq!(destroyed(harm, &[(64, 2)]), [66, 67, 68]);
+    assert_eq!(destroyed(harm, &[(80, 1)]), [78, 79, 81, 82, 83]);
+    assert_eq!(destroyed(harm, &[(128, 1), (129, 1)]), [0; 0]);
+    assert_eq!(destroyed(harm, &[(129, 1), (129, 1)]), [127]);
+}
+
+#[test]
+fn a_write_destroys_what_is_beside_it_on_the_next_track_and_wears_the_one_before() {
+    let harm = Harm::Tracks {
+        outer: 8,
+        inner: 8,
+        band: 4,
+        wear: 3,
+    };
+    assert_eq!(destroyed(harm, &[(66, 2)]), [74, 75]);
+    assert_eq!(
+        destroyed(harm, &[(90, 2), (90, 2)]),
+        [0; 0],
+        "the last track of a band"
+    );
+    assert_eq!(destroyed(harm, &[(90, 2), (90, 2), (90, 1)]), [82]);
+}

@@ -8,7 +8,7 @@
 
 use crate::host::Host;
 use flate2::{read::GzDecoder, write::GzEncoder, Compression};
-use smrsim::drive::{Command, Drive, Reply, Sector, Spec, SECTOR_BYTES};
+use smrsim::drive::{Command, Drive, Harm, Reply, Sector, Shingles, Spec, SECTOR_BYTES};
 use std::collections::HashMap;
 use std::fs::File;
 use std::io::{self, Read, Write};
@@ -118,13 +118,22 @@ impl Image {
         let parse = |word: &str| word.parse::<u64>().expect("a number");
         let number = |name| parse(fields[name]);
 
-        let pointers: Vec<_> = fields["pointers"].split(' ').map(parse).collect();
+        let pointers = fields
+            .get("pointers")
+            .into_iter()
+            .flat_map(|words| words.split(' '));
+        let pointers: Vec<_> = pointers.map(parse).collect();
         let (zone_size, conventional) = (number("zone_size"), number("conventional") as u32);
         let spec = Spec {
             zone_capacity: number("zone_capacity"),
             block: number("block"),
             write_granule: number("write_granule"),
             ..Spec::new(zone_size, conventional, pointers.len() as u32)
+        };
+        let spec = if pointers.is_empty() {
+            harmless(spec)
+        } else {
+            spec
         };
         let mut image = Self {
             table: fields["table"].to_owned(),
@@ -150,4 +159,13 @@ impl Image {
         image.content = Sector::split(rest).collect();
         Ok(image)
     }
+}
+
+/// A write-anywhere drive on which no write destroys anything. An image without pointers is of one.
+pub(crate) fn harmless(spec: Spec) -> Spec {
+    let harm = Harm::Distances { did: 0, dpid: 0 };
+    spec.write_anywhere(Shingles {
+        unshingled: spec.size,
+        harm,
+    })
 }

@@ -3,7 +3,7 @@
 //! Small volumes that hold some of everything that the format has.
 
 use crate::host::Host;
-use crate::image::Image;
+use crate::image::{harmless, Image};
 use crate::volume::{config, Volume};
 use fastrand::Rng;
 use smrsim::drive::{Drive, Sector, Spec};
@@ -26,7 +26,8 @@ pub struct Kind {
     pub name: &'static str,
     /// Its table line, from the layout on.
     pub table: &'static str,
-    /// Its conventional and its sequential zones, which leave room for 8 homes.
+    /// Its conventional and its sequential zones, which leave room for 8 homes. With none of the
+    /// second, it is a write-anywhere disk of that size.
     zones: (u32, u32),
 }
 
@@ -39,7 +40,7 @@ const fn kind(name: &'static str, table: &'static str, conventional: u32, sequen
 }
 
 /// Each layout, in each way that it can lie on its drives.
-pub const KINDS: [Kind; 8] = [
+pub const KINDS: [Kind; 15] = [
     kind(
         "mucache-copy",
         "mucache 16k disk 4 promotion copy cache_size 256k",
@@ -68,7 +69,41 @@ pub const KINDS: [Kind; 8] = [
         20,
         12,
     ),
+    kind("adaptive", "adaptive 16k disk 2 cache_size 256k", 20, 10),
+    kind("adaptive-zoned", "adaptive 16k disk", 0, 27),
+    kind(
+        "adaptive-cache-dev",
+        "adaptive 16k disk 4 cache_size 256k cache_dev ssd",
+        0,
+        12,
+    ),
+    kind(
+        "vguard",
+        "vguard 16k disk 6 unshingled 2304k inner_track 12k band_tracks 4",
+        32,
+        0,
+    ),
+    kind(
+        "caveat",
+        "caveat 16k disk 6 unshingled 2304k did 16k dpid 16k",
+        36,
+        0,
+    ),
+    kind(
+        "strict-append",
+        "strict-append 16k disk 8 unshingled 2304k did 16k dpid 16k band 64k",
+        32,
+        0,
+    ),
+    kind("strict-append-zoned", "strict-append 16k disk", 20, 11),
 ];
+
+impl Kind {
+    /// Whether its metadata lies on the disk, where it can be overwritten.
+    pub fn has_conventional_metadata(&self) -> bool {
+        self.zones.0 > 0
+    }
+}
 
 /// How a volume was last stopped.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -104,7 +139,7 @@ impl Writer {
     /// Brings a bucket of each of these homes into the cache, with a write that is no append.
     fn promote(&mut self, volume: &mut Volume<'_>, homes: [u64; 3], bucket: u64) {
         let plan = volume.plan();
-        let (home_size, block) = (plan.home_size().0, plan.shape.block.0);
+        let (home_size, block) = (plan.home_size().0.max(6 * BUCKET), plan.shape.block.0);
         for home in homes {
             self.write(
                 volume,
@@ -123,6 +158,9 @@ impl Writer {
 pub fn write(mut spec: Spec, kind: Kind, stop: Stop) -> Image {
     let (table, (conventional, sequential)) = (kind.table.to_owned(), kind.zones);
     (spec.conventional, spec.size) = (conventional, spec.zone_start(conventional + sequential));
+    if sequential == 0 {
+        spec = harmless(spec);
+    }
     let cache = Spec {
         used: false,
         ..Spec::ordinary(20 * spec.zone_size)
@@ -130,7 +168,7 @@ pub fn write(mut spec: Spec, kind: Kind, stop: Stop) -> Image {
     let cache = config(&table).cache_dev.then(|| Drive::new(cache, 1));
     let host = Host::new(Drive::new(spec, 1), cache, 1);
     let mut volume = Volume::start(&host, &table, true).expect("a blank disk");
-    let (home, block) = (volume.plan().home_size().0, spec.block);
+    let (home, block) = (volume.plan().home_size().0.max(6 * BUCKET), spec.block);
     let mut writer = Writer {
         content: vec![Sector::ZERO; volume.plan().capacity().0 as usize],
         writes: 0,
@@ -143,7 +181,8 @@ pub fn write(mut spec: Spec, kind: Kind, stop: Stop) -> Image {
         writer.write(&mut volume, start, block * rng.u64(1..4));
     }
     volume.drain().expect("a drain");
-    assert!(volume.status().counters.cleaning_cycles.0 >= 2);
+    let has_homes = !volume.plan().has_shingles();
+    assert!(volume.status().counters.cleaning_cycles.0 >= 2 || !has_homes);
     writer.promote(&mut volume, [0, 2, 5], 1);
     volume.stop();
 
@@ -167,7 +206,7 @@ pub fn write(mut spec: Spec, kind: Kind, stop: Stop) -> Image {
     writer.promote(&mut volume, [0, 3, 7], 5);
     volume.flush().expect("a flush");
     assert!(
-        volume.status().counters.commits == commits || table.contains("map"),
+        volume.status().counters.commits == commits || table.contains("map") || !has_homes,
         "{table}"
     );
     match stop {

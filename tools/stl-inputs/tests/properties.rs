@@ -4,6 +4,7 @@
 
 use fastrand::Rng;
 use std::panic::catch_unwind;
+use stl::config::LayoutKind;
 use stl_inputs::fuzz;
 
 /// Runs a target, which must accept a fair share of the inputs and refuse a fair share.
@@ -38,7 +39,7 @@ fn size(rng: &mut Rng) -> String {
 #[test]
 fn a_table_line_is_refused_or_formats_a_volume_that_it_starts_again() {
     check(fuzz::table_line, 50_000, |rng| {
-        let layout = ["mucache", "eregion", "sblock"][rng.usize(..3)];
+        let layout = LayoutKind::ALL[rng.usize(..LayoutKind::ALL.len())].word();
         let amount =
             |rng: &mut Rng| [size(rng), format!("{}.5%", rng.u8(..12))][rng.usize(..2)].clone();
         let count = 1 + (rng.u32(..1100) >> rng.u8(..11));
@@ -49,6 +50,20 @@ fn a_table_line_is_refused_or_formats_a_volume_that_it_starts_again() {
                 "cache_dev 8:32".into(),
             ],
             "eregion" => vec![format!("sets {count}"), format!("map_size {}", size(rng))],
+            "adaptive" => vec![format!("map_size {}", size(rng)), "cache_dev 8:32".into()],
+            "vguard" => vec![
+                format!("unshingled {}", size(rng)),
+                format!("inner_track {}", size(rng)),
+                format!("band_tracks {count}"),
+                format!("scratch_size {}", size(rng)),
+                format!("alpha {}", amount(rng)),
+            ],
+            "caveat" | "strict-append" => vec![
+                format!("did {}", size(rng)),
+                format!("dpid {}", size(rng)),
+                format!("band {}", size(rng)),
+                format!("spare_size {}", amount(rng)),
+            ],
             _ => vec![
                 format!("sections {count}"),
                 format!("spare_size {}", amount(rng)),
@@ -71,7 +86,7 @@ fn a_table_line_is_refused_or_formats_a_volume_that_it_starts_again() {
 
 #[test]
 fn a_superblock_is_refused_or_its_regions_lie_apart() {
-    check(fuzz::superblock, 50_000, |rng| sparse(rng, 240));
+    check(fuzz::superblock, 50_000, |rng| sparse(rng, 330));
 }
 
 #[test]

@@ -3,11 +3,12 @@
 //! What every host in user space has: one thread, the heap, and engines of any layout.
 
 use crate::config::{Config, LayoutKind};
+use crate::format::superblock::Name;
 use crate::layout::{Adaptive, Caveat, ERegion, Layout, MuCache, SBlock, StrictAppend, VGuard};
 use crate::plan::Plan;
 use crate::platform::{Buffer, Command, IoResult, Lock, NoMemory, Queue};
-use crate::units::Sectors;
-use crate::{DrainError, Engine, Error, Pinned, Platform, Route, Status, Task};
+use crate::units::{Sectors, ZoneId};
+use crate::{DrainError, Engine, Error, Findings, Pinned, Platform, Route, Status, Task, ZoneRole};
 use alloc::{boxed::Box, collections::VecDeque, rc::Rc, vec::Vec};
 use core::cell::RefCell;
 use core::future::Future;
@@ -122,6 +123,11 @@ pub trait AnyEngine<'a, P: Platform> {
     fn map(&self, command: Command) -> Route;
     fn end_io(&self, pinned: Pinned, result: IoResult);
     fn submit(&self, request: P::Request);
+    fn cancel_drain(&self);
+    fn bar_drains(&self, barred: bool);
+    fn rename(&self, name: Name);
+    fn zone_role(&self, zone: ZoneId) -> ZoneRole;
+    fn audit(self: Rc<Self>) -> Job<'a, Result<Findings, Error>>;
     fn open(self: Rc<Self>) -> Job<'a, Result<(), Error>>;
     fn run(self: Rc<Self>, task: Task) -> Job<'a>;
     fn drain(self: Rc<Self>) -> Job<'a, Result<(), DrainError>>;
@@ -177,6 +183,26 @@ impl<'a, P: Platform + 'a, L: Layout<P> + 'a> AnyEngine<'a, P> for Engine<P, L> 
 
     fn submit(&self, request: P::Request) {
         Engine::submit(self, request);
+    }
+
+    fn cancel_drain(&self) {
+        Engine::cancel_drain(self);
+    }
+
+    fn bar_drains(&self, barred: bool) {
+        Engine::bar_drains(self, barred);
+    }
+
+    fn rename(&self, name: Name) {
+        Engine::rename(self, name);
+    }
+
+    fn zone_role(&self, zone: ZoneId) -> ZoneRole {
+        Engine::zone_role(self, zone)
+    }
+
+    fn audit(self: Rc<Self>) -> Job<'a, Result<Findings, Error>> {
+        Box::pin(async move { Engine::audit(&self).await })
     }
 
     fn open(self: Rc<Self>) -> Job<'a, Result<(), Error>> {

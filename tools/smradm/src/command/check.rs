@@ -66,7 +66,7 @@ pub fn problems(host: &Host, volume: &Volume, findings: &Findings) -> Vec<Proble
     problems
 }
 
-fn unreadable(opened: &dyn Offline, volume: &Volume) -> Result<Vec<Problem>> {
+fn unreadable(opened: &Offline, volume: &Volume) -> Result<Vec<Problem>> {
     let progress = bar("Reading the data", volume.capacity().bytes());
     let (block, mut lost) = (volume.superblock.plan.shape.block, Vec::new());
     let take = |piece: walk::Piece| {
@@ -85,7 +85,7 @@ fn examine(host: &Host, volume: &Volume, data: bool) -> Result<Vec<Problem>> {
     let mut problems = problems(host, volume, &opened.audit()?);
     drop(progress);
     if data {
-        problems.extend(unreadable(&*opened, volume)?);
+        problems.extend(unreadable(&opened, volume)?);
     }
     Ok(problems)
 }

@@ -149,7 +149,7 @@ pub fn run(arguments: &Export) -> Result<()> {
         lost += extent.len.bytes();
         progress.suspend(|| eprintln!("smradm: {name}: {}", walk::describe(extent)));
     };
-    walk::walk(&*opened, volume.superblock.plan.shape.block, take, lose)
+    walk::walk(&opened, volume.superblock.plan.shape.block, take, lose)
         .and_then(|()| output.finish().context("cannot write"))
         .with_context(|| format!("{file} is incomplete"))?;
     drop(progress);

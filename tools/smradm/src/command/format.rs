@@ -9,22 +9,33 @@ use crate::host::Host;
 use crate::text::{count, say, size, spinner};
 use crate::{line, member, name, offline, search, util_linux};
 use anyhow::{bail, ensure, Context, Result};
-use stl::config::CACHE_DEV;
+use stl::config::{LayoutKind, CACHE_DEV};
 use stl::format::{signature, BLOCK};
 use stl::plan::BLANK_AREA;
 use stl::platform::Condition;
 use stl::units::{Device as Role, DiskSector, Sectors};
 use stl::Config;
 
+fn layout(arguments: &Format) -> LayoutKind {
+    let has_all = |layout: &LayoutKind| {
+        let mut flags = arguments.options.0.iter();
+        flags.all(|(name, _)| layout.options().any(|option| option.name == name))
+    };
+    let fitting = [LayoutKind::Adaptive, LayoutKind::MuCache]
+        .into_iter()
+        .find(has_all);
+    arguments.layout.or(fitting).unwrap_or(LayoutKind::Adaptive)
+}
+
 fn config(arguments: &Format) -> Result<Config> {
-    let default = arguments.layout.default_unit().to_string();
+    let default = layout(arguments).default_unit().to_string();
     let unit = arguments.unit.as_ref().unwrap_or(&default);
-    line::parse(arguments.layout, unit, &arguments.options.0)
+    line::parse(layout(arguments), unit, &arguments.options.0)
 }
 
 fn open(arguments: &Format) -> Result<Host> {
     let disk = Block::at(&arguments.device)?;
-    if !arguments.layout.suits_write_anywhere() {
+    if !layout(arguments).suits_write_anywhere() {
         disk.require_zoned()?;
     }
     let cache = arguments.options.0.iter().find(|flag| flag.0 == CACHE_DEV);

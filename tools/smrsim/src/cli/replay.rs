@@ -41,6 +41,9 @@ pub(crate) struct Args {
     /// Go on, repeating a trace at new offsets, until the cache has turned over three times
     #[arg(long)]
     steady_state: bool,
+    /// How often, if not three times
+    #[arg(long, value_name = "COUNT", default_value_t = 3, requires = "steady_state", value_parser = value_parser!(u8).range(1..))]
+    turnovers: u8,
     /// Stop after so many [default: 100000 of a synthetic workload, unless in steady state]
     #[arg(long, value_name = "COUNT", value_parser = value_parser!(u64).range(1..))]
     requests: Option<u64>,
@@ -164,7 +167,7 @@ impl Args {
             eprint!("\r\x1b[K");
         }
         let figures = figures.with_context(|| name.clone())?;
-        if self.steady_state && figures.turnovers < 3.0 {
+        if self.steady_state && figures.turnovers < self.turnovers.into() {
             eprintln!(
                 "smrsim: {name}: the cache turned over only {:.2} times",
                 figures.turnovers
@@ -257,7 +260,7 @@ impl Args {
             spec: self.geometry.spec("a replay's", MOST_ZONES)?,
             workload: self.workload()?,
             depth: self.depth.into(),
-            steady: self.steady_state,
+            steady: self.steady_state.then_some(self.turnovers),
             limit: self.requests.or(endless.then_some(USUAL_REQUESTS)),
             read_back: self.read_back.unwrap_or(0),
         };

@@ -171,6 +171,11 @@ impl Drive {
         &self.stats
     }
 
+    /// The sector after the last that it read or wrote.
+    pub fn head(&self) -> u64 {
+        self.head
+    }
+
     /// The state of one of its zones, without a command.
     pub fn zone(&self, zone: u32) -> ZoneInfo {
         self.zones.info(zone)

@@ -14,12 +14,12 @@ use std::collections::VecDeque;
 use std::future::Future;
 use std::rc::Rc;
 use std::sync::mpsc::{channel, Receiver, Sender};
-use stl::layout::Layout;
 use stl::platform::{Command, IoError, IoResult, Op};
 use stl::units::{DiskSector, Sectors};
-use stl::{Config, Engine, Pinned, Route, Task, TaskSet};
+use stl::{Config, Pinned, Route, Task, TaskSet};
 
 type Channel<T> = (Sender<T>, Receiver<T>);
+type Engine = dyn stl::hosted::AnyEngine<'static, Host>;
 type Job = stl::hosted::Job<'static>;
 
 /// A request that has ended.
@@ -40,9 +40,9 @@ struct Unfinished {
 }
 
 /// A loaded table. Dropping it is a crash, unless the engine has stopped.
-pub struct Volume<L: Layout<Host>> {
+pub struct Volume {
     machine: Rc<Machine>,
-    engine: Rc<Engine<Host, L>>,
+    engine: Rc<Engine>,
     memory: usize,
     tasks: RefCell<[Option<Job>; Task::COUNT]>,
     /// All that is awaited as [`Task::CONTROL`].
@@ -57,17 +57,17 @@ fn is_over(job: &mut Job) -> bool {
     stl::hosted::poll(job.as_mut()).is_some()
 }
 
-impl<L: Layout<Host> + 'static> Volume<L> {
+impl Volume {
     /// Probes the drive and makes an engine for it.
     pub fn load(machine: &Rc<Machine>, config: Config, writable: bool) -> Result<Rc<Self>, Halt> {
         let host = Host::new(machine);
         machine.may_allocate.set(true);
         let plan = machine.block_on(stl::probe(&host, &config, Sectors::ZERO, writable))?;
         machine.allocated.set(0);
-        let engine = plan.and_then(|plan| Engine::new(host, config, plan, writable));
+        let engine = plan.and_then(|plan| stl::hosted::engine(host, config, plan, writable));
         machine.may_allocate.set(false);
-        let engine = Rc::new(engine.map_err(Halt::Refused)?);
-        let futures = Task::COUNT * size_of_val(&engine.run(Task::CLEANER));
+        let engine = engine.map_err(Halt::Refused)?;
+        let futures = Task::COUNT * size_of_val(&*Rc::clone(&engine).run(Task::CLEANER));
         let volume = Rc::new(Self {
             machine: Rc::clone(machine),
             memory: machine.allocated.get() + futures,
@@ -83,8 +83,8 @@ impl<L: Layout<Host> + 'static> Volume<L> {
     }
 
     /// The engine.
-    pub fn engine(&self) -> &Engine<Host, L> {
-        &self.engine
+    pub fn engine(&self) -> &Engine {
+        &*self.engine
     }
 
     /// The bytes of the engine's tables, buffers and futures.
@@ -95,7 +95,7 @@ impl<L: Layout<Host> + 'static> Volume<L> {
     /// Starts to await something of the engine as [`Task::CONTROL`]. Gives the result's place.
     pub fn control<F: Future + 'static>(
         &self,
-        begin: impl FnOnce(Rc<Engine<Host, L>>) -> F,
+        begin: impl FnOnce(Rc<Engine>) -> F,
     ) -> Rc<Cell<Option<F::Output>>> {
         let place = Rc::new(Cell::new(None));
         let (future, result) = (begin(Rc::clone(&self.engine)), Rc::clone(&place));
@@ -113,8 +113,7 @@ impl<L: Layout<Host> + 'static> Volume<L> {
     /// Starts the background tasks of an engine that has been opened.
     pub fn spawn(&self) {
         for task in Task::background() {
-            let engine = Rc::clone(&self.engine);
-            let job = Box::pin(async move { engine.run(task).await });
+            let job = Rc::clone(&self.engine).run(task);
             let old = self.tasks.borrow_mut()[task.index()].replace(job);
             assert!(old.is_none(), "{task:?} outlived a stop");
         }
@@ -228,7 +227,7 @@ impl<L: Layout<Host> + 'static> Volume<L> {
     }
 }
 
-impl<L: Layout<Host> + 'static> Cpu for Volume<L> {
+impl Cpu for Volume {
     fn take(&self, step: Step) {
         match step {
             Step::Poll(task) => self.poll(task),

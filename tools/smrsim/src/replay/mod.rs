@@ -15,6 +15,7 @@ mod rig;
 mod synthetic;
 mod timeline;
 
+pub use ageing::Ageing;
 pub use figures::{Figures, Latency};
 pub use report::report;
 pub use synthetic::{Pattern, Synthetic};
@@ -29,8 +30,6 @@ use stl_trace::{Request, Trace};
 
 /// The deepest queue.
 pub const MAX_DEPTH: usize = 64;
-/// Steady state is reached when the cache has taken in so many times what it holds.
-const TURNOVERS: f64 = 3.0;
 /// How often progress is looked at, in requests.
 const GLANCE: u64 = 256;
 /// From so many requests on, steady state is given up if the cache has gained next to nothing
@@ -54,8 +53,8 @@ pub struct Replay {
     pub workload: Workload,
     /// How many are in flight at once.
     pub depth: usize,
-    /// Whether to go on until the cache has turned over three times.
-    pub steady: bool,
+    /// To go on until the cache has taken in so many times what it holds.
+    pub steady: Option<u8>,
     /// The most requests.
     pub limit: Option<u64>,
     /// How many sectors to read in order afterwards.
@@ -98,15 +97,15 @@ impl Run<'_> {
     fn has_settled(&mut self) -> bool {
         let turnovers = self.meter.turnovers(&self.rig);
         (self.progress)(self.issued, turnovers);
-        if !self.replay.steady {
+        let Some(wanted) = self.replay.steady.map(f64::from) else {
             return false;
-        }
-        if turnovers >= TURNOVERS - 1.0 {
+        };
+        if turnovers >= wanted - 1.0 {
             self.meter.begin_last_turnover(&self.rig);
         }
         let review = self.issued >= FIRST_REVIEW / 2 && self.issued.is_power_of_two();
         let gain = review.then(|| turnovers - std::mem::replace(&mut self.reviewed, turnovers));
-        turnovers >= TURNOVERS
+        turnovers >= wanted
             || (self.issued >= FIRST_REVIEW && gain.is_some_and(|gain| gain < LEAST_GAIN))
     }
 
@@ -135,7 +134,10 @@ impl Run<'_> {
                 flow = self.issue(Request { start, ..request })?;
                 Ok(flow)
             })?;
-            if flow.is_break() || !self.replay.steady || self.meter.turnovers(&self.rig) == 0.0 {
+            if flow.is_break()
+                || self.replay.steady.is_none()
+                || self.meter.turnovers(&self.rig) == 0.0
+            {
                 break;
             }
         }

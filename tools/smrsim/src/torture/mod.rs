@@ -8,7 +8,7 @@ mod run;
 mod setup;
 mod workload;
 
-use crate::host::{Halt, Host};
+use crate::host::Halt;
 use fastrand::Rng;
 use run::Run;
 use setup::Setup;
@@ -101,8 +101,7 @@ pub enum Goal {
 pub fn run(layout: LayoutKind, seed: u64) -> Result<Counts, Failure> {
     let mut rng = Rng::with_seed(seed).fork();
     let setup = Setup::random(layout, &mut rng);
-    let result =
-        catch_unwind(|| stl::with_layout!(layout, Host, L => Run::<L>::new(setup, rng).finish()));
+    let result = catch_unwind(|| Run::new(setup, rng).finish());
     let result = result.unwrap_or_else(|_| Err(Halt::Broken("panic".into())));
     result.map_err(|halt| Failure {
         seed,

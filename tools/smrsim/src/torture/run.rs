@@ -7,10 +7,9 @@ use super::workload::Workload;
 use super::Counts;
 use crate::bench::{ensure, Bench};
 use crate::drive::{Command, Condition, Fault, Kind};
-use crate::host::{Halt, Host, Schedule};
+use crate::host::{Halt, Schedule};
 use fastrand::Rng;
 use stl::format::BLOCK;
-use stl::layout::Layout;
 use stl::platform::Op;
 use stl::units::Device;
 use stl::{Error, Health};
@@ -27,10 +26,10 @@ enum Trouble {
     Wear,
 }
 
-pub(super) struct Run<L: Layout<Host>> {
+pub(super) struct Run {
     setup: Setup,
     rng: Rng,
-    bench: Bench<L>,
+    bench: Bench,
     workload: Workload,
     trouble: Trouble,
     formatted: bool,
@@ -45,7 +44,7 @@ pub(super) struct Run<L: Layout<Host>> {
     counts: Counts,
 }
 
-impl<L: Layout<Host> + 'static> Run<L> {
+impl Run {
     pub(super) fn new(setup: Setup, mut rng: Rng) -> Self {
         use Trouble::{Damage, Errors, None as Spared, Wear};
         Self {

@@ -6,13 +6,12 @@ use crate::common::{started, Story, Test, CONVENTIONAL, ZONE};
 use smrsim::bench::Bench;
 use smrsim::drive::Fault;
 use smrsim::host::{Halt, Volume};
-use stl::layout::MuCache;
 use stl::units::{Sectors, ZoneId};
 use stl::{Findings, ZoneRole};
 
 fn audit(bench: &Bench) -> Result<Findings, Halt> {
-    let volume = Volume::<MuCache<_>>::load(&bench.machine, bench.config, false)?;
-    let found = volume.control(|e| async move { e.open().await.and(e.audit().await) });
+    let volume = Volume::load(&bench.machine, bench.config, false)?;
+    let found = volume.control(|e| async move { e.clone().open().await.and(e.audit().await) });
     while volume.is_controlled() {
         volume.step()?;
     }

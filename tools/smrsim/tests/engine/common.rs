@@ -4,8 +4,7 @@
 
 use smrsim::bench::{command, Bench};
 use smrsim::drive::Spec;
-use smrsim::host::{Halt, Host, Schedule};
-use stl::layout::Layout;
+use smrsim::host::{Halt, Schedule};
 use stl::platform::Op;
 use stl::Config;
 
@@ -69,7 +68,7 @@ pub trait Story {
     }
 }
 
-impl<L: Layout<Host> + 'static> Story for Bench<L> {
+impl Story for Bench {
     fn must(&mut self, op: Op, start: u64, len: u64) -> Test {
         let result = self.run(command(op, start, len))?;
         assert_eq!(result, Ok(()), "{op:?} of {len} sectors at {start}");
@@ -87,7 +86,7 @@ impl<L: Layout<Host> + 'static> Story for Bench<L> {
 }
 
 /// The reason for which the volume does not start. The bench checks that nothing was written.
-pub fn refusal<L: Layout<Host> + 'static>(bench: &mut Bench<L>) -> stl::Error {
+pub fn refusal(bench: &mut Bench) -> stl::Error {
     match bench.start(true) {
         Err(Halt::Refused(error)) => error,
         other => panic!("expected a refusal, got {other:?}"),

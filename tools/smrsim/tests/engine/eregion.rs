@@ -3,15 +3,12 @@
 //! The layout `eregion`, and with it the E-region that `sblock` shares.
 
 use crate::common::{line, refusal, Story, Test, BUCKET, ZONE};
-use smrsim::bench::command;
+use smrsim::bench::{command, Bench};
 use smrsim::drive::{Fault, Spec, Survival};
-use smrsim::host::{Halt, Host, Schedule};
+use smrsim::host::{Halt, Schedule};
 use stl::config::Recovery;
-use stl::layout::ERegion;
 use stl::platform::Op;
 use stl::{Error, Event, Health};
-
-type Bench = smrsim::bench::Bench<ERegion<Host>>;
 
 fn drive() -> Spec {
     Spec::new(ZONE, 16, 16)
@@ -244,7 +241,9 @@ fn unreadable_records_refuse_a_start_unless_it_is_told_to_salvage() -> Test {
     let zone = head_zone(&bench);
     let record = drive().zone_start(zone) + 2;
     bench.inject(Fault::Unreadable(record..record + 1));
-    assert!(matches!(refusal(&mut bench), Error::UnreadableRecords(Some(found)) if found.0 == zone));
+    assert!(
+        matches!(refusal(&mut bench), Error::UnreadableRecords(Some(found)) if found.0 == zone)
+    );
     bench.config.recovery = Some(Recovery::Salvage);
     bench.start(true)?;
     assert!(matches!(

@@ -5,12 +5,11 @@
 use crate::common::*;
 use smrsim::bench::{command, Bench};
 use smrsim::drive::{Spec, Survival};
-use smrsim::host::{Halt, Host, Schedule};
+use smrsim::host::{Halt, Schedule};
 use std::time::Duration;
-use stl::layout::{ERegion, Layout, SBlock};
 use stl::platform::Op;
 
-fn timed_start<L: Layout<Host> + 'static>(bench: &mut Bench<L>) -> Result<Duration, Halt> {
+fn timed_start(bench: &mut Bench) -> Result<Duration, Halt> {
     let before = bench.stats().busy;
     bench.start(true)?;
     Ok(bench.stats().busy - before)
@@ -94,15 +93,15 @@ fn recovery_is_bounded_with_the_largest_buckets() -> Test {
     recovery_is_bounded("4m", "promotion copy")
 }
 
-/// The map is the limit with small writes, so it is filled to where cleaning would begin.
-fn recovery_with_rings_is_bounded<L: Layout<Host> + 'static>(layout: &str) -> Test {
+/// The map is the limit with small writes, so it is filled to where the cleaner would begin.
+fn recovery_with_rings_is_bounded(layout: &str, unit: &str) -> Test {
     let spec = Spec {
         used: false,
         ..Spec::preset("hc620").expect("a preset")
     };
-    let mut bench = Bench::<L>::new(spec, line(layout, "1m", ""), Schedule::Orderly, 1);
+    let mut bench = Bench::new(spec, line(layout, unit, ""), Schedule::Orderly, 1);
     bench.start(true)?;
-    let count = u64::from(bench.plan().slots) / 100 * 89;
+    let count = u64::from(bench.plan().slots) / 100 * if layout == "adaptive" { 66 } else { 89 };
     let stride = bench.plan().capacity().0 / count;
     for write in 0..count {
         bench.wait_for_depth(32)?;
@@ -126,6 +125,20 @@ fn recovery_with_rings_is_bounded<L: Layout<Host> + 'static>(layout: &str) -> Te
 #[test]
 #[ignore = "takes minutes"]
 fn recovery_of_a_full_extent_map_is_bounded() -> Test {
-    recovery_with_rings_is_bounded::<ERegion<_>>("eregion")?;
-    recovery_with_rings_is_bounded::<SBlock<_>>("sblock")
+    recovery_with_rings_is_bounded("eregion", "1m")?;
+    recovery_with_rings_is_bounded("sblock", "1m")?;
+    recovery_with_rings_is_bounded("adaptive", "256k")
+}
+
+#[test]
+fn adaptive_keeps_to_its_memory_and_can_do_with_less() -> Test {
+    for (options, most) in [("", 128 << 20), ("map_size 8m", 40 << 20)] {
+        let mut bench = blank_hc620("hc620", "256k", "");
+        bench.config = line("adaptive", "256k", options);
+        bench.start(true)?;
+        let (plan, memory) = (bench.plan(), bench.volume().memory());
+        assert!(memory <= most, "{options}: {memory} bytes");
+        assert!(plan.capacity().0 as f64 / plan.shape.size.0 as f64 >= 0.985);
+    }
+    Ok(())
 }

@@ -2,7 +2,9 @@
 
 //! The engine's behaviour on the drive model. The bench checks every read of every test.
 
+mod adaptive;
 mod admin;
+mod blocks;
 mod cache_dev;
 mod cleaning;
 mod common;
@@ -17,3 +19,4 @@ mod starting;
 mod streams;
 mod table_line;
 mod torture;
+mod vguard;

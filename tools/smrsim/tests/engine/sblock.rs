@@ -3,12 +3,10 @@
 //! The layout `sblock`.
 
 use crate::common::{line, refusal, Story, Test, BUCKET as BLOCK, ZONE};
+use smrsim::bench::Bench;
 use smrsim::drive::{Fault, Spec, Survival};
-use smrsim::host::{Halt, Host, Schedule};
-use stl::layout::SBlock;
+use smrsim::host::{Halt, Schedule};
 use stl::platform::Op;
-
-type Bench = smrsim::bench::Bench<SBlock<Host>>;
 
 /// Room for 8 zones of 16 S-blocks.
 fn drive() -> Spec {

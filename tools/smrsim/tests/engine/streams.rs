@@ -1,24 +1,23 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Streams go past the cache, whatever the volume held, for both layouts that have homes.
+//! Streams go past the cache, whatever the volume held, for each layout that has homes.
 
 use crate::common::{line, Story, Test};
 use smrsim::bench::{command, Bench};
 use smrsim::drive::{Fault, Kind, Spec};
-use smrsim::host::{Halt, Host, Schedule};
-use stl::layout::{ERegion, Layout, MuCache};
+use smrsim::host::{Halt, Schedule};
 use stl::platform::Op;
 
 const ZONE: u64 = 4096;
 const WRITE: u64 = 128;
 
-fn blank<L: Layout<Host> + 'static>(layout: &str, options: &str) -> Result<Bench<L>, Halt> {
+fn blank(layout: &str, options: &str) -> Result<Bench, Halt> {
     let spec = Spec::new(ZONE, 3, 56);
     let mut bench = Bench::new(spec, line(layout, "16k", options), Schedule::Orderly, 1);
     bench.start(true).map(|()| bench)
 }
 
-fn full<L: Layout<Host> + 'static>(layout: &str, options: &str) -> Result<Bench<L>, Halt> {
+fn full(layout: &str, options: &str) -> Result<Bench, Halt> {
     let mut bench = blank(layout, options)?;
     for home in 0..bench.plan().homes {
         bench.write(u64::from(home) * ZONE, ZONE)?;
@@ -31,12 +30,12 @@ fn run(start: u64, len: u64) -> impl Iterator<Item = u64> + Clone {
 }
 
 /// Writes at each address, drains, and gives the sectors moved for each one written.
-fn cost<L: Layout<Host> + 'static>(
-    bench: &mut Bench<L>,
+fn cost(
+    bench: &mut Bench,
     depth: usize,
     starts: impl IntoIterator<Item = u64>,
 ) -> Result<f64, Halt> {
-    let moved = |bench: &Bench<L>| bench.stats().sectors_read + bench.stats().sectors_written;
+    let moved = |bench: &Bench| bench.stats().sectors_read + bench.stats().sectors_written;
     let (before, mut written) = (moved(bench), 0);
     for start in starts {
         bench.wait_for_depth(depth)?;
@@ -67,17 +66,16 @@ fn shuffled(start: u64, len: u64) -> Vec<u64> {
 }
 
 macro_rules! for_layout {
-    ($name:ident, $layout:ident) => {
+    ($name:ident) => {
         mod $name {
             use super::*;
 
-            type L = $layout<Host>;
             const NAME: &str = stringify!($name);
 
             #[test]
             fn an_overwrite_moves_its_own_bytes_unless_streams_are_off() -> Test {
-                at_most(cost(&mut full::<L>(NAME, "")?, 4, run(0, 40 * ZONE))?, 1.02)?;
-                assert!(cost(&mut full::<L>(NAME, "streams 0")?, 4, run(0, 8 * ZONE))? > 2.9);
+                at_most(cost(&mut full(NAME, "")?, 4, run(0, 40 * ZONE))?, 1.02)?;
+                assert!(cost(&mut full(NAME, "streams 0")?, 4, run(0, 8 * ZONE))? > 2.9);
                 Ok(())
             }
 
@@ -85,20 +83,20 @@ macro_rules! for_layout {
             fn four_streams_take_turns() -> Test {
                 let starts =
                     run(0, 10 * ZONE).flat_map(|at| (0..4).map(move |it| at + it * 10 * ZONE));
-                at_most(cost(&mut full::<L>(NAME, "")?, 4, starts)?, 1.02)
+                at_most(cost(&mut full(NAME, "")?, 4, starts)?, 1.02)
             }
 
             #[test]
             fn a_run_within_zones_pays_for_its_two_ends() -> Test {
                 let starts = run(ZONE / 2 + 8, 40 * ZONE);
-                at_most(cost(&mut full::<L>(NAME, "")?, 1, starts)?, 1.08)
+                at_most(cost(&mut full(NAME, "")?, 1, starts)?, 1.08)
             }
 
             #[test]
             fn a_gap_costs_what_fills_it() -> Test {
                 let starts = run(0, 40 * ZONE).filter(|at| at / WRITE % 50 != 49);
-                at_most(cost(&mut full::<L>(NAME, "")?, 4, starts.clone())?, 1.07)?;
-                at_most(cost(&mut blank::<L>(NAME, "")?, 4, starts)?, 1.05)
+                at_most(cost(&mut full(NAME, "")?, 4, starts.clone())?, 1.07)?;
+                at_most(cost(&mut blank(NAME, "")?, 4, starts)?, 1.05)
             }
 
             #[test]
@@ -111,37 +109,31 @@ macro_rules! for_layout {
                         .into_iter()
                         .chain(late)
                 });
-                at_most(cost(&mut full::<L>(NAME, "")?, 4, in_order.clone())?, 1.03)?;
-                at_most(cost(&mut blank::<L>(NAME, "")?, 4, in_order)?, 1.03)
+                at_most(cost(&mut full(NAME, "")?, 4, in_order.clone())?, 1.03)?;
+                at_most(cost(&mut blank(NAME, "")?, 4, in_order)?, 1.03)
             }
 
             #[test]
             fn more_gaps_than_a_zone_has_pieces_are_filled_at_once() -> Test {
                 let starts =
                     run(0, 4 * ZONE).chain((4 * ZONE..40 * ZONE).step_by(WRITE as usize + 8));
-                at_most(cost(&mut full::<L>(NAME, "")?, 4, starts)?, 1.25)
+                at_most(cost(&mut full(NAME, "")?, 4, starts)?, 1.25)
             }
 
             #[test]
             fn writes_that_come_early_wait_for_their_turn() -> Test {
-                at_most(
-                    cost(&mut full::<L>(NAME, "")?, 4, shuffled(0, 40 * ZONE))?,
-                    1.05,
-                )
+                at_most(cost(&mut full(NAME, "")?, 4, shuffled(0, 40 * ZONE))?, 1.05)
             }
 
             #[test]
             fn one_at_a_time_they_go_through_the_cache_and_need_no_merge() -> Test {
-                at_most(
-                    cost(&mut full::<L>(NAME, "")?, 1, shuffled(0, 40 * ZONE))?,
-                    1.9,
-                )
+                at_most(cost(&mut full(NAME, "")?, 1, shuffled(0, 40 * ZONE))?, 1.9)
             }
 
             #[test]
             fn fronts_that_are_left_make_way_for_a_new_stream() -> Test {
                 let left = (0..4).flat_map(|home| run(home * ZONE, ZONE / 2));
-                let mut bench = full::<L>(NAME, "")?;
+                let mut bench = full(NAME, "")?;
                 at_most(
                     cost(&mut bench, 1, left.chain(run(4 * ZONE, 40 * ZONE)))?,
                     1.35,
@@ -150,7 +142,7 @@ macro_rules! for_layout {
 
             #[test]
             fn a_front_outlives_a_cut_and_a_restart() -> Test {
-                let mut bench = full::<L>(NAME, "")?;
+                let mut bench = full(NAME, "")?;
                 bench.write(0, ZONE / 4)?;
                 bench.flush()?;
                 bench.survive_a_cut()?;
@@ -162,7 +154,7 @@ macro_rules! for_layout {
 
             #[test]
             fn a_discard_shortens_a_home_with_a_front() -> Test {
-                let mut bench = full::<L>(NAME, "")?;
+                let mut bench = full(NAME, "")?;
                 let used = bench.status().zones_used;
                 bench.write(0, ZONE / 2)?;
                 bench.must(Op::WriteZeroes, 3 * ZONE / 4, ZONE / 4)?;
@@ -181,7 +173,7 @@ macro_rules! for_layout {
 
             #[test]
             fn a_stream_goes_through_the_cache_if_catching_up_fails() -> Test {
-                let mut bench = full::<L>(NAME, "")?;
+                let mut bench = full(NAME, "")?;
                 bench.write(0, WRITE / 2)?;
                 bench.inject(Fault::Fail {
                     kind: Kind::Read,
@@ -197,7 +189,7 @@ macro_rules! for_layout {
 
             #[test]
             fn a_front_gives_its_zone_back_when_the_spares_fail() -> Test {
-                let mut bench = full::<L>(NAME, "streams 1")?;
+                let mut bench = full(NAME, "streams 1")?;
                 bench.write(0, ZONE / 2)?;
                 bench.write(9, 1)?;
                 bench.flush()?;
@@ -215,7 +207,7 @@ macro_rules! for_layout {
             #[test]
             fn zeros_stay_that_are_written_while_their_unit_is_copied() -> Test {
                 for steps in 0..24 {
-                    let mut bench = blank::<L>(NAME, "")?;
+                    let mut bench = blank(NAME, "")?;
                     bench.write(WRITE, WRITE / 2)?;
                     bench.issue(command(Op::Write, WRITE + WRITE / 2, WRITE));
                     for _ in 0..steps {
@@ -232,7 +224,7 @@ macro_rules! for_layout {
 
             #[test]
             fn a_log_that_flushes_each_write_is_no_stream() -> Test {
-                let mut bench = full::<L>(NAME, "")?;
+                let mut bench = full(NAME, "")?;
                 for start in (0..ZONE / 2).step_by(16) {
                     bench.write(start, 16)?;
                     bench.flush()?;
@@ -244,8 +236,9 @@ macro_rules! for_layout {
     };
 }
 
-for_layout!(mucache, MuCache);
-for_layout!(eregion, ERegion);
+for_layout!(mucache);
+for_layout!(eregion);
+for_layout!(adaptive);
 
 /// As md writes a rebuild: deep, in blocks, and now and then a few of them far too early.
 #[test]

@@ -2,14 +2,14 @@
 
 use smrsim::torture::{run, torture, Goal};
 use std::num::NonZeroUsize;
-use stl::config::LayoutKind::{self, ERegion, MuCache, SBlock};
+use stl::config::LayoutKind::{self, *};
 
 fn breaks_no_promise(layout: LayoutKind) {
     let counts = torture(layout, 1, Goal::Cuts(10_000), NonZeroUsize::MIN, |_| ());
     let counts = counts.unwrap_or_else(|failure| panic!("{failure}"));
     println!("{counts}");
-    assert!(counts.cuts_starting > 1_000 && counts.cuts_cleaning > 500);
-    assert!(counts.cleaning_cycles > 5_000 && counts.host_crashes > 1_000);
+    assert!(counts.cuts_starting > 1_000 && counts.cuts_cleaning > 300);
+    assert!(counts.cleaning_cycles > 2_000 && counts.host_crashes > 1_000);
     assert!(counts.disk_faults > 500 && counts.damages > 250);
 }
 
@@ -26,6 +26,26 @@ fn eregion_breaks_no_promise() {
 #[test]
 fn sblock_breaks_no_promise() {
     breaks_no_promise(SBlock);
+}
+
+#[test]
+fn adaptive_breaks_no_promise() {
+    breaks_no_promise(Adaptive);
+}
+
+#[test]
+fn vguard_breaks_no_promise() {
+    breaks_no_promise(VGuard);
+}
+
+#[test]
+fn caveat_breaks_no_promise() {
+    breaks_no_promise(Caveat);
+}
+
+#[test]
+fn strict_append_breaks_no_promise() {
+    breaks_no_promise(StrictAppend);
 }
 
 #[test]

@@ -46,6 +46,7 @@ pub fn superblock(input: &[u8]) -> bool {
         block: Sectors(1),
         conventional: 8,
         cache_dev: None,
+        unshingled: None,
     };
     let config = config("mucache 256k disk 2 cache_size 1g");
     let plan = Plan::new(&config, &Geometry::default(), shape, SEQUENTIAL_ZONES).expect("room");
@@ -79,7 +80,8 @@ pub fn superblock(input: &[u8]) -> bool {
     }
     let sound = checks[..2].iter().all(Result::is_ok)
         && found.plan.shape.cache_dev.is_none()
-        && !found.plan.has_rings();
+        && !found.plan.has_rings()
+        && !found.plan.has_shingles();
     if sound {
         check_regions(&found.plan);
     }

@@ -7,7 +7,9 @@ use crate::volume::Volume;
 use smrsim::drive::Fault;
 use std::ops::Range;
 use stl::format::block::{self, Label, Mark};
+use stl::format::codec::Writer;
 use stl::format::codec::{seal, FRAME_BYTES};
+use stl::format::entries;
 use stl::format::header::{self, Header};
 use stl::format::record::{Bucket, Record, BASE_BYTES, PAGE_BLOCKS};
 use stl::format::{superblock, BLOCK};
@@ -18,7 +20,7 @@ use stl::units::{EntryId, Extent, HomeId, HostSector, RingId, Sectors, SlotId, Z
 const LAST_GENERATIONS: Range<u64> = u64::MAX / 2 - 100..u64::MAX / 2;
 
 /// The bytes of a superblock that say where things lie.
-const PLAN: Range<usize> = 120..248;
+const PLAN: Range<usize> = 120..336;
 
 type Places = [u8; 4 * PAGE_BLOCKS];
 
@@ -107,6 +109,7 @@ impl Subject {
             5..=7 => self.add_transaction(input),
             8 | 9 => self.edit_header(input),
             10 => self.move_block(input),
+            _ if self.plan.has_shingles() => self.add_transaction(input),
             _ => self.change_zone(input),
         }
     }
@@ -126,7 +129,7 @@ impl Subject {
     fn edit_superblock(&mut self, input: &mut Input<'_>) {
         let copies = self.plan.shape.superblocks().map(|at| at.0);
         let mut block = self.image.peek(copies[0], BLOCK.0);
-        let fields = input.pick(&[FRAME_BYTES..256, PLAN, PLAN]).clone();
+        let fields = input.pick(&[FRAME_BYTES..344, PLAN, PLAN]).clone();
         input.edit(&mut block[..superblock::BYTES], fields, superblock::MAGIC);
         self.put(input, copies, &block);
     }
@@ -234,6 +237,12 @@ impl Subject {
         places: &'a mut Places,
     ) -> Record<'a> {
         let spec = self.image.drive.spec();
+        if self.plan.has_shingles() {
+            return Self::page(input, places);
+        }
+        if self.plan.has_segments() && input.below(2) > 0 {
+            return self.entries(input, places);
+        }
         if self.plan.has_rings() && input.below(4) > 0 {
             return self.ring_record(input, places);
         }
@@ -274,6 +283,31 @@ impl Subject {
                 first: self.slot(input),
                 id: input.below(2),
             },
+        }
+    }
+
+    fn page<'a>(input: &mut Input<'_>, places: &'a mut Places) -> Record<'a> {
+        for _ in 0..input.below(4) {
+            places[4 * input.below(PAGE_BLOCKS as u64) as usize] = input.byte();
+        }
+        let number = input.below(8) as u32 / 3;
+        Record::Page { number, places }
+    }
+
+    fn entries<'a>(&self, input: &mut Input<'_>, bytes: &'a mut Places) -> Record<'a> {
+        let (block, count) = (self.plan.shape.block, 1 + input.below(2) as usize);
+        let mut out = Writer(&mut bytes[..]);
+        for _ in 0..count {
+            let extent = Extent {
+                start: HostSector(self.bucket(input).0 * self.plan.params.unit.0)
+                    + block.times(input.below(4)),
+                len: block.times(input.below(4)),
+            };
+            entries::encode(&mut out, extent, block.times(input.byte().into()));
+        }
+        Record::Entries {
+            first: EntryId(input.below(u64::from(self.plan.slots) + 1) as u32),
+            packed: &bytes[..count * entries::BYTES],
         }
     }
 
@@ -320,7 +354,7 @@ impl Subject {
 
     /// Changes a field of a header, or carries its chain on into a slot of the input's choosing.
     fn edit_header(&mut self, input: &mut Input<'_>) {
-        if self.headers.is_empty() {
+        if self.headers.is_empty() || self.plan.has_shingles() {
             return;
         }
         let mut at = *input.pick(&self.headers);

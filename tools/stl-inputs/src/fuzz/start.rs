@@ -31,8 +31,7 @@ static SUBJECTS: LazyLock<Vec<Subject>> = LazyLock::new(|| {
     };
     let mut subjects = Vec::new();
     for spec in [small_drive(), emulated, native] {
-        // The kinds whose metadata is in conventional zones, where it can be overwritten.
-        for kind in &KINDS[..4] {
+        for kind in KINDS.iter().filter(|kind| kind.has_conventional_metadata()) {
             for stop in [Stop::Unclean, Stop::Clean] {
                 subjects.push(Subject::new(sample::write(spec, *kind, stop)));
             }

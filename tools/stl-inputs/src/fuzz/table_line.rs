@@ -2,7 +2,6 @@
 
 //! The table line, from its words to the superblock that it would have written.
 
-use stl::config::is_unit;
 use stl::format::superblock::{Decoded, Superblock};
 use stl::format::{Uuid, BLOCK};
 use stl::plan::{Plan, Shape};
@@ -34,7 +33,7 @@ pub fn table_line(input: &[u8]) -> bool {
             return false;
         }
     };
-    assert!(is_unit(config.unit));
+    assert!(config.layout.allows_unit(config.unit));
     let mut printed = String::new();
     config
         .write_line(&mut printed, &disk, &"ssd")
@@ -42,14 +41,21 @@ pub fn table_line(input: &[u8]) -> bool {
     assert_eq!(parse(&printed), Ok((config, disk)));
 
     for (zone_size, block, conventional, sequential) in DISKS {
-        let shape = Shape {
+        let mut shape = Shape {
             size: zone_size.times((conventional.max(2) + sequential).into()),
             zone_size,
             zone_capacity: zone_size,
             block,
             conventional,
             cache_dev: config.cache_dev.then_some(zone_size.times(8)),
+            unshingled: None,
         };
+        let mut sequential = sequential;
+        if !config.layout.suits_zoned()
+            || (config.layout.suits_write_anywhere() && block == Sectors(1))
+        {
+            (shape.unshingled, shape.conventional, sequential) = (Some(Sectors::ZERO), 0, 0);
+        }
         match Plan::new(&config, &Geometry::default(), shape, sequential) {
             Ok(plan) => check_restart(&config, plan, sequential),
             Err(error) => assert!(!error.to_string().is_empty()),

@@ -39,7 +39,7 @@ pub(super) struct Policy<P: Platform> {
     /// Those that are due to be gathered, and where the last was.
     scattered: Set<P, HomeId>,
     cursor: HomeId,
-    /// How many fragments may be gathered in a shortage. Merges earn it.
+    /// How many fragments may be gathered in a shortage. A merge earns twice its own.
     credit: u32,
     victims: Shortlists<P>,
     listed_for: Scarce,
@@ -217,7 +217,7 @@ pub(super) async fn step<P: Platform>(cx: Context<'_, P>, job: Job, buffer: &mut
         (policy.chosen, policy.futile) = (home, false);
         policy.credit = policy
             .credit
-            .saturating_add(tally.entries)
+            .saturating_add(tally.entries.saturating_mul(2))
             .min(Pieces::<P>::most(cx.plan()));
         policy.victims.drop_best(RING);
         if let Some(home) = home {

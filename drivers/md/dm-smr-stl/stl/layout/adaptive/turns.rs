@@ -8,7 +8,8 @@
 //! readers and streams have the disk to themselves.
 //!
 //! The budget is what the job will free, times a factor that falls with the room that is left. Writers
-//! thus slow down until they match the cleaner, with the cache all but full.
+//! thus slow down until they match the cleaner, with the cache all but full. There is one for entries
+//! and one for space, and a write counts against whichever it takes more of.
 
 use super::{Adaptive, Context, RING};
 use crate::stl::cleaner::BUSY_SHARE;
@@ -21,6 +22,10 @@ use crate::stl::units::{HomeId, Sectors};
 pub(super) const CHUNK_WORK: u64 = 12;
 /// The factor where cleaning starts.
 const GAIN: u64 = 8;
+/// A job that frees nothing still gives writers one part in so many of the room.
+const LEAST_SHARE: u64 = 64;
+/// A whole budget, in the parts that a write costs.
+const WHOLE: u64 = 1 << 32;
 const CLEANING_MS: u64 = 400;
 /// The host loses its turn when it has been quiet for so long.
 const QUIET_MS: u64 = 100;
@@ -35,7 +40,8 @@ pub(super) enum Scarce {
 
 #[derive(Default)]
 pub(super) struct Turns {
-    scarce: Scarce,
+    /// The job's budgets of entries and of sectors.
+    budgets: (u64, u64),
     /// The job's work, and how much of it is done. Unless it is paced, there is none.
     total: u64,
     done: u64,
@@ -88,25 +94,32 @@ impl<P: Platform> Adaptive<P> {
         frees: (u32, Sectors),
         spare: Option<u32>,
     ) {
-        let scarce = self.scarcer(BUSY_SHARE);
-        let (room, total) = self.stock(scarce);
-        let freed = match scarce {
-            Scarce::Entries => frees.0.into(),
-            Scarce::Space => frees.1 .0,
+        let budget = |what, freed: u64, short: bool| {
+            let (room, total) = self.stock(what);
+            let earned = freed
+                .saturating_mul(room)
+                .saturating_mul(GAIN * BUSY_SHARE as u64);
+            let earned = earned.checked_div(total).filter(|_| short).unwrap_or(room);
+            earned.max(room / LEAST_SHARE).min(room / 2).max(1)
         };
-        let earned = freed
-            .saturating_mul(room)
-            .saturating_mul(GAIN * BUSY_SHARE as u64);
-        let budget = if self.region.is_short(BUSY_SHARE) {
-            Some(earned.checked_div(total).unwrap_or(0).min(room / 2))
-        } else {
-            spare.map(u64::from)
-        };
+        let (entries, space) = (
+            self.region.is_map_short(BUSY_SHARE),
+            self.region.is_ring_short(RING, BUSY_SHARE),
+        );
+        let mut budgets = (
+            budget(Scarce::Entries, frees.0.into(), entries),
+            budget(Scarce::Space, frees.1 .0, space),
+        );
+        let short = entries || space;
+        if let Some(spare) = spare.filter(|_| !short) {
+            budgets.0 = spare.max(1).into();
+        }
         core.cleaner.pacing.end();
-        budget.inspect(|&budget| core.cleaner.pacing.begin(budget));
-        let turns = &mut self.turns;
-        (turns.scarce, turns.done) = (scarce, 0);
-        turns.total = budget.map_or(0, |_| work.max(1));
+        (self.turns.budgets, self.turns.done, self.turns.total) = (budgets, 0, 0);
+        if short || spare.is_some() {
+            core.cleaner.pacing.begin(WHOLE);
+            self.turns.total = work.max(1);
+        }
     }
 
     pub(super) fn pace_merge(&mut self, core: &mut Core<P>, home: HomeId) {
@@ -125,10 +138,12 @@ pub(super) async fn admit<P: Platform>(cx: Context<'_, P>, len: Sectors) -> IoRe
     cx.admit(|layout| {
         let turns = &mut layout.turns;
         turns.writing = turns.writing.saturating_add(1);
-        let cost = match turns.scarce {
-            Scarce::Entries => 1,
-            Scarce::Space => (header + len.round_up(header)).0,
-        };
+        let (entries, sectors) = turns.budgets;
+        let space = (header + len.round_up(header))
+            .times(WHOLE)
+            .0
+            .checked_div(sectors);
+        let cost = WHOLE.checked_div(entries).max(space).unwrap_or(0);
         Some(((), cost))
     })
     .await

@@ -1,0 +1,138 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! `caveat` and `strict-append`, on a drive that destroys all that it may.
+
+use crate::common::{line, Story, Test};
+use smrsim::bench::Bench;
+use smrsim::drive::{Harm, Shingles, Spec};
+use smrsim::host::{Halt, Schedule};
+use stl::layout::Space;
+use stl::platform::Op;
+
+const BLOCK: u64 = 32;
+const GEOMETRY: &str = "did 48k dpid 32k";
+
+fn started(layout: &str, options: &str) -> Result<Bench, Halt> {
+    let harm = Harm::Distances {
+        did: 3 * BLOCK,
+        dpid: 2 * BLOCK,
+    };
+    let spec = Spec::ordinary(8192 + 600 * BLOCK).write_anywhere(Shingles {
+        unshingled: 8192,
+        harm,
+    });
+    let mut bench = Bench::new(spec, line(layout, "16k", options), Schedule::Orderly, 1);
+    bench.start(true).map(|()| bench)
+}
+
+fn space(bench: &mut Bench) -> Result<Space, Halt> {
+    bench.idle()?;
+    Ok(bench.status().space.expect("a layout of blocks"))
+}
+
+/// Readable, write-once and not writable.
+fn states(bench: &mut Bench) -> Result<[u32; 3], Halt> {
+    space(bench).map(|it| [it.readable, it.write_once, it.not_writable])
+}
+
+fn delete(bench: &mut Bench, first: u64, count: u64) -> Test {
+    bench.must(Op::Discard, first * BLOCK, count * BLOCK)
+}
+
+#[test]
+fn the_states_follow_the_papers_second_and_third_figures() -> Test {
+    let mut bench = started("caveat", GEOMETRY)?;
+    bench.write(0, 10 * BLOCK)?;
+    assert_eq!(states(&mut bench)?, [10, 2, 0]);
+    bench.write(10 * BLOCK, 10 * BLOCK)?;
+    assert_eq!(
+        states(&mut bench)?,
+        [20, 2, 0],
+        "the run grows into its write-once places"
+    );
+    delete(&mut bench, 10, 10)?;
+    assert_eq!(
+        states(&mut bench)?,
+        [10, 0, 2],
+        "its end has had its one write"
+    );
+    bench.write(30 * BLOCK, 5 * BLOCK)?;
+    assert_eq!(
+        states(&mut bench)?,
+        [15, 2, 5],
+        "a new run has DID before it"
+    );
+    delete(&mut bench, 0, 10)?;
+    assert_eq!(states(&mut bench)?, [5, 2, 3]);
+    delete(&mut bench, 30, 5)?;
+    assert_eq!(states(&mut bench)?, [0, 0, 0], "free cleaning");
+    assert_eq!(bench.status().counters.defragged.0, 0);
+    Ok(())
+}
+
+fn overwrite(bench: &mut Bench, count: u64) -> Test {
+    let (mut rng, capacity) = (fastrand::Rng::with_seed(count), bench.plan().capacity().0);
+    (0..count).try_for_each(|_| bench.write(rng.u64(..capacity - 8), 8))
+}
+
+fn full(layout: &str, options: &str) -> Result<Bench, Halt> {
+    let mut bench = started(layout, options)?;
+    bench.write(0, bench.plan().capacity().0)?;
+    bench.flush().map(|()| bench)
+}
+
+#[test]
+fn a_full_volume_takes_scattered_writes_for_ever() -> Test {
+    for (layout, band) in [("caveat", ""), ("strict-append", "band 256k")] {
+        let mut bench = full(layout, &format!("{GEOMETRY} {band}"))?;
+        overwrite(&mut bench, 400)?;
+        assert!(bench.status().counters.cleaning_cycles.0 > 10);
+        bench.survive_a_cut()?;
+    }
+    Ok(())
+}
+
+#[test]
+fn a_crash_after_every_write_never_leaves_it_without_room() -> Test {
+    for (layout, band) in [("caveat", ""), ("strict-append", "band 256k")] {
+        let mut bench = full(layout, &format!("{GEOMETRY} {band}"))?;
+        for turn in 0..80 {
+            overwrite(&mut bench, 1 + turn % 3)?;
+            bench.flush()?;
+            bench.survive_a_cut()?;
+        }
+    }
+    Ok(())
+}
+
+#[test]
+fn distances_that_are_too_short_destroy_data() -> Test {
+    for options in ["did 16k dpid 32k", "did 48k dpid 0"] {
+        let mut bench = full("caveat", options)?;
+        let outcome = overwrite(&mut bench, 400).and_then(|()| bench.verify());
+        assert!(
+            matches!(outcome, Err(Halt::Broken(why)) if why.contains("garbage")),
+            "{options}"
+        );
+    }
+    Ok(())
+}
+
+#[test]
+fn strict_append_cleans_at_five_percent_under_load_and_at_35_when_idle() -> Test {
+    let mut bench = started("strict-append", &format!("{GEOMETRY} band 128k"))?;
+    let (all, half) = (
+        space(&mut bench)?.writable,
+        bench.plan().capacity().0 / 2 / BLOCK,
+    );
+    let writable = |bench: &Bench| bench.status().space.map_or(0, |it| 100 * it.writable / all);
+    let mut rng = fastrand::Rng::with_seed(1);
+    while bench.status().counters.cleaning_cycles.0 == 0 && !bench.status().cleaning {
+        assert!(writable(&bench) >= 4);
+        bench.write(rng.u64(..half) * BLOCK, BLOCK)?;
+    }
+    assert!(writable(&bench) <= 8);
+    bench.idle()?;
+    assert!(writable(&bench) >= 35);
+    bench.survive_a_cut()
+}
