@@ -25,7 +25,7 @@
 
 KDIR ?= /lib/modules/$(shell uname -r)/build
 CUTS ?= 1000000
-LAYOUTS ?= mucache eregion sblock
+LAYOUTS ?= mucache eregion sblock adaptive vguard caveat strict-append
 KERNELS ?= 7.2 7.3
 
 .PHONY: modules modules_install clean demo test lint replay soak soak-guest mutants test-debug fuzz
@@ -81,7 +81,7 @@ papers:
 
 test-layouts:
 	@for layout in $(LAYOUTS); do \
-		STL_LAYOUT=$$layout selftests/run $$($(MAKE) -s --no-print-directory -C selftests list-common) \
+		STL_LAYOUT=$$layout selftests/run $$($(MAKE) -s --no-print-directory -C selftests list-common STL_LAYOUT=$$layout) \
 			</dev/null || exit; \
 	done
 

@@ -82,3 +82,8 @@ replay_trace() {
 	fio --name=trace --read_iolog=requests.log --replay_no_stall=1 --direct=1 --ioengine=psync --runtime="$LIMIT" \
 		--output=fio.log || fail "$(<fio.log)"
 }
+
+# Usage: scattered_writes MEBIBYTES SEED
+scattered_writes() {
+	load --name=scattered --rw=randwrite --bs=4k --iodepth=8 --norandommap --io_size="$1m" --randseed="$2"
+}

@@ -2,11 +2,11 @@
 #
 # In the guest, `make run_tests` runs these under kselftest's own runner.
 
-TEST_PROGS := checks.sh table.sh refusal.sh io.sh lifecycle.sh geometry.sh mucache.sh rings.sh streams.sh \
+TEST_PROGS := checks.sh table.sh refusal.sh io.sh lifecycle.sh geometry.sh mucache.sh rings.sh adaptive.sh streams.sh \
 	fio.sh filesystems.sh cuts.sh damage.sh idle.sh large.sh \
 	stacks.sh stacks_raid.sh cache_dev.sh \
 	smradm.sh smradm-fsck.sh \
-	serve.sh faults.sh power.sh formats.sh memory.sh
+	serve.sh faults.sh power.sh formats.sh memory.sh shingles.sh
 # It needs the debug kernel.
 TEST_PROGS_EXTENDED := allocations.sh
 TEST_FILES := lib.sh lib settings
@@ -15,11 +15,13 @@ KSELFTEST ?= /opt/kernel/source/tools/testing/selftests
 -include $(KSELFTEST)/lib.mk
 
 # These are of one layout, or of none.
-PARTICULAR := checks.sh serve.sh mucache.sh rings.sh cache_dev.sh formats.sh
+PARTICULAR := checks.sh serve.sh mucache.sh rings.sh adaptive.sh shingles.sh cache_dev.sh formats.sh
+# These take a zoned disk throughout.
+ZONED := streams.sh large.sh smradm.sh smradm-fsck.sh
 
 .PHONY: list list-common
 list:
 	@echo $(TEST_PROGS)
 
 list-common:
-	@echo $(filter-out $(PARTICULAR),$(TEST_PROGS))
+	@echo $(filter-out $(PARTICULAR) $(if $(filter vguard caveat strict-append,$(STL_LAYOUT)),$(ZONED)),$(TEST_PROGS))

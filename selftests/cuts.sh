@@ -65,6 +65,7 @@ test_in_mid_cleaning() {
 }
 
 test_in_mid_cleaning_with_few_active_zones() {
+	needs_zones
 	small_disk zone_max_open="$FEW_OPEN" zone_max_active="$FEW_ACTIVE"
 	add_switch
 	create_volume
@@ -79,6 +80,7 @@ test_in_mid_cleaning_on_scsi_512e_with_promotion_by_mapping() {
 }
 
 test_in_mid_drain() {
+	needs_zones
 	null_disk irqmode=2 completion_nsec=20000000
 	add_switch
 	create_volume

@@ -27,7 +27,7 @@ half_written_zone() {
 
 # Usage: damage_superblock COPY
 damage_superblock() {
-	local sector=$(($1 * (FIRST_SEQUENTIAL - BLOCK)))
+	local sector=$(($1 * SECOND_SUPERBLOCK))
 	dd if="$DISK" of=superblock skip="$sector" count=1 iflag=direct status=none
 	dd if=/dev/urandom of=superblock bs=16 seek=6 count=1 conv=notrunc status=none
 	scribble "$sector" 1 superblock
@@ -77,7 +77,7 @@ test_damage_to_both_superblocks_is_refused() {
 	damage_superblock 1
 	refused_untouched 'damaged.*superblock' "$TABLE"
 	scribble 0 "$BLOCK"
-	scribble $((FIRST_SEQUENTIAL - BLOCK)) "$BLOCK"
+	scribble "$SECOND_SUPERBLOCK" "$BLOCK"
 	refused_untouched 'not blank' "$TABLE"
 }
 
@@ -90,6 +90,7 @@ test_damage_to_both_mirrors_is_refused() {
 }
 
 test_an_unreadable_superblock_and_mirror_lose_nothing() {
+	needs_zones
 	null_disk
 	used_disk
 	set_disk "badblocks=+0-$((MiB + 512 * KiB - 1))"
@@ -97,6 +98,7 @@ test_an_unreadable_superblock_and_mirror_lose_nothing() {
 }
 
 test_write_pointers_ahead_of_the_metadata_are_harmless() {
+	needs_zones
 	null_disk
 	used_disk
 	local zone
@@ -115,6 +117,7 @@ test_write_pointers_ahead_of_the_metadata_are_harmless() {
 
 # SCSI reports no write pointer for conventional and full zones.
 test_undefined_write_pointers_are_ignored() {
+	needs_zones
 	scsi_disk
 	used_disk
 	blkzone finish --offset "$FIRST_SEQUENTIAL" "$DISK"
@@ -132,6 +135,7 @@ only_the_fourth_zone_is_lost() {
 }
 
 test_a_write_pointer_behind_the_metadata_gives_errors_not_zeros() {
+	needs_zones
 	null_disk
 	used_disk
 	blkzone reset --offset "$(half_written_zone)" --count 1 "$DISK"
@@ -147,6 +151,7 @@ test_a_write_pointer_behind_the_metadata_gives_errors_not_zeros() {
 }
 
 test_an_offline_zone_loses_only_its_own_data() {
+	needs_zones
 	null_disk
 	used_disk
 	set_disk "zone_offline=$(half_written_zone)"
@@ -161,6 +166,7 @@ test_an_offline_zone_loses_only_its_own_data() {
 }
 
 test_a_read_only_zone_keeps_its_data_and_is_replaced() {
+	needs_zones
 	null_disk
 	used_disk
 	set_disk "zone_readonly=$(half_written_zone)"
@@ -175,6 +181,7 @@ test_a_read_only_zone_keeps_its_data_and_is_replaced() {
 }
 
 test_an_append_that_fails_part_way_loses_nothing() {
+	needs_zones
 	null_disk badblocks_once=1 badblocks_partial_io=1
 	used_disk
 	start_volume
@@ -191,6 +198,7 @@ test_an_append_that_fails_part_way_loses_nothing() {
 }
 
 test_cleaning_that_fails_part_way_loses_nothing() {
+	needs_zones
 	null_disk badblocks_once=1 badblocks_partial_io=1
 	used_disk
 	start_volume
@@ -209,6 +217,7 @@ test_cleaning_that_fails_part_way_loses_nothing() {
 }
 
 test_a_bad_block_at_home_never_turns_into_wrong_data() {
+	needs_zones
 	null_disk
 	used_disk
 	start_volume

@@ -18,6 +18,7 @@ watch_for_event() {
 
 # Leaves half of the first home written, in the zone numbered HOME_ZONE.
 half_written_home() {
+	needs_zones
 	served_disk
 	create_volume
 	put 0 $((ZONE / 2))
@@ -129,7 +130,7 @@ written_in() {
 
 # The drive chooses how much of each failed write lands.
 test_appends_that_fail_part_way_lose_nothing_even_in_a_power_cut() {
-	only_for mucache eregion
+	only_for mucache eregion adaptive
 	local home written torn=0
 	served_disk
 	create_volume
@@ -190,7 +191,8 @@ test_power_cuts_under_overlapping_requests_keep_every_promise() {
 
 # A start that is slow at boot makes md assemble without the disk.
 test_a_start_after_a_power_cut_asks_little_of_a_14_tb_drive() {
-	UNIT=${STL_UNIT:-$(per_layout 256k 1m 1m)}
+	needs_zones
+	UNIT=${STL_UNIT:-$(per_layout 256k 1m 1m 256k)}
 	serve --preset hc620
 	create_volume
 	start_stress

@@ -20,11 +20,11 @@ takes_a_tree() {
 	sync --file-system mnt
 	rm -r mnt/deleted
 	sync --file-system mnt
-	expect_status 'cleaning_cycles>=1'
+	! has_cache || expect_status 'cleaning_cycles>=1'
 	frees_zones 2 fstrim mnt
 	cp -a "$TREE" mnt/later
 	umount mnt
-	expect_status health=ok 'cleaning_cycles>=1'
+	expect_status health=ok
 
 	restart_volume
 	"$@" "$VOLUME" >checker.log 2>&1 || fail "$(<checker.log)"

@@ -10,12 +10,13 @@
 random_writes_verify() {
 	local job=(--rw=randwrite --bsrange=512-1m --blockalign=512 --iodepth=32 --serialize_overlap=1
 		--norandommap --io_size=128m)
-	RING_ZONES=$(per_layout 0 6 10) null_disk size=138 zone_size=1 zone_nr_conv=9
+	RING_ZONES=$(per_layout 0 6 10 0 20) null_disk size=138 zone_size=1 zone_nr_conv=9
 	create_volume cache_size 6m "$@"
 	expect "the volume's size" "$CAPACITY" -ge $((20 * 6 * MiB))
 
 	run_fio "${job[@]}"
-	expect_status health=ok 'cleaning_cycles>=200'
+	expect_status health=ok
+	! has_cache || expect_status "cleaning_cycles>=$(per_layout 200 200 200 100 100)"
 	echo "${STATUS[cleaning_cycles]} cleaning cycles for ${STATUS[host_written_bytes]} bytes"
 	restart_volume
 	run_fio "${job[@]}" --verify_only
@@ -34,7 +35,8 @@ test_a_few_hot_blocks_verify_while_their_zones_are_cleaned() {
 	run_fio --rw=randrw --bsrange=512-64k --iodepth=16 --size=4m --loops=6 --verify_backlog=32
 	touch finished
 	wait $!
-	expect_status health=ok 'cleaning_cycles>=4'
+	expect_status health=ok
+	! has_cache || expect_status 'cleaning_cycles>=4'
 	compare $((4 * MiB)) $((4 * MiB))
 }
 

@@ -31,12 +31,14 @@ restore_disk_zones() {
 	done
 }
 
+# Usage: restore_ordinary NAME SECTORS
 # null_blk comes only in whole MiB.
-restore_cache_dev() {
+restore_ordinary() {
 	null_disk zoned=0
 	afterwards "remove_volumes; rmdir $NULL_DISK"
-	dmsetup create stl-cache --table "0 ${HEADER[cache_dev]} linear $DISK 0"
-	DISK=/dev/mapper/stl-cache restore 0 "${HEADER[cache_dev]}"
+	dmsetup create "$1" --table "0 $2 linear $DISK 0"
+	DISK=/dev/mapper/$1
+	restore 0 "$2"
 }
 
 # Reads an image from standard input: makes its devices, and leaves its content for `compare`.
@@ -45,9 +47,9 @@ restore_image() {
 	while read -r name value && [[ -n $name ]]; do
 		HEADER[$name]=$value
 	done
-	restore_disk_zones
+	if [[ -n ${HEADER[pointers]} ]]; then restore_disk_zones; else restore_ordinary stl-anywhere "${HEADER[zone_size]}"; fi
 	line=${HEADER[table]/ disk/ $DISK}
-	[[ -z ${HEADER[cache_dev]-} ]] || restore_cache_dev
+	[[ -z ${HEADER[cache_dev]-} ]] || restore_ordinary stl-cache "${HEADER[cache_dev]}"
 	cat >image
 	CAPACITY=$(($(stat --format=%s image) / 512))
 	TABLE="0 $CAPACITY smr-stl ${line/ ssd/ /dev/mapper/stl-cache}"
@@ -95,6 +97,34 @@ test_v1_sblock() {
 
 test_v1_sblock_zoned() {
 	recovers v1-sblock-zoned
+}
+
+test_v1_adaptive() {
+	recovers v1-adaptive
+}
+
+test_v1_adaptive_zoned() {
+	recovers v1-adaptive-zoned
+}
+
+test_v1_adaptive_cache_dev() {
+	recovers v1-adaptive-cache-dev
+}
+
+test_v1_vguard() {
+	recovers v1-vguard
+}
+
+test_v1_caveat() {
+	recovers v1-caveat
+}
+
+test_v1_strict_append() {
+	recovers v1-strict-append
+}
+
+test_v1_strict_append_zoned() {
+	recovers v1-strict-append-zoned
 }
 
 run_tests "$@"

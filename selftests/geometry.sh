@@ -38,6 +38,7 @@ test_scsi_with_4_kib_sectors() {
 }
 
 test_a_runt_last_zone_is_left_alone() {
+	needs_zones
 	null_disk size=45 blocksize=4096
 	create_volume
 	expect "the capacity" "$CAPACITY" -eq $((16 * ZONE))
@@ -48,6 +49,7 @@ test_a_runt_last_zone_is_left_alone() {
 }
 
 test_zones_with_less_capacity_than_size() {
+	needs_zones
 	null_disk size=56 zone_size=4 zone_capacity=3 zone_nr_conv=2
 	create_volume
 	expect "the capacity" "$CAPACITY" -eq $((10 * 3 * MiB))
@@ -55,18 +57,21 @@ test_zones_with_less_capacity_than_size() {
 }
 
 test_a_limit_of_two_open_zones() {
+	needs_zones
 	small_disk zone_max_open=2
 	create_volume
 	survives_stress
 }
 
 test_few_active_zones() {
+	needs_zones
 	small_disk zone_max_open="$FEW_OPEN" zone_max_active="$FEW_ACTIVE"
 	create_volume
 	survives_stress 1000
 }
 
 test_more_streams_than_active_zones() {
+	needs_zones
 	null_disk zone_max_open="$FEW_OPEN" zone_max_active="$FEW_ACTIVE"
 	create_volume
 	local offset zone

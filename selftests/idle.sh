@@ -18,6 +18,7 @@ test_an_empty_volume_is_quiet() {
 }
 
 test_a_full_volume_makes_room_and_goes_quiet() {
+	needs_zones
 	local bs
 	bs=$(per_layout 256k 256k 128k)
 	null_disk size=52 zone_nr_conv=8

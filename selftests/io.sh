@@ -38,6 +38,7 @@ test_writes_may_straddle_every_boundary() {
 }
 
 test_a_sequential_fill_moves_little_more_than_its_own_bytes() {
+	needs_zones
 	null_disk
 	create_volume
 	disk_cost sectors fill_and_drain
@@ -55,6 +56,7 @@ fill_and_drain() {
 }
 
 test_a_deep_queue_of_sequential_writes_goes_straight_home() {
+	needs_zones
 	null_disk
 	create_volume
 	disk_cost sectors_written run_fio --rw=write --bs="$(per_layout 64k 64k "$UNIT")" --iodepth=32
@@ -102,6 +104,7 @@ test_write_zeroes_reaches_cached_and_home_data_alike() {
 }
 
 test_zeroing_whole_zones_writes_no_zeros() {
+	needs_zones
 	null_disk
 	create_volume
 	put 0 $((8 * ZONE))
@@ -114,6 +117,7 @@ test_zeroing_whole_zones_writes_no_zeros() {
 }
 
 test_a_discard_frees_what_it_covers_and_no_more() {
+	needs_zones
 	null_disk
 	create_volume
 	put 0 $((4 * ZONE))
@@ -129,6 +133,7 @@ test_a_discard_frees_what_it_covers_and_no_more() {
 }
 
 test_small_adjacent_discards_add_up() {
+	needs_zones
 	null_disk
 	create_volume
 	put 0 $((3 * ZONE))
@@ -154,6 +159,7 @@ test_a_write_among_small_discards_is_kept() {
 }
 
 test_a_used_disk_shows_nothing_of_its_past() {
+	needs_zones
 	null_disk
 	create_volume
 	stress 200

@@ -8,7 +8,7 @@
 # shellcheck source=selftests/lib.sh
 . "$(dirname "$0")/lib.sh"
 
-UNIT=${STL_UNIT:-$(per_layout 256k 1m 1m)}
+UNIT=${STL_UNIT:-$(per_layout 256k 1m 1m 256k)}
 
 # Usage: fits_the_budget [OPTION...]
 fits_the_budget() {
@@ -17,7 +17,7 @@ fits_the_budget() {
 	local size with without
 	size=$(<"$DISK_SYSFS/size")
 	echo "capacity: $CAPACITY of $size sectors, $((CAPACITY * 10000 / size)) in 10000"
-	expect "usable sectors in 1000" $((CAPACITY * 1000 / size)) -ge "$(per_layout 985 975 960)"
+	expect "usable sectors in 1000" $((CAPACITY * 1000 / size)) -ge "$(per_layout 985 975 960 985)"
 
 	stress 200
 	# Started again, so that the disk's own memory is the same in both figures.
@@ -28,7 +28,7 @@ fits_the_budget() {
 	remove_volume
 	without=$(kernel_memory)
 	echo "memory: $((with - without)) KiB by the kernel, $((STATUS[memory_bytes] / 1024)) by status"
-	expect "memory in KiB" $((with - without)) -le $(($(per_layout 48 88 148) * 1024))
+	expect "memory in KiB" $((with - without)) -le $(($(per_layout 48 88 148 128) * 1024))
 	expect "memory in KiB" $((with - without)) -ge $((STATUS[memory_bytes] / 1024 / 2))
 }
 

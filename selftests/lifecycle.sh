@@ -66,7 +66,8 @@ test_a_read_only_table_reads_all_and_writes_nothing() {
 	writes=$(disk_count writes)
 
 	start_volume --readonly
-	expect_status mode=ro health=ok 'cache_used>=1'
+	expect_status mode=ro health=ok
+	! has_cache || expect_status 'cache_used>=1'
 	check
 	fails put 0 8
 	fails discard 0 "$ZONE"

@@ -115,7 +115,7 @@ test_swapping_to_the_volume_makes_progress() {
 	# One writer alone does not outrun kswapd.
 	under_pressure 2 swap_out_and_in
 	expect "pages swapped out" $(($(vm_count pswpout) - before)) -ge 2000
-	expect_status "$(per_layout "appends>=$((appends + 100))"{,} 'cleaning_cycles>=1')"
+	expect_status "$(per_layout "appends>=$((appends + 100))"{,} 'cleaning_cycles>=1' "appends>=$((appends + 100))" health=ok)"
 }
 
 write_back_and_read() {
@@ -128,17 +128,18 @@ write_back_and_read() {
 test_writeback_to_the_volume_makes_progress() {
 	scsi_disk dev_size_mb=96
 	# So the rewrite goes through the cache.
-	if [[ $LAYOUT == sblock ]]; then create_volume; else create_volume streams 0; fi
+	if [[ $LAYOUT == sblock ]] || is_write_anywhere; then create_volume; else create_volume streams 0; fi
 	make_pieces
 	mkfs.ext4 -q -b 4096 "$VOLUME"
 	mount --mkdir "$VOLUME" mnt
 	under_pressure 1 write_back_and_read
-	expect_status "$(per_layout promotions log_records log_records)>=10" 'cleaning_cycles>=1'
+	! has_cache || expect_status "$(per_layout promotions log_records log_records log_records promotions)>=10" 'cleaning_cycles>=1'
 }
 
 # Usage: large_cache_disk TEBIBYTES
 # With buckets of 16 KiB, the map takes nearly 2 GiB for each TiB of cache.
 large_cache_disk() {
+	needs_zones
 	null_disk size=$((2 * $1 << 20)) zone_size=4096 zone_nr_conv=$(($1 << 8))
 	UNIT=16k CAPACITY=$GiB
 }
@@ -168,9 +169,11 @@ test_a_table_that_needs_more_memory_than_there_is_is_refused() {
 test_a_table_that_needs_more_memory_than_is_free_is_refused() {
 	large_cache_disk 1
 	leave_memory 64
-	is_refused_for_memory 128g
+	local map=()
+	[[ $LAYOUT != adaptive ]] || map=(map_size 128m)
+	is_refused_for_memory 128g "${map[@]}"
 	give_memory_back
-	create_volume cache_size 128g
+	create_volume cache_size 128g "${map[@]}"
 	put 1001 3
 	compare 0 "$MiB"
 }

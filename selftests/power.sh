@@ -85,11 +85,13 @@ check_file_system() {
 
 # Usage: survives_cuts FILE_SYSTEM PROMOTION [SERVE_OPTION...]
 survives_cuts() {
-	local cut first_seed=$SEED
+	local cut first_seed=$SEED busy=(cleaning=1 'cleaning_cycles>=1')
+	# Without a cache, a volume so empty has nothing to clean.
+	has_cache || busy=()
 	prepare "$@"
 	for ((cut = 0; cut < CUTS; cut++)); do
 		start_writing
-		cut_power_when cleaning=1 'cleaning_cycles>=1' health=ok disk_errors=0
+		cut_power_when "${busy[@]}" health=ok disk_errors=0
 		CLEANED=$((CLEANED + STATUS[cleaning_cycles]))
 		power_cycle
 		check_files

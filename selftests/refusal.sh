@@ -12,15 +12,17 @@
 RING_ZONES=0
 
 small_table() {
-	echo "0 2048 smr-stl $LAYOUT $UNIT $DISK"
+	CAPACITY=2048 table
 }
 
 test_a_disk_that_is_not_zoned() {
+	needs_zones
 	null_disk zoned=0
 	refused_untouched 'not a host-managed zoned' "$(small_table)"
 }
 
 test_a_disk_with_too_few_sequential_zones() {
+	needs_zones
 	null_disk size=12
 	refused_untouched 'sequential zones: found 2, need 3' "$(small_table)"
 }
@@ -32,6 +34,7 @@ test_a_disk_with_data_in_its_first_mebibyte() {
 }
 
 test_a_disk_with_a_written_zone() {
+	needs_zones
 	null_disk
 	scribble $((21 * ZONE)) 8
 	refused_untouched 'not blank: sequential zone 21 is not empty' "$(small_table)"
@@ -46,6 +49,7 @@ test_a_disk_with_a_file_system() {
 }
 
 test_a_disk_of_dm_zoned() {
+	needs_zones
 	null_disk size=4096 zone_size=128 zone_nr_conv=8
 	dmzadm --format "$DISK" >/dev/null
 	refused_untouched 'not blank: .*dm-zoned' "$(small_table)"
@@ -74,6 +78,7 @@ test_a_disk_that_has_shrunk() {
 }
 
 test_a_disk_whose_zones_have_changed() {
+	needs_zones
 	moved_to_disk zone_size=4 zone_nr_conv=2
 	refused_untouched 'zone size is 4m.*was 2m' "$(small_table)"
 }
@@ -106,7 +111,7 @@ test_a_disk_that_another_volume_is_using() {
 test_a_disk_named_twice_in_one_table() {
 	null_disk
 	small_table >lines
-	echo "2048 2048 smr-stl $LAYOUT $UNIT $DISK" >>lines
+	small_table | sed 's/^0/2048/' >>lines
 	refused_with '' dmsetup create stl-other lines
 	expect "writes to the disk" "$(disk_count writes)" -eq 0
 }

@@ -1,7 +1,7 @@
 #!/bin/bash
 # SPDX-License-Identifier: GPL-2.0
 #
-# What is particular to eregion and sblock, which keep their caches in rings of zones.
+# What is particular to the layouts that keep logs in sequential zones.
 #
 # Guest: light
 
@@ -11,6 +11,7 @@
 # Usage: works_on_zns LAYOUT
 works_on_zns() {
 	use_layout "$1"
+	GEOMETRY=()
 	zns_disk
 	expect "the active zones" "$(<"$DISK_SYSFS/queue/max_active_zones")" -ge 1
 	add_switch
@@ -34,6 +35,10 @@ test_eregion_on_zns() {
 
 test_sblock_on_zns() {
 	works_on_zns sblock
+}
+
+test_strict_append_on_zns() {
+	works_on_zns strict-append
 }
 
 test_more_sets_or_sections_than_active_zones_are_refused() {

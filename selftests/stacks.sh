@@ -20,7 +20,8 @@ check_on() {
 }
 
 restart_after_cleaning() {
-	expect_status health=ok disk_errors=0 'cleaning_cycles>=2'
+	expect_status health=ok disk_errors=0
+	! has_cache || expect_status 'cleaning_cycles>=2'
 	restart_volume
 }
 
@@ -203,6 +204,7 @@ volumes_whose_status_has() {
 }
 
 test_sixty_volumes_work_and_take_memory_in_proportion() {
+	needs_zones
 	local number none ten sixty row=$((60 * 64 * KiB))
 	for number in {1..60}; do
 		NULL_DISK=$NULL_DISK$number small_disk size=22 zone_nr_conv=4

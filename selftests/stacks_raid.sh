@@ -106,6 +106,7 @@ trim_was_cheap_and_freed_zones() {
 # discarded reads as zeros. A volume does not promise that, so the parity of the
 # trimmed stripes may be stale until they are repaired.
 test_fstrim_frees_zones_on_every_member() {
+	needs_zones
 	local -A USED REQUESTS
 	modprobe raid456
 	afterwards "echo N >$PASS_DISCARDS"

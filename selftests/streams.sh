@@ -10,7 +10,7 @@
 
 # Usage: used_volume ZONES
 used_volume() {
-	only_for mucache eregion
+	only_for mucache eregion adaptive
 	UNIT=16k
 	small_disk
 	create_volume streams 4

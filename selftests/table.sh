@@ -66,8 +66,8 @@ test_two_disks_may_share_a_table() {
 	null_disk
 	find_capacity
 	dmsetup create "$NAME" <<-EOF
-		0 1001 smr-stl $LAYOUT $UNIT $first
-		1001 $CAPACITY smr-stl $LAYOUT $UNIT $DISK
+		$(DISK=$first CAPACITY=1001 table)
+		1001 $(table | cut -d ' ' -f 2-)
 	EOF
 	put 900 $((3 * MiB))
 	put 20000 700
@@ -102,6 +102,7 @@ test_loading_a_table_writes_nothing() {
 }
 
 test_status_counts_what_the_host_and_the_disk_did() {
+	needs_zones
 	null_disk
 	create_volume
 	expect_status health=ok mode=rw cache_used=0 'cache_total>=1' cleaning=0 cleaning_cycles=0 \

@@ -111,12 +111,19 @@ flush() {
 
 # Usage: frees_zones COUNT COMMAND...
 frees_zones() {
+	if is_write_anywhere; then
+		"${@:2}"
+		return
+	fi
 	drain
 	read_status
 	local used=${STATUS["zones_used"]}
-	"${@:2}"
-	flush
-	eventually expect_status "zones_used<=$((used - $1))"
+	eventually leaves_at_most $((used - $1)) "${@:2}"
+}
+
+# A file system may free a deleted file's blocks only later, and its journal may take a zone meanwhile.
+leaves_at_most() {
+	"${@:2}" && flush && expect_status "zones_used<=$1"
 }
 
 # Usage: run_fio OPTION...

@@ -18,8 +18,9 @@ null_disk() {
 		set_disk "$setting"
 	done
 	set_disk size=$(($(<"$NULL_DISK/size") + $(<"$NULL_DISK/zoned") * RING_ZONES * $(<"$NULL_DISK/zone_size")))
+	! is_write_anywhere || set_disk zoned=0
 	set_disk power=1
-	use_disk "${NULL_DISK##*/}" "$(<"$NULL_DISK/zone_nr_conv")"
+	use_disk "${NULL_DISK##*/}" "$(<"$NULL_DISK/zone_nr_conv")" "$(<"$NULL_DISK/zone_size")"
 }
 
 # As much cache and as many zones, but of 1 MiB, which halves what cleaning costs.
@@ -29,6 +30,7 @@ small_disk() {
 
 # A WD HC620 of 14 TB: a write cache, but no FUA.
 hc620_disk() {
+	needs_zones
 	RING_ZONES=0 null_disk size=$((52156 * 256)) zone_size=256 zone_nr_conv=524 zone_max_open=128 cache_size=64 fua=0
 }
 
@@ -44,11 +46,13 @@ scsi_disk() {
 	for setting; do
 		sizes[${setting%%=*}]=${setting#*=}
 	done
-	modprobe scsi_debug zbc=managed zone_size_mb=2 zone_nr_conv=4 delay=0 "$@" \
+	local model=managed
+	! is_write_anywhere || model=none
+	modprobe scsi_debug zbc=$model zone_size_mb=2 zone_nr_conv=4 delay=0 "$@" \
 		dev_size_mb=$((sizes[dev_size_mb] + RING_ZONES * sizes[zone_size_mb]))
 	eventually compgen -G '/sys/bus/pseudo/drivers/scsi_debug/adapter0/host*/target*/*/block/*' >"$WORK/scsi"
 	read -r path <"$WORK/scsi"
-	use_disk "${path##*/}" "$(<$parameters/zone_nr_conv)"
+	use_disk "${path##*/}" "$(<$parameters/zone_nr_conv)" "${sizes[zone_size_mb]}"
 	# What scsi_debug spends on a request grows with the square of its length.
 	echo 128 >"$DISK_SYSFS/queue/max_sectors_kb"
 }
@@ -75,12 +79,17 @@ find_zns_disk() {
 	fail "found no ZNS disk: run this under scripts/vm --zns 64M"
 }
 
-# Usage: use_disk NAME CONVENTIONAL_ZONES
+# Usage: use_disk NAME CONVENTIONAL_ZONES [ZONE_MEBIBYTES]
+# A write-anywhere disk gets a ZONE too, as a measure for tests, and is unshingled up to FIRST_SEQUENTIAL.
 use_disk() {
 	DISK=/dev/$1
 	DISK_SYSFS=/sys/block/$1
 	ZONE=$(<"$DISK_SYSFS/queue/chunk_sectors")
 	FIRST_SEQUENTIAL=$(($2 * ZONE))
+	SECOND_SUPERBLOCK=$((FIRST_SEQUENTIAL - 4 * KiB))
+	if is_write_anywhere && ((ZONE == 0)); then
+		ZONE=$((${3:-1} * MiB)) FIRST_SEQUENTIAL=$((4 * MiB)) SECOND_SUPERBLOCK=$MiB
+	fi
 	CAPACITY=
 	eventually test -b "$DISK"
 }

@@ -9,7 +9,9 @@ declare -A DRIVE
 # Usage: served_disk [CONVENTIONAL_ZONES [SEQUENTIAL_ZONES [SERVE_OPTION...]]]
 # The zones are of 1 MiB, so that cleaning starts soon and is cheap.
 served_disk() {
-	serve --zone-size 1m --conventional "${1:-4}" --sequential $((${2:-18} + RING_ZONES)) "${@:3}"
+	local shingles=()
+	! is_write_anywhere || shingles=(--write-anywhere "${SHINGLES[@]}" --track "$UNIT")
+	serve --zone-size 1m --conventional "${1:-4}" --sequential $((${2:-18} + RING_ZONES)) "${shingles[@]}" "${@:3}"
 	FIRST_SEQUENTIAL=$((${1:-4} * ZONE))
 }
 

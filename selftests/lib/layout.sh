@@ -5,15 +5,17 @@
 
 # As a table line gives them.
 LAYOUT=${STL_LAYOUT:-mucache}
-UNIT=${STL_UNIT:-256k}
 
-# Usage: per_layout MUCACHE EREGION SBLOCK
-# Prints the one for the layout under test.
+# Usage: per_layout MUCACHE EREGION SBLOCK [ADAPTIVE [OTHERS]]
+# Prints the one for the layout under test. By default adaptive is like eregion,
+# and the others, which have no homes, are like sblock.
 per_layout() {
 	case $LAYOUT in
 	mucache) echo "$1" ;;
 	eregion) echo "$2" ;;
 	sblock) echo "$3" ;;
+	adaptive) echo "${4-$2}" ;;
+	vguard | caveat | strict-append) echo "${5-$3}" ;;
 	*) fail "unknown layout $LAYOUT" ;;
 	esac
 }
@@ -26,18 +28,41 @@ only_for() {
 	exit 0
 }
 
+# Usage: needs_zones
+# Ends a test of zones or homes, if the layout under test runs on a write-anywhere disk.
+needs_zones() {
+	only_for mucache eregion sblock adaptive
+}
+
 # Usage: use_layout LAYOUT
 use_layout() {
-	LAYOUT=$1
+	LAYOUT=$1 UNIT=${STL_UNIT:-$(LAYOUT=$1 per_layout 256k 256k 256k 256k 64k)}
 	# The sequential zones that its rings take. Disks get so many more, to hold as much.
-	RING_ZONES=$(per_layout 0 2 4)
+	RING_ZONES=$(per_layout 0 2 4 0 4)
 	# The fewest open zones, and active ones, under which it works with a zone to spare.
-	FEW_OPEN=$(per_layout 2 3 4)
+	FEW_OPEN=$(per_layout 2 3 4 2)
 	FEW_ACTIVE=$((FEW_OPEN + 1))
 	# An option that each table may choose anew, its default, and another value.
-	read -r TUNABLE USUAL UNUSUAL < <(per_layout 'cleaning benefit lru' 'recovery strict salvage' 'destage tail most')
+	read -r TUNABLE USUAL UNUSUAL < <(per_layout 'cleaning benefit lru' 'recovery strict salvage' \
+		'destage tail most' 'recovery strict salvage' 'unshingled 4m 4m')
+	# What describes a write-anywhere disk, to the table line and to `smrsim serve`.
+	GEOMETRY=() SHINGLES=()
+	case $1 in
+	vguard) GEOMETRY=(band_tracks 4 wear 8) SHINGLES=(tracks --band-tracks 4 --wear 8) ;;&
+	caveat | strict-append) GEOMETRY=(did 64k dpid 32k) SHINGLES=(distances --did 64k --dpid 32k) ;;&
+	vguard) TUNABLE=alpha USUAL=20% UNUSUAL=40% ;;
+	strict-append) GEOMETRY+=(band 512k) ;;
+	esac
 }
 use_layout "$LAYOUT"
+
+is_write_anywhere() {
+	((${#GEOMETRY[@]}))
+}
+
+has_cache() {
+	[[ $LAYOUT != caveat && $LAYOUT != strict-append ]]
+}
 
 # Usage: create_promoting_volume copy|map [OPTION...]
 # The first argument applies only to a layout that promotes.

@@ -8,9 +8,11 @@ VOLUME=/dev/mapper/$NAME
 declare -A STATUS
 
 # Usage: table [OPTION...]
-# Prints a line of length CAPACITY.
+# Prints a line of length CAPACITY. A first option cache_size is left out if there is no cache.
 table() {
 	local options=
+	[[ ${1-} != cache_size ]] || has_cache || shift 2
+	set -- "$@" "${GEOMETRY[@]}"
 	(($# == 0)) || options=" $# $*"
 	echo "0 $CAPACITY smr-stl $LAYOUT $UNIT $DISK$options"
 }

@@ -210,7 +210,7 @@ impl Workload {
     /// Small adjacent discards, which add up to more than a unit, with a write among them.
     fn plan_trim(&mut self) {
         let start = self.address() / self.unit * self.unit;
-        let piece = self.unit / pick(&mut self.rng, &[2, 4]);
+        let piece = (self.unit / pick(&mut self.rng, &[2, 4])).next_multiple_of(self.block);
         let end = (start + piece * self.rng.u64(2..=16)).min(self.capacity);
         for at in (start..end).step_by(piece as usize) {
             self.plan(Op::Discard, at, piece);

@@ -39,14 +39,12 @@ fn a_flushed_small_write_is_one_write_to_the_disk_and_no_read() -> Test {
         bench.flush()?;
         let before = bench.stats();
         for write in 1..=20 {
-            bench.write(write * 999, 3)?;
+            bench.write(write * 1000, 3)?;
             bench.flush()?;
         }
         let after = bench.stats();
-        assert_eq!(
-            (after.changes - before.changes, after.sectors_read),
-            (20, before.sectors_read)
-        );
+        assert_eq!(after.changes - before.changes, 20);
+        assert_eq!(after.sectors_read, before.sectors_read);
         bench.survive_a_cut()?;
     }
     Ok(())

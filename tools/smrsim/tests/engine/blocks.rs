@@ -12,16 +12,24 @@ use stl::platform::Op;
 const BLOCK: u64 = 32;
 const GEOMETRY: &str = "did 48k dpid 32k";
 
+fn drive(did: u64) -> Spec {
+    let (unshingled, harm) = (
+        8192,
+        Harm::Distances {
+            did,
+            dpid: 2 * BLOCK,
+        },
+    );
+    Spec::ordinary(unshingled + 600 * BLOCK).write_anywhere(Shingles { unshingled, harm })
+}
+
 fn started(layout: &str, options: &str) -> Result<Bench, Halt> {
-    let harm = Harm::Distances {
-        did: 3 * BLOCK,
-        dpid: 2 * BLOCK,
-    };
-    let spec = Spec::ordinary(8192 + 600 * BLOCK).write_anywhere(Shingles {
-        unshingled: 8192,
-        harm,
-    });
-    let mut bench = Bench::new(spec, line(layout, "16k", options), Schedule::Orderly, 1);
+    let mut bench = Bench::new(
+        drive(3 * BLOCK),
+        line(layout, "16k", options),
+        Schedule::Orderly,
+        1,
+    );
     bench.start(true).map(|()| bench)
 }
 
@@ -93,6 +101,17 @@ fn a_full_volume_takes_scattered_writes_for_ever() -> Test {
 }
 
 #[test]
+fn defragmentation_gains_when_a_single_place_is_writable() -> Test {
+    let (spec, config) = (drive(BLOCK), line("caveat", "16k", "did 16k dpid 32k"));
+    let mut bench = Bench::new(spec, config, Schedule::Orderly, 1);
+    bench.start(true)?;
+    bench.write(0, bench.plan().capacity().0)?;
+    bench.flush()?;
+    overwrite(&mut bench, 400)?;
+    bench.idle()
+}
+
+#[test]
 fn a_crash_after_every_write_never_leaves_it_without_room() -> Test {
     for (layout, band) in [("caveat", ""), ("strict-append", "band 256k")] {
         let mut bench = full(layout, &format!("{GEOMETRY} {band}"))?;
@@ -111,8 +130,8 @@ fn distances_that_are_too_short_destroy_data() -> Test {
         let mut bench = full("caveat", options)?;
         let outcome = overwrite(&mut bench, 400).and_then(|()| bench.verify());
         assert!(
-            matches!(outcome, Err(Halt::Broken(why)) if why.contains("garbage")),
-            "{options}"
+            matches!(&outcome, Err(Halt::Broken(why)) if why.contains("wrong data")),
+            "{options}: {outcome:?}"
         );
     }
     Ok(())

@@ -138,7 +138,7 @@ fn cleaning_stops_before_a_later_track_that_is_cached() -> Test {
 fn the_wear_limit_moves_the_track_upstream_in_time() -> Test {
     let mut bench = full(4, "wear 4")?;
     let moved: Result<Vec<_>, _> = (0..8).map(|_| moves(&mut bench, 2)).collect();
-    assert_eq!(moved?, [1, 0, 0, 1, 0, 0, 0, 0]);
+    assert_eq!(moved?, [1, 0, 1, 0, 0, 0, 0, 0], "the fill wrote it in two parts");
     assert_eq!(bench.drain()?, Ok(()));
     bench.verify()
 }

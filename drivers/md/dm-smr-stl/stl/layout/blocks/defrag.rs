@@ -121,6 +121,27 @@ impl<P: Platform> Gaps<P> {
         best
     }
 
+    /// How many blocks the next step can move without the haven. A move that ran out of room would be
+    /// undone, and have spoilt write-once places for nothing.
+    fn prepare_move(&mut self) -> u32 {
+        let chunk = CHUNK
+            .count(self.plan.params.unit)
+            .min(self.plan.haven().into()) as u32;
+        let fence = &self.defrag.fence;
+        let before = self
+            .writable
+            .iter_from(PlaceId(0))
+            .take_while(|it| it.0 < fence.start);
+        let outside = before.chain(self.writable.iter_from(PlaceId(fence.end)));
+        // A write in the middle of a gap costs the places within DID before it.
+        let plenty = chunk.saturating_add(self.did);
+        let count = (0..plenty).zip(outside).count() as u32;
+        if count < plenty {
+            self.cursor = PlaceId(0);
+        }
+        count.min(chunk)
+    }
+
     /// The start of the next gap after a place, or else of the first.
     fn gap_after(&self, place: u32) -> u32 {
         let next = self.next_in(&self.free, self.next_in(&self.held, place));
@@ -172,16 +193,12 @@ async fn move_some<P: Platform>(
     left: Range<u32>,
     buffer: &mut P::Buffer,
 ) -> Result<Next, Unmoved> {
-    let chunk = CHUNK
-        .count(cx.plan().params.unit)
-        .min(cx.plan().haven().into()) as u32;
-    let start = cx.with(|s| {
-        s.layout
-            .allocator
-            .next_in(&s.layout.allocator.held, left.start)
+    let (start, count) = cx.with(|s| {
+        let gaps = &mut s.layout.allocator;
+        (gaps.next_in(&gaps.held, left.start), gaps.prepare_move())
     });
-    let end = start.saturating_add(chunk).min(left.end);
-    if cx.with(|s| s.layout.allocator.next_fit().is_some()) {
+    let end = start.saturating_add(count).min(left.end);
+    if count > 0 {
         match move_party(cx, (start..end).map(PlaceId), buffer).await {
             Ok(()) if end < left.end => return Ok(Next::Move(end..left.end)),
             Err(Unmoved::NoRoom) => {}

@@ -297,6 +297,8 @@ impl<P: Platform, A: Allocator<P>> Layout<P> for Blocks<P, A> {
         if cleaned.is_err() {
             cx.stall();
         }
+        // A writer that was waiting for room gets its turn before the next step.
+        cx.pause().await;
     }
 
     fn next_cached_home(&self, _from: HomeId) -> Option<HomeId> {
