@@ -81,6 +81,7 @@ find_zns_disk() {
 
 # Usage: use_disk NAME CONVENTIONAL_ZONES [ZONE_MEBIBYTES]
 # A write-anywhere disk gets a ZONE too, as a measure for tests, and is unshingled up to FIRST_SEQUENTIAL.
+# shellcheck disable=SC2154 # KiB and MiB are set by lib.sh
 use_disk() {
 	DISK=/dev/$1
 	DISK_SYSFS=/sys/block/$1

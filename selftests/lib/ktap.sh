@@ -49,7 +49,7 @@ bail_out() {
 prepare_kernel() {
 	RESOURCES=$(mktemp)
 	modprobe null_blk nr_devices=0 && modprobe "$MODULE" &&
-		echo 60 >/proc/sys/kernel/hung_task_timeout_secs &&
+		echo "${STL_HUNG_SECONDS:-60}" >/proc/sys/kernel/hung_task_timeout_secs &&
 		echo -1 >/proc/sys/kernel/hung_task_warnings &&
 		list_resources >"$RESOURCES" && dmesg --clear
 }

@@ -208,7 +208,11 @@ impl<'a> Platform for &'a Host {
     }
 
     fn buffer(&self, head: Sectors, payload: Sectors) -> Result<Buffer, NoMemory> {
-        let modest = head <= Sectors::mib(1) && payload <= self.geometry.zone_size;
+        let most = match self.geometry.zone_size {
+            Sectors::ZERO => self.geometry.size,
+            zone => zone.times(2),
+        };
+        let modest = head <= Sectors::mib(1) && payload <= most;
         assert!(modest, "a buffer of {head} and {payload}");
         let bytes = vec![0xa5; (head + payload).size()];
         Ok(Buffer { head, bytes })

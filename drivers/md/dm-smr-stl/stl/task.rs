@@ -119,6 +119,10 @@ impl Sleepers {
         self.idle.remove(worker);
     }
 
+    pub(super) fn is_any_worker_busy(&self) -> bool {
+        (self.idle.0.count_ones() as usize) < Task::WORKERS
+    }
+
     pub(super) fn wake_one_worker(&mut self) {
         if let Some(worker) = self.idle.pop() {
             self.wake(worker);

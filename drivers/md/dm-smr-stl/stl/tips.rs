@@ -100,7 +100,7 @@ impl<P: Platform, L: Merging<P>> State<P, L> {
         }
         let len = self
             .layout
-            .appendable(extent.first(hole.end() - offset))
+            .appendable(extent.first(extent.len.min(hole.end() - offset).round_down(core.granule)))
             .round_down(core.granule);
         if len.is_zero() || !offset.remainder(core.granule).is_zero() {
             return None;

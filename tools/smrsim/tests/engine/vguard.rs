@@ -4,7 +4,7 @@
 
 use crate::common::{line, refusal, Story, Test};
 use smrsim::bench::Bench;
-use smrsim::drive::{Harm, Shingles, Spec};
+use smrsim::drive::{Fault, Harm, Shingles, Spec};
 use smrsim::host::{Halt, Schedule};
 
 /// A track has 64 sectors, of which the volume has 56.
@@ -138,7 +138,11 @@ fn cleaning_stops_before_a_later_track_that_is_cached() -> Test {
 fn the_wear_limit_moves_the_track_upstream_in_time() -> Test {
     let mut bench = full(4, "wear 4")?;
     let moved: Result<Vec<_>, _> = (0..8).map(|_| moves(&mut bench, 2)).collect();
-    assert_eq!(moved?, [1, 0, 1, 0, 0, 0, 0, 0], "the fill wrote it in two parts");
+    assert_eq!(
+        moved?,
+        [1, 0, 1, 0, 0, 0, 0, 0],
+        "the fill wrote it in two parts"
+    );
     assert_eq!(bench.drain()?, Ok(()));
     bench.verify()
 }
@@ -148,6 +152,15 @@ fn without_that_limit_the_drive_destroys_data() -> Test {
     let mut bench = full(4, "")?;
     (0..8).try_for_each(|_| moves(&mut bench, 2).map(drop))?;
     assert!(matches!(bench.verify(), Err(Halt::Broken(why)) if why.contains("garbage")));
+    Ok(())
+}
+
+#[test]
+fn a_disk_that_md_has_taken_since_is_refused() -> Test {
+    let mut bench = full(0, "")?;
+    bench.stop()?;
+    bench.inject(Fault::Corrupt(8..16));
+    assert!(refusal(&mut bench).to_string().contains("another program"));
     Ok(())
 }
 

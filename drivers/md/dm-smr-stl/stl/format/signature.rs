@@ -5,7 +5,8 @@
 //! Formatting a disk for something else overwrites our first superblock and may leave the second.
 //! These tell that from damage, which would be mended at the newcomer's expense.
 
-const SIGNATURES: [(usize, &[u8], &str); 12] = [
+const SIGNATURES: [(usize, &[u8], &str); 13] = [
+    (0, super::superblock::MAGIC, "an smr-stl volume"),
     (0, super::superblock::CACHE_MAGIC, "an smr-stl cache device"),
     (0, b"DBZD", "dm-zoned metadata"),
     (0, b"SFOZ", "a zonefs file system"),

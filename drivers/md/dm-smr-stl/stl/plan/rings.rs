@@ -251,7 +251,7 @@ impl Plan {
             }
             && (!self.is_adaptive() || (count == 1 && cache_zones > 0))
             && self.params.promotion == Promotion::default()
-            && self.ring_overhead() + u64::from(self.homes) < zones.into()
+            && self.ring_overhead().saturating_add(self.homes.into()) < zones.into()
             && self.is_addressable()
             && if self.is_blocked() {
                 cache_zones > 0 && spare_zones > 0 && self.homes.checked_rem(count) == Some(0)

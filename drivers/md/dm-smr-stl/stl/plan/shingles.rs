@@ -70,7 +70,7 @@ impl Plan {
                     "its unshingled start is not a multiple of 4 KiB",
                 ));
             }
-            let home = unit.times((size.count(unit) / HOME_UNITS).clamp(1, HOME_UNITS));
+            let home = self.nominal_home();
             self.shape.unshingled = Some(unshingled);
             (self.shape.zone_size, self.shape.zone_capacity) = (home, home);
         } else if config
@@ -129,6 +129,11 @@ impl Plan {
             ));
         }
         Ok(plan)
+    }
+
+    fn nominal_home(&self) -> Sectors {
+        let unit = self.params.unit;
+        unit.times((self.shape.size.count(unit) / HOME_UNITS).clamp(1, HOME_UNITS))
     }
 
     /// Fails unless the layout can work with this geometry.
@@ -207,9 +212,11 @@ impl Plan {
     /// The places that `caveat` keeps free, beside its haven. A gap between runs may waste DID and DPID.
     pub(crate) fn spare_places(&self) -> u32 {
         let (did, dpid) = self.distances();
+        // With less, the haven would grow by more than that saves.
         let asked = self
             .shingles
             .reserve
+            .max(Sectors(self.shape.size.0 / 100))
             .min(self.shape.size)
             .count(self.params.unit) as u32;
         asked.max(did.saturating_add(dpid).saturating_add(1).saturating_mul(4))
@@ -305,7 +312,7 @@ impl Plan {
             && self.shape.unshingled.is_none_or(|start| {
                 start < self.shape.size
                     && self.shape.zone_size == self.shape.zone_capacity
-                    && self.shape.zone_size <= self.params.unit.times(HOME_UNITS)
+                    && self.shape.zone_size == self.nominal_home()
             })
             && self.check_shingles().is_ok()
             && bare.with_reserve() == *self

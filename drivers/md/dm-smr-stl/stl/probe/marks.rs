@@ -156,6 +156,25 @@ async fn check_unclaimed<P: Platform>(
     }
 }
 
+/// The same of a write-anywhere disk, which is as easily taken for an ordinary one.
+pub(super) async fn check_disk_unclaimed<P: Platform>(
+    platform: &P,
+    scratch: &mut Scratch<P>,
+) -> Result<(), Error> {
+    let ordinary = platform.geometry().zone_size.is_zero();
+    if ordinary
+        && matches!(
+            find_data(platform, scratch, DiskSector(0) + BLOCK, BLANK_AREA - BLOCK).await,
+            Ok(Some(_))
+        )
+    {
+        return Err(Error::Unsuitable(
+            "another program has written to its first MiB since it held this volume",
+        ));
+    }
+    Ok(())
+}
+
 /// Fails unless a cache device of this size may be formatted.
 pub(super) async fn check_cache_blank<P: Platform>(
     platform: &P,
@@ -213,7 +232,9 @@ pub async fn identify<P: Platform>(platform: &P) -> Result<Option<Superblock>, E
         .await?
         .superblock();
     if first.is_some_and(|superblock| superblock.revision != UNFINISHED) {
-        return Ok(first);
+        return check_disk_unclaimed(platform, &mut scratch)
+            .await
+            .map(|()| first);
     }
     let mut shape = Shape {
         zone_size: geometry.zone_size,
@@ -231,6 +252,9 @@ pub async fn identify<P: Platform>(platform: &P) -> Result<Option<Superblock>, E
     }
     let found = read_disk(platform, &mut scratch, shape.superblocks()).await?;
     let found = found.map(|(superblock, _)| superblock);
+    if found.is_some() {
+        check_disk_unclaimed(platform, &mut scratch).await?;
+    }
     Ok(found.filter(|superblock| superblock.revision != UNFINISHED))
 }
 

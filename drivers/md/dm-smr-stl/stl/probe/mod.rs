@@ -159,6 +159,7 @@ pub(super) async fn examine<P: Platform>(
                 (recorded.zone_size, recorded.zone_capacity);
         }
         survey.shape.check(recorded)?;
+        marks::check_disk_unclaimed(platform, scratch).await?;
         superblock.plan.check(survey.sequential)?;
         superblock.plan.check_table(config)?;
         superblock.plan.check_limits(platform.geometry())?;

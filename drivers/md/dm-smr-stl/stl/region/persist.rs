@@ -165,7 +165,7 @@ impl<P: Platform> Region<P> {
                 }
                 if let Some(ring) = ring {
                     let ring = rings.rings.get_mut(ring)?;
-                    (length <= ring.capacity && born < u32::MAX / 2).then_some(())?;
+                    (length <= ring.capacity && (1..u32::MAX / 2).contains(&born)).then_some(())?;
                     ring.head = head.then_some(zone).or(ring.head);
                 }
                 *rings.segments.get_mut(zone)? = Segment {

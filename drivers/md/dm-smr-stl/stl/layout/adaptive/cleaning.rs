@@ -106,7 +106,7 @@ impl<P: Platform> Adaptive<P> {
         policy.scattered.next_around(policy.cursor)
     }
 
-    /// What a merge frees, times the time that took to build up. A home that fills slowly is thus merged
+    /// What a merge frees, times the root of the time that took to build up. A home that fills slowly is thus merged
     /// with less in it, which keeps the number of merges lowest.
     fn benefit(&self, home: HomeId, scarce: Scarce) -> u64 {
         let (tally, policy) = (self.region.extents.tally(home), &self.policy);
@@ -115,7 +115,9 @@ impl<P: Platform> Adaptive<P> {
             Scarce::Space => tally.len().0,
         };
         let age = u64::from(policy.clock.wrapping_sub(policy.histories.at(home).since));
-        freed.saturating_mul(age.saturating_add(1).isqrt())
+        // One step of Newton's method is near enough to the root.
+        let guess = 1u64.wrapping_shl(age.checked_ilog2().unwrap_or(0) / 2);
+        freed.saturating_mul(guess.saturating_add(age.checked_div(guess).unwrap_or(0)))
     }
 }
 

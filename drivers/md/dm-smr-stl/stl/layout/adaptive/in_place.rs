@@ -98,7 +98,8 @@ impl<P: Platform> Adaptive<P> {
         {
             return None;
         }
-        if region.rings.age(part.spot) >= overwrites.durable {
+        // A move may have joined the end of the entry to a start that is older.
+        if region.rings.age(part.spot + extent.len) > overwrites.durable {
             core.want_commit();
             return None;
         }

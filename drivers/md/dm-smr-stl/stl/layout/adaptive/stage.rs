@@ -139,10 +139,19 @@ impl<P: Platform> Pieces<P> {
 
     /// Where an entry of some age lies in the buffer, if it is there.
     fn find(&self, extent: Extent, age: u64) -> Option<Sectors> {
-        let before = self
-            .all()
-            .partition_point(|piece| piece.entry.extent.end() <= extent.start);
-        let piece = self.all().get(before)?;
+        // The search of `core` could panic.
+        let mut pieces = self.all();
+        while let Some((before, later)) = pieces
+            .split_at_checked(pieces.len() / 2)
+            .filter(|_| pieces.len() > 1)
+        {
+            pieces = if extent.start < later.first()?.entry.extent.start {
+                before
+            } else {
+                later
+            };
+        }
+        let piece = pieces.first()?;
         Some(piece.at + piece.holds(extent, age)?)
     }
 }

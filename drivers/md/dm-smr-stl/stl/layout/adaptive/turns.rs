@@ -98,7 +98,7 @@ impl<P: Platform> Adaptive<P> {
             let (room, total) = self.stock(what);
             let earned = freed
                 .saturating_mul(room)
-                .saturating_mul(GAIN * BUSY_SHARE as u64);
+                .saturating_mul(GAIN * u64::from(BUSY_SHARE));
             let earned = earned.checked_div(total).filter(|_| short).unwrap_or(room);
             earned.max(room / LEAST_SHARE).min(room / 2).max(1)
         };
@@ -173,13 +173,17 @@ pub(super) async fn step<P: Platform>(cx: Context<'_, P>, work: u64, last: bool)
         core::mem::replace(&mut turns.seen, activity) != activity || pacing.is_awaited()
     });
     while wanted {
+        let writes = cx.with(|s| s.core.counters.writes);
         cx.sleep_until(QUIET_MS, is_turn_over).await;
         let now = cx.platform().now_ms();
         wanted = cx.with(|s| {
             let activity = s.activity();
             let busy = core::mem::replace(&mut s.layout.turns.seen, activity) != activity;
             s.layout.turns.ended_ms = now;
-            let awaited = s.core.cleaner.has_drain() || !s.core.homes.fronts.wanted.is_zero();
+            // A write may be waiting for the zone that the cleaner has open.
+            let stuck = s.core.sleepers.is_any_worker_busy() && s.core.counters.writes == writes;
+            let awaited =
+                stuck || s.core.cleaner.has_drain() || !s.core.homes.fronts.wanted.is_zero();
             (busy || s.layout.is_reading_ahead())
                 && !(awaited || s.core.halted() || is_turn_over(s))
         });

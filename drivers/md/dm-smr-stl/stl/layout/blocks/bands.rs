@@ -287,6 +287,16 @@ impl<P: Platform> Allocator<P> for Bands<P> {
                 let places = first..first.saturating_add(cx.plan().band_blocks());
                 moved = move_party(cx, places.map(PlaceId), buffer).await;
             }
+            // A move that was undone gives back the band that it began.
+            cx.with(|State { core, layout }| {
+                let bands = &mut layout.allocator;
+                if bands
+                    .head
+                    .is_some_and(|(head, _)| bands.bands.at(head).live == 0)
+                {
+                    bands.close(core);
+                }
+            });
             cx.leave_turn();
             match (band, moved) {
                 (None, _) if done > 0 => break,

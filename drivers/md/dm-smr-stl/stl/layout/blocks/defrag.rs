@@ -26,7 +26,7 @@ pub(super) struct Defrag<P: Platform> {
     /// What is left of the haven, while blocks go there.
     pub(super) filling: Option<Range<u32>>,
     /// Places that could not be read, since cleaning last gave up.
-    stuck: Set<P, PlaceId>,
+    pub(super) stuck: Set<P, PlaceId>,
     /// Where the last choice ended.
     cursor: u32,
 }
@@ -82,20 +82,16 @@ impl<P: Platform> Gaps<P> {
         end.saturating_sub(if end < self.plan.slots { self.did } else { 0 })
     }
 
-    /// At most so many places of a gap can be written.
-    fn usable(&self, start: u32, end: u32) -> u32 {
-        self.usable_end(end)
-            .saturating_sub(self.next_in(&self.writable, start))
-    }
-
     /// The best stretch that starts with the gap at `start`, of those that the haven could hold.
     fn best_from(&self, start: u32) -> Option<Stretch> {
         let first = start.saturating_add(if start > 0 { self.dpid } else { 0 });
         let (mut end, mut best, mut live) = (self.next_in(&self.held, start), None, 0u32);
-        let (mut before, stuck) = (
-            self.usable(start, end),
+        let (mut writable, stuck) = (
+            self.next_in(&self.writable, start),
             self.next_in(&self.defrag.stuck, start),
         );
+        // At most so many places of the gaps can be written as they are.
+        let mut before = self.usable_end(end).saturating_sub(writable);
         while end < self.plan.slots {
             let gap = self.next_in(&self.free, end);
             live = live.saturating_add(gap.abs_diff(end));
@@ -103,7 +99,10 @@ impl<P: Platform> Gaps<P> {
                 break;
             }
             end = self.next_in(&self.held, gap);
-            before = before.saturating_add(self.usable(gap, end));
+            if writable < gap {
+                writable = self.next_in(&self.writable, gap);
+            }
+            before = before.saturating_add(self.usable_end(end).saturating_sub(writable));
             let gain = self
                 .usable_end(end)
                 .saturating_sub(first)
@@ -205,6 +204,9 @@ async fn move_some<P: Platform>(
             result => return result.map(|()| Next::Nothing),
         }
     }
+    if cx.with(|s| s.layout.allocator.is_haven_used()) {
+        return Err(Unmoved::NoRoom);
+    }
     cx.with(|s| s.layout.allocator.defrag.filling = Some(s.layout.allocator.haven()));
     let moved = move_party(cx, left.map(PlaceId), buffer).await;
     cx.with(|s| s.layout.allocator.defrag.filling = None);
@@ -234,12 +236,14 @@ async fn begin<P: Platform>(
         return Ok(Next::Nothing);
     }
     cx.with(|s| s.core.cleaner.working = true);
-    if cx.with(|s| s.layout.allocator.is_haven_used()) {
+    if cx.with(|s| s.layout.allocator.is_haven_due()) {
         // From the start of each gap on, no place is wasted.
         cx.with(|s| s.layout.allocator.cursor = PlaceId(0));
         let haven = cx.with(|s| s.layout.allocator.haven());
-        let moved = move_party(cx, haven.map(PlaceId), buffer).await;
-        return moved.map(|()| Next::Nothing).map_err(|_| Unmoved::Failed);
+        let readable =
+            |place: &PlaceId| !cx.with(|s| s.layout.allocator.defrag.stuck.contains(*place));
+        let moved = move_party(cx, haven.map(PlaceId).filter(readable), buffer).await;
+        return moved.map(|()| Next::Nothing);
     }
     let Stretch { start, end, .. } = choose(cx).ok_or(Unmoved::Failed)?;
     cx.with(|s| {

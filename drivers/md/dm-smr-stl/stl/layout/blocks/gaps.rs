@@ -56,6 +56,12 @@ impl<P: Platform> Gaps<P> {
         self.held.next(PlaceId(self.plan.slots)).is_some()
     }
 
+    /// Whether the haven holds a block that can be read. The host waits until that has left.
+    pub(super) fn is_haven_due(&self) -> bool {
+        let mut held = self.held.iter_from(PlaceId(self.plan.slots));
+        held.any(|place| !self.defrag.stuck.contains(place))
+    }
+
     /// How many places are on their way back.
     pub(super) fn pending(&self) -> u32 {
         self.lost
@@ -119,6 +125,7 @@ impl<P: Platform> Gaps<P> {
 
     fn release(&mut self, place: PlaceId) {
         self.held.remove(place);
+        self.defrag.stuck.remove(place);
         self.refresh_around(place);
     }
 
@@ -207,7 +214,7 @@ impl<P: Platform> Allocator<P> for Gaps<P> {
     }
 
     fn has_room(&self) -> bool {
-        self.next_fit().is_some() && !self.is_haven_used()
+        self.next_fit().is_some() && !self.is_haven_due()
     }
 
     async fn sweep(cx: Context<'_, P, Self>) -> IoResult {

@@ -70,8 +70,8 @@ pub trait Allocator<P: Platform>: Sized + Send {
     async fn clean(cx: Context<'_, P, Self>, buffer: &mut P::Buffer) -> IoResult;
 }
 
-/// A block that is being moved, and its old and its new place.
-type Move = (BlockId, PlaceId, PlaceId);
+/// A block that is being moved, and its old place and any new one.
+type Move = (BlockId, PlaceId, Option<PlaceId>);
 
 /// A layout of blocks.
 pub struct Blocks<P: Platform, A> {
@@ -157,7 +157,7 @@ async fn move_party<P: Platform, A: Allocator<P>>(
 ) -> Result<(), Unmoved> {
     let mut list = cx.with(|s| s.layout.party.take()).ok_or(Unmoved::Failed)?;
     let live = places
-        .filter_map(|place| Some((cx.with(|s| s.layout.owners.at(place).get())?, place, place)));
+        .filter_map(|place| Some((cx.with(|s| s.layout.owners.at(place).get())?, place, None)));
     let count = list
         .iter_mut()
         .zip(live)
@@ -168,7 +168,10 @@ async fn move_party<P: Platform, A: Allocator<P>>(
     if cx.change(|_| ()).await.is_err() {
         result = Err(Unmoved::Failed);
     }
-    for &(block, old, new) in party.iter().filter(|(_, old, new)| old != new) {
+    for (block, old, new) in party
+        .iter()
+        .filter_map(|&(block, old, new)| Some((block, old, new?)))
+    {
         cx.update(|State { core, layout }| {
             // Only a discard can have changed it.
             if result.is_ok() && layout.places.at(block) == Some(old.0) {
@@ -205,7 +208,7 @@ async fn copy_party<P: Platform, A: Allocator<P>>(
         }
         for (index, (.., new)) in (0..u64::MAX).zip(chunk.iter_mut()) {
             let put = A::put(cx, Data::Buffer(&*buffer, unit.times(index))).await;
-            *new = put.map_err(|_| Unmoved::Failed)?.ok_or(Unmoved::NoRoom)?;
+            *new = Some(put.map_err(|_| Unmoved::Failed)?.ok_or(Unmoved::NoRoom)?);
         }
         party = rest;
     }

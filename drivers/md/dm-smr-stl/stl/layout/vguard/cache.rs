@@ -158,7 +158,8 @@ async fn link<P: Platform>(cx: Context<'_, P>, block: BlockId, buffer: &mut P::B
 pub(super) async fn follow<P: Platform>(cx: Context<'_, P>) -> Result<(), Error> {
     let mut buffer = cx.with(|s| s.layout.buffer.take()).ok_or(Error::NoMemory)?;
     let mut result = Ok(());
-    for _ in 0..MAX_LINKS {
+    // As many again may have followed while a transaction was being written.
+    for _ in 0..2 * MAX_LINKS {
         let (slot, at) = cx.with(|s| {
             (
                 s.layout.cache.frontier,

@@ -136,7 +136,10 @@ impl<P: Platform> Stage<P> {
         else {
             return Ok(false);
         };
-        let run = || (0..u64::MAX).zip(read.clone().map(BlockId));
+        let run = || {
+            read.clone()
+                .map(|block| (u64::from(block.abs_diff(read.start)), BlockId(block)))
+        };
         for (index, block) in run() {
             let found = cx.with(|s| s.layout.read(&mut s.core, s.layout.tracks.extent(block)));
             let fetched = cx
@@ -161,8 +164,7 @@ impl<P: Platform> Stage<P> {
         }
         if from > 0 {
             let moves = run()
-                .zip(self.slots.iter())
-                .filter_map(|((_, block), slot)| Some((block, (*slot)?)));
+                .filter_map(|(index, block)| Some((block, (*self.slots.get(index as usize)?)?)));
             publish(cx, moves).await?;
             settle(cx).await?;
         }
