@@ -68,7 +68,8 @@ test_smradm_formats_checks_and_exports_each() {
 		expect "the status" "$(smradm status "$NAME")" '~' "$layout.*write-anywhere"
 		smradm stop "$NAME" >/dev/null
 		smradm check "$DISK" >/dev/null
-		smradm export "$DISK" - 2>/dev/null | cmp --bytes $((2000 * 512)) - image
+		smradm export "$DISK" - 2>/dev/null >exported
+		cmp --bytes $((2000 * 512)) exported image
 		drive quit
 	done
 }

@@ -2,17 +2,19 @@
 
 //! The kernel as the engine's [`Platform`].
 
+use crate::stl::layout::Layout;
+use crate::stl::plan::Plan;
 use crate::stl::platform::{
     self, CacheGeometry, Command, Condition, Data, Geometry, IoError, IoResult, NoMemory, Op,
     ZoneReport,
 };
 use crate::stl::units::{Device, DiskSector, Extent, HostSector, Sectors, ZoneId};
-use crate::stl::{Event, Platform, Task, TaskSet};
+use crate::stl::{Config, Core, Event, Platform, State, Task, TaskSet};
 use crate::sys::bio::{Bio, BioList, Operation};
 use crate::sys::disk::{self, Disk, Waiter};
 use crate::sys::executor::Executor;
 use crate::sys::lock::IrqLock;
-use crate::sys::memory::{Array, Pages};
+use crate::sys::memory::{in_place, Array, Pages};
 use crate::sys::table::{Level, Table};
 use core::ops::Range;
 use kernel::sync::atomic::{Atomic, Relaxed};
@@ -223,9 +225,17 @@ impl Platform for Host {
     type Request = Bio;
     type Queue = BioList;
 
-    fn lock<T: Send>(&self, value: T) -> Result<Self::Lock<T>, NoMemory> {
-        self.count(size_of::<T>());
-        KBox::pin_init(IrqLock::new(value), GFP_KERNEL).map_err(|_| NoMemory)
+    fn state<L: Layout<Self>>(
+        &self,
+        plan: &Plan,
+        config: &Config,
+    ) -> Result<Self::Lock<State<Self, L>>, NoMemory> {
+        self.count(size_of::<State<Self, L>>());
+        let state = try_init!(State::<Self, L> {
+            core <- in_place(|| Core::new(self, plan, config)),
+            layout <- in_place(|| L::new(self, plan, config)),
+        });
+        KBox::pin_init(IrqLock::new(state), GFP_KERNEL).map_err(|_| NoMemory)
     }
 
     fn array<T: Default + Send>(&self, len: usize) -> Result<Array<T>, NoMemory> {

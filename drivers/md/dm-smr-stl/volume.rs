@@ -21,6 +21,7 @@ use crate::sys::memory::{Array, NoIo};
 use crate::sys::table::{Level, Table};
 use crate::sys::text::Text;
 use core::fmt::{self, Display, Write};
+use core::future::Future;
 use kernel::prelude::*;
 use kernel::sync::atomic::{Atomic, Relaxed};
 
@@ -75,18 +76,26 @@ fn open_disk(table: Table, path: &CStr) -> Result<Disk, Refusal> {
     })
 }
 
-// It has a large frame, which must not be on the stack when the engine is made.
+/// Runs a part of the start to its end.
+fn block_on<T, F>(host: &Host, make: impl FnOnce() -> F) -> Result<T, stl::Error>
+where
+    F: Future<Output = Result<T, stl::Error>>,
+{
+    let mut future = Pin::from(executor::boxed(make).map_err(|_| stl::Error::NoMemory)?);
+    host.executor.block_on(future.as_mut())
+}
+
+// Its frame must not be on the stack when the engine is made.
 #[inline(never)]
 fn probe(host: &Host, config: &Config) -> Result<Plan, stl::Error> {
     let (length, writable) = (Sectors(host.table.sectors()), host.table.is_writable());
-    let probe = stl::probe(host, config, length, writable);
-    host.executor.block_on(probe)
+    block_on(host, || stl::probe(host, config, length, writable))
 }
 
-// Likewise, for each layout.
+// Likewise, no two layouts' frames may be there together.
 #[inline(never)]
 fn open<L: Layout<Host>>(engine: &Engine<Host, L>) -> Result<(), stl::Error> {
-    engine.platform().executor.block_on(engine.open())
+    block_on(engine.platform(), || engine.open())
 }
 
 impl Volume {
@@ -104,7 +113,7 @@ impl Volume {
         for (place, task) in tasks.iter_mut().zip(Task::background()) {
             *place = with_engine!(&self.engine, engine => {
                 let engine = engine.clone();
-                executor::task(async move { engine.run(task).await })?
+                executor::task(|| async move { engine.run(task).await })?
             });
         }
         Ok(tasks)

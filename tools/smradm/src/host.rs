@@ -11,11 +11,13 @@ use std::collections::VecDeque;
 use std::ops::Deref;
 use std::rc::Rc;
 use stl::hosted::{Bytes, Payload};
+use stl::layout::Layout;
+use stl::plan::Plan;
 use stl::platform::{
     self, CacheGeometry, Condition, Data, Geometry, IoError, IoResult, NoMemory, ZoneReport,
 };
 use stl::units::{Device as Role, DiskSector, Sectors, ZoneId};
-use stl::{Event, Platform, Task, TaskSet};
+use stl::{Config, Event, Platform, State, Task, TaskSet};
 
 /// A handle, since the engine owns its platform and the commands use the devices too.
 #[derive(Clone)]
@@ -143,8 +145,12 @@ impl Platform for Host {
     type Request = Request;
     type Queue = VecDeque<Request>;
 
-    fn lock<T: Send>(&self, value: T) -> Result<RefCell<T>, NoMemory> {
-        Ok(RefCell::new(value))
+    fn state<L: Layout<Self>>(
+        &self,
+        plan: &Plan,
+        config: &Config,
+    ) -> Result<Self::Lock<State<Self, L>>, NoMemory> {
+        State::new(self, plan, config).map(RefCell::new)
     }
 
     fn array<T: Default + Send>(&self, len: usize) -> Result<Vec<T>, NoMemory> {

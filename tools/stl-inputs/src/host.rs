@@ -11,9 +11,11 @@ use std::cell::{Cell, RefCell, RefMut};
 use std::collections::VecDeque;
 use std::sync::mpsc::Sender;
 use stl::hosted::{Bytes, Payload};
+use stl::layout::Layout;
+use stl::plan::Plan;
 use stl::platform::{self, Condition, Data, Geometry, IoError, IoResult, NoMemory, ZoneReport};
 use stl::units::{Device, DiskSector, Sectors, ZoneId};
-use stl::{Event, Platform, Task, TaskSet};
+use stl::{Config, Event, Platform, State, Task, TaskSet};
 
 /// How many holds of the lock and commands one operation may take.
 const PATIENCE: u32 = 1_000_000;
@@ -195,8 +197,12 @@ impl<'a> Platform for &'a Host {
     type Request = Request;
     type Queue = VecDeque<Request>;
 
-    fn lock<T: Send>(&self, value: T) -> Result<Lock<'a, T>, NoMemory> {
-        Ok(Lock(self, RefCell::new(value)))
+    fn state<L: Layout<Self>>(
+        &self,
+        plan: &Plan,
+        config: &Config,
+    ) -> Result<Self::Lock<State<Self, L>>, NoMemory> {
+        Ok(Lock(self, RefCell::new(State::new(self, plan, config)?)))
     }
 
     fn array<T: Default + Send>(&self, len: usize) -> Result<Box<[T]>, NoMemory> {

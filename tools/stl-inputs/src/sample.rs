@@ -70,7 +70,7 @@ pub const KINDS: [Kind; 15] = [
         12,
     ),
     kind("adaptive", "adaptive 16k disk 2 cache_size 256k", 20, 10),
-    kind("adaptive-zoned", "adaptive 16k disk", 0, 27),
+    kind("adaptive-zoned", "adaptive 16k disk", 0, 28),
     kind(
         "adaptive-cache-dev",
         "adaptive 16k disk 4 cache_size 256k cache_dev ssd",
@@ -95,7 +95,7 @@ pub const KINDS: [Kind; 15] = [
         32,
         0,
     ),
-    kind("strict-append-zoned", "strict-append 16k disk", 20, 11),
+    kind("strict-append-zoned", "strict-append 16k disk", 20, 12),
 ];
 
 impl Kind {

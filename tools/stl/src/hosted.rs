@@ -8,7 +8,10 @@ use crate::layout::{Adaptive, Caveat, ERegion, Layout, MuCache, SBlock, StrictAp
 use crate::plan::Plan;
 use crate::platform::{Buffer, Command, IoResult, Lock, NoMemory, Queue};
 use crate::units::{Sectors, ZoneId};
-use crate::{DrainError, Engine, Error, Findings, Pinned, Platform, Route, Status, Task, ZoneRole};
+use crate::{
+    Core, DrainError, Engine, Error, Findings, Pinned, Platform, Route, State, Status, Task,
+    ZoneRole,
+};
 use alloc::{boxed::Box, collections::VecDeque, rc::Rc, vec::Vec};
 use core::cell::RefCell;
 use core::future::Future;
@@ -219,5 +222,15 @@ impl<'a, P: Platform + 'a, L: Layout<P> + 'a> AnyEngine<'a, P> for Engine<P, L> 
 
     fn stop(self: Rc<Self>) -> Job<'a> {
         Box::pin(async move { Engine::stop(&self).await })
+    }
+}
+
+impl<P: Platform, L: Layout<P>> State<P, L> {
+    /// Makes both parts, for a host whose stack has room for them.
+    pub fn new(platform: &P, plan: &Plan, config: &Config) -> Result<Self, NoMemory> {
+        Ok(Self {
+            core: Core::new(platform, plan, config)?,
+            layout: L::new(platform, plan, config)?,
+        })
     }
 }

@@ -9,7 +9,7 @@ use super::homes::Source;
 use super::layout::{Layout, Lookup};
 use super::plan::Plan;
 use super::platform::{Command, IoError, IoResult, Lock, Op, Platform, Request};
-use super::state::{Core, Phase, State};
+use super::state::{Phase, State};
 use super::status::Status;
 use super::task::{Cx, Task};
 use super::units::{DiskSector, Extent, Sectors, SlotId, ZoneId};
@@ -80,10 +80,7 @@ impl<P: Platform, L: Layout<P>> State<P, L> {
 impl<P: Platform, L: Layout<P>> Engine<P, L> {
     /// Allocates all that the volume will need, for the plan that [`super::probe`] gave.
     pub fn new(platform: P, config: Config, plan: Plan, writable: bool) -> Result<Self, Error> {
-        let state = platform.lock(State {
-            core: Core::new(&platform, &plan, &config)?,
-            layout: L::new(&platform, &plan, &config)?,
-        })?;
+        let state = platform.state(&plan, &config)?;
         Ok(Self {
             state,
             config,

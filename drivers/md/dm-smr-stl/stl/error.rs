@@ -149,8 +149,8 @@ pub enum Error {
     UnreadableLink(DiskSector),
     /// This zone, in which the log must be written, is read-only or offline.
     WornLog(ZoneId),
-    /// The end of this zone, which may hold flushed records, cannot be read. `None` is the cache device.
-    UnreadableRecords(Option<ZoneId>),
+    /// The latest records, which may have been flushed, cannot be read.
+    UnreadableRecords(Whereabouts),
     /// The disk failed a request that was needed to do this.
     Io(&'static str),
 }
@@ -225,25 +225,33 @@ impl fmt::Display for Error {
                  load a read-only table, and copy any data to another disk",
                 zone.0
             ),
-            Self::UnreadableRecords(zone) => write!(
+            Self::UnreadableRecords(place) => write!(
                 f,
-                "disk I/O error while reading the latest records {}: if it persists, add the \
-                 option 'recovery salvage' to start without the writes of the last seconds before the crash",
-                Whereabouts(*zone)
+                "disk I/O error while reading the latest records {place}: if it persists, add the \
+                 option 'recovery salvage' to start without the writes of the last seconds before the crash"
             ),
             Self::Io(doing) => write!(f, "disk I/O error while {doing}"),
         }
     }
 }
 
-/// A zone of the disk, or else the cache device.
-pub(super) struct Whereabouts(pub(super) Option<ZoneId>);
+/// Where the latest records lie.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Whereabouts {
+    /// In a zone of the disk.
+    Zone(ZoneId),
+    /// On the cache device.
+    CacheDevice,
+    /// In the cache of `vguard`.
+    Frontier,
+}
 
 impl fmt::Display for Whereabouts {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self.0 {
-            Some(ZoneId(zone)) => write!(f, "in zone {zone}"),
-            None => f.write_str("on the cache device"),
+        match self {
+            Self::Zone(ZoneId(zone)) => write!(f, "in zone {zone}"),
+            Self::CacheDevice => f.write_str("on the cache device"),
+            Self::Frontier => f.write_str("at the write frontier"),
         }
     }
 }

@@ -7,8 +7,8 @@
 //! behind can be recovered by a later one.
 
 use super::admin::Findings;
-use super::config::Config;
-use super::error::Error;
+use super::config::{Config, Recovery};
+use super::error::{Error, Whereabouts};
 use super::format::block::Mark;
 use super::format::superblock::Superblock;
 use super::format::Uuid;
@@ -87,6 +87,15 @@ impl<P: Platform, L: Layout<P>> Cx<'_, P, L> {
         if short > 0 {
             self.degrade(Event::DataLost(short));
         }
+        Ok(())
+    }
+
+    /// Goes on without the latest records, which cannot be read, if the table line allows that.
+    pub(super) fn salvage(self, place: Whereabouts) -> Result<(), Error> {
+        if self.engine.config().recovery != Some(Recovery::Salvage) {
+            return Err(Error::UnreadableRecords(place));
+        }
+        self.degrade(Event::Salvaged(place));
         Ok(())
     }
 

@@ -7,13 +7,27 @@
 use super::format::block::blocks_for;
 use super::format::codec::{Reader, Writer};
 use super::format::record::{Record, PAGE_BLOCKS, PAGE_BYTES};
-use super::layout::Layout;
+use super::layout::{Layout, Run};
 use super::log::Stamp;
 use super::platform::{NoMemory, Platform};
 use super::state::{Core, State};
 use super::tables::{successor, Set, Table};
 use super::task::Cx;
-use super::units::{BlockId, Id};
+use super::units::{BlockId, Extent, HostSector, Id, Sectors};
+
+/// For blocks that are all of one length.
+impl BlockId {
+    pub(super) fn of(sector: HostSector, unit: Sectors) -> Self {
+        Self(sector.offset().count(unit) as u32)
+    }
+
+    pub(super) fn extent(self, unit: Sectors) -> Extent {
+        Extent {
+            start: HostSector(0) + unit.times(self.0.into()),
+            len: unit,
+        }
+    }
+}
 
 pub(super) struct Places<P: Platform> {
     places: Table<P, BlockId, u32>,
@@ -40,6 +54,24 @@ impl<P: Platform> Places<P> {
     /// The number that it has, less one.
     pub(super) fn at(&self, block: BlockId) -> Option<u32> {
         self.places.at(block).checked_sub(1)
+    }
+
+    /// Whether the start of an extent, which lies in `block`, has a place. To the engine, that is cached.
+    pub(super) fn lookup(
+        &self,
+        extent: Extent,
+        block: BlockId,
+        bounds: impl Fn(BlockId) -> Extent,
+    ) -> Run {
+        let cached = self.at(block).is_some();
+        let end = if cached {
+            bounds(block).end()
+        } else {
+            let next = self.next_used(successor(block));
+            next.map_or(extent.end(), |next| bounds(next).start)
+        };
+        let len = extent.len.min(end - extent.start);
+        Run { len, cached }
     }
 
     /// The caller tells the ledger.
@@ -76,7 +108,7 @@ impl<P: Platform> Places<P> {
     }
 
     /// The first block from `from` on whose page was ever set.
-    pub(super) fn next_used(&self, from: BlockId) -> Option<BlockId> {
+    fn next_used(&self, from: BlockId) -> Option<BlockId> {
         let page = self.used.next(from.index() / PAGE_BLOCKS)?;
         let block = from.index().max(page.saturating_mul(PAGE_BLOCKS));
         (block < self.places.len()).then(|| BlockId::from_index(block))

@@ -2,7 +2,10 @@
 
 //! What the engine needs from its host: a disk, memory, a clock and a way to be polled.
 
-use super::config::Media;
+use super::config::{Config, Media};
+use super::layout::Layout;
+use super::plan::Plan;
+use super::state::State;
 use super::status::Event;
 use super::task::{Task, TaskSet};
 use super::units::{Device, DiskSector, Extent, Sectors, ZoneId};
@@ -246,8 +249,12 @@ pub trait Platform: Sized {
     /// See [`Queue`].
     type Queue: Queue<Self::Request>;
 
-    /// Makes a lock.
-    fn lock<T: Send>(&self, value: T) -> Result<Self::Lock<T>, NoMemory>;
+    /// Makes a volume's state, under its lock. A host with a small stack makes each part in place.
+    fn state<L: Layout<Self>>(
+        &self,
+        plan: &Plan,
+        config: &Config,
+    ) -> Result<Self::Lock<State<Self, L>>, NoMemory>;
     /// Makes an array of default values.
     fn array<T: Default + Send>(&self, len: usize) -> Result<Self::Array<T>, NoMemory>;
     /// Makes a buffer.

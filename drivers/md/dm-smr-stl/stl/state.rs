@@ -33,9 +33,12 @@ pub(super) enum Phase {
     Stopping,
 }
 
-pub(super) struct State<P: Platform, L> {
-    pub(super) core: Core<P>,
-    pub(super) layout: L,
+/// All that the engine's lock guards.
+pub struct State<P: Platform, L> {
+    /// What every layout has.
+    pub core: Core<P>,
+    /// The rest.
+    pub layout: L,
 }
 
 /// The state that every layout has.
@@ -80,7 +83,8 @@ pub struct Core<P: Platform> {
 }
 
 impl<P: Platform> Core<P> {
-    pub(super) fn new(platform: &P, plan: &Plan, config: &Config) -> Result<Self, NoMemory> {
+    /// Allocates its tables and buffers.
+    pub fn new(platform: &P, plan: &Plan, config: &Config) -> Result<Self, NoMemory> {
         let streams = if plan.in_pieces {
             config.streams(MAX_STREAMS)
         } else {

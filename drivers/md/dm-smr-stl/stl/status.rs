@@ -108,7 +108,7 @@ pub enum Event {
     /// Defrag cannot make room among this section's S-blocks.
     NoRoom(RingId),
     /// The start went on without the records that it could not read in this zone, or on the cache device.
-    Salvaged(Option<ZoneId>),
+    Salvaged(Whereabouts),
     /// The volume refuses writes from now on.
     Failed(Failure),
 }
@@ -153,10 +153,9 @@ impl fmt::Display for Event {
                 "unreadable zones leave section {} no room for an S-block",
                 section.0
             ),
-            Self::Salvaged(zone) => write!(
+            Self::Salvaged(place) => write!(
                 f,
-                "cannot read the latest records {}: starting without them",
-                Whereabouts(*zone)
+                "cannot read the latest records {place}: starting without them"
             ),
             Self::Failed(failure) => {
                 f.write_str(match failure {

@@ -8,7 +8,7 @@
 
 use super::c;
 use super::lock::IrqLock;
-use super::memory::{Array, NoIo};
+use super::memory::{in_place, Array, NoIo};
 use core::future::Future;
 use core::pin::pin;
 use core::ptr::NonNull;
@@ -19,9 +19,16 @@ use kernel::{container_of, prelude::*, types::Opaque};
 /// A task's future, until it ends.
 pub(crate) type Task = Option<Pin<KBox<dyn Future<Output = ()> + Send>>>;
 
-/// Moves a future to the heap.
-pub(crate) fn task(future: impl Future<Output = ()> + Send + 'static) -> Result<Task> {
-    let future: KBox<dyn Future<Output = ()> + Send> = KBox::new(future, GFP_KERNEL)?;
+/// Makes a future on the heap, since few would fit on the stack beside the frames that poll them.
+pub(crate) fn boxed<F: Future>(make: impl FnOnce() -> F) -> Result<KBox<F>> {
+    let _scope = NoIo::enter();
+    KBox::init(in_place(|| Ok::<_, Error>(make())), GFP_KERNEL)
+}
+
+pub(crate) fn task<F: Future<Output = ()> + Send + 'static>(
+    make: impl FnOnce() -> F,
+) -> Result<Task> {
+    let future: KBox<dyn Future<Output = ()> + Send> = boxed(make)?;
     Ok(Some(future.into()))
 }
 
@@ -90,7 +97,7 @@ unsafe impl Sync for Executor {}
 impl Executor {
     pub(crate) fn new(name: &CStr) -> Result<Arc<Self>> {
         let queue = Workqueue::new(name)?;
-        let executor = pin_init!(Self {
+        let executor = try_pin_init!(Self {
             queue,
             // SAFETY: `place` is valid for writing, and pinned.
             work <- Opaque::ffi_init(|place| unsafe { c::stl_init_work(place, Some(Self::run)) }),
@@ -98,7 +105,7 @@ impl Executor {
                 // SAFETY: `place` is valid for writing, and pinned.
                 unsafe { c::stl_init_delayed_work(place, Some(Self::ring)) }
             }),
-            wakeups <- IrqLock::new(Wakeups::default()),
+            wakeups <- IrqLock::new(in_place(|| Ok::<_, Error>(Wakeups::default()))),
             signal: Opaque::new(0),
             tasks <- new_mutex!(Array::empty()),
         });

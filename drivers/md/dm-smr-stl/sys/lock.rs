@@ -5,6 +5,7 @@
 use super::c;
 use core::cell::UnsafeCell;
 use kernel::{prelude::*, types::Opaque};
+use pin_init::Wrapper;
 
 /// A value behind `spin_lock_irqsave()`. All are of one lock class, so none nests in another.
 ///
@@ -15,6 +16,7 @@ use kernel::{prelude::*, types::Opaque};
 pub(crate) struct IrqLock<T> {
     #[pin]
     lock: Opaque<c::spinlock_t>,
+    #[pin]
     value: UnsafeCell<T>,
 }
 
@@ -24,11 +26,11 @@ unsafe impl<T: Send> Send for IrqLock<T> {}
 unsafe impl<T: Send> Sync for IrqLock<T> {}
 
 impl<T> IrqLock<T> {
-    pub(crate) fn new(value: T) -> impl PinInit<Self> {
-        pin_init!(Self {
+    pub(crate) fn new(value: impl Init<T, Error>) -> impl PinInit<Self, Error> {
+        try_pin_init!(Self {
             // SAFETY: `place` is valid for writing, and pinned.
             lock <- Opaque::ffi_init(|place| unsafe { c::stl_spin_lock_init(place) }),
-            value: UnsafeCell::new(value),
+            value <- UnsafeCell::pin_init(value),
         })
     }
 

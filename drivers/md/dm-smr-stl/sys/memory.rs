@@ -3,9 +3,11 @@
 //! Memory for tables and buffers, and the scope in which allocating starts no I/O.
 
 use super::c;
+use core::mem::MaybeUninit;
 use core::ops::{Deref, DerefMut};
 use core::ptr::{self, NonNull};
 use kernel::alloc::AllocError;
+use kernel::prelude::{Error, Init, ENOMEM};
 use kernel::{page::PAGE_SIZE, types::NotThreadSafe};
 
 /// Values in memory from `vmalloc()`, which starts on a page, so that bios can carry it.
@@ -101,6 +103,27 @@ impl<T> Drop for Array<T> {
             }
         }
     }
+}
+
+/// Initialises with what `make` gives, which fails only for lack of memory.
+///
+/// Rust builds a value on the stack, often several times over, before it moves it. This gives each
+/// part of a large one a frame of its own, which is gone before the next part is made.
+pub(crate) fn in_place<T, E>(make: impl FnOnce() -> Result<T, E>) -> impl Init<T, Error> {
+    #[inline(never)]
+    fn fill<T, E>(
+        place: &mut MaybeUninit<T>,
+        make: impl FnOnce() -> Result<T, E>,
+    ) -> Result<(), Error> {
+        let Ok(value) = make() else {
+            return Err(ENOMEM);
+        };
+        place.write(value);
+        Ok(())
+    }
+    // SAFETY: `place` is valid for writing, and nothing else refers to it. `fill` initialises it if
+    // it succeeds, and otherwise leaves it alone. Nothing relies on its being pinned.
+    unsafe { pin_init::init_from_closure(|place: *mut T| fill(&mut *place.cast(), make)) }
 }
 
 /// While this lives, no allocation by this thread waits for I/O, which might be I/O to the volume.

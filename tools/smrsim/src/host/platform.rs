@@ -8,9 +8,11 @@ use crate::drive::{self, Command, Reply, Sector, ZoneInfo};
 use std::cell::RefCell;
 use std::collections::VecDeque;
 use std::rc::Rc;
+use stl::layout::Layout;
+use stl::plan::Plan;
 use stl::platform::{self, Condition, Data, Geometry, IoError, IoResult, NoMemory, ZoneReport};
 use stl::units::{Device, DiskSector, Sectors, ZoneId};
-use stl::{Event, Platform, Task, TaskSet};
+use stl::{Config, Event, Platform, State, Task, TaskSet};
 
 /// The [`Platform`] of a [`Machine`].
 pub struct Host {
@@ -73,11 +75,15 @@ impl Platform for Host {
     type Request = Request;
     type Queue = VecDeque<Request>;
 
-    fn lock<T: Send>(&self, value: T) -> Result<Lock<T>, NoMemory> {
-        self.machine.allocate(size_of::<T>())?;
+    fn state<L: Layout<Self>>(
+        &self,
+        plan: &Plan,
+        config: &Config,
+    ) -> Result<Self::Lock<State<Self, L>>, NoMemory> {
+        self.machine.allocate(size_of::<State<Self, L>>())?;
         Ok(Lock {
             machine: Rc::clone(&self.machine),
-            value: RefCell::new(value),
+            value: RefCell::new(State::new(self, plan, config)?),
         })
     }
 

@@ -12,9 +12,11 @@ use std::rc::Rc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 use std::task::Poll;
+use stl::layout::Layout;
+use stl::plan::Plan;
 use stl::platform::{self, Command, Data, Geometry, IoResult, NoMemory, ZoneReport};
 use stl::units::{Device, DiskSector, Sectors, ZoneId};
-use stl::{Event, Pinned, Platform, Task, TaskSet};
+use stl::{Config, Event, Pinned, Platform, State, Task, TaskSet};
 
 const MILLISECOND: u64 = 1_000_000;
 
@@ -170,9 +172,13 @@ impl Platform for Host {
     type Request = Request;
     type Queue = VecDeque<Request>;
 
-    fn lock<T: Send>(&self, value: T) -> Result<RefCell<T>, NoMemory> {
-        self.allocate(size_of::<T>());
-        Ok(RefCell::new(value))
+    fn state<L: Layout<Self>>(
+        &self,
+        plan: &Plan,
+        config: &Config,
+    ) -> Result<Self::Lock<State<Self, L>>, NoMemory> {
+        self.allocate(size_of::<State<Self, L>>());
+        State::new(self, plan, config).map(RefCell::new)
     }
 
     fn array<T: Default + Send>(&self, len: usize) -> Result<Vec<T>, NoMemory> {

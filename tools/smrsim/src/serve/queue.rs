@@ -168,10 +168,11 @@ impl<'a> Queue<'a> {
 
     fn commit(&self, tag: Tag, bytes: Result<usize, Errno>, appended_at: u64) -> Result<()> {
         let result = bytes.map_or_else(|errno| -errno.raw_os_error(), |bytes| bytes as i32);
-        let (sector, result) = (
-            BufDesc::ZonedAppendLba(appended_at),
-            UblkIORes::Result(result),
-        );
+        let sector = match self.spec.shingles {
+            None => BufDesc::ZonedAppendLba(appended_at),
+            Some(_) => BufDesc::Slice(&[]),
+        };
+        let result = UblkIORes::Result(result);
         let committed = self.ring.complete_io_cmd_unified(tag, sector, Ok(result));
         committed.map_err(explain)
     }

@@ -12,7 +12,7 @@ use fastrand::Rng;
 use stl::format::BLOCK;
 use stl::platform::Op;
 use stl::units::Device;
-use stl::{Error, Health};
+use stl::{Error, Health, Whereabouts};
 
 /// What a run suffers, besides crashes.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -95,7 +95,7 @@ impl Run {
         match self.bench.start(true) {
             Ok(()) => {}
             // Flushed records may have gone offline with their zone, and nothing says whose.
-            Err(Halt::Refused(Error::UnreadableRecords(Some(zone))))
+            Err(Halt::Refused(Error::UnreadableRecords(Whereabouts::Zone(zone))))
                 if self.bench.machine.drive().zone(zone.0).condition == Condition::Offline =>
             {
                 return Ok(())

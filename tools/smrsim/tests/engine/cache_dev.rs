@@ -4,7 +4,7 @@
 
 use crate::common::{refusal, small_drive, table, Story, Test, BUCKET, ZONE};
 use smrsim::bench::Bench;
-use smrsim::drive::{Drive, Fault, Spec};
+use smrsim::drive::{Drive, Fault, Kind, Spec};
 use smrsim::host::{Halt, Schedule};
 use stl::platform::Op;
 use stl::units::Device;
@@ -127,6 +127,15 @@ fn a_cache_device_with_data_or_zones_or_no_room_is_refused() {
     );
     let reason = refusal(&mut blank(small_drive(), Spec::ordinary(2048), 1)).to_string();
     assert!(reason.contains("too small: cache device"), "{reason}");
+}
+
+#[test]
+fn a_read_error_does_not_make_an_unfinished_cache_device_a_strangers() {
+    let mut bench = blank(small_drive(), Spec::ordinary(CACHE), 1);
+    bench.inject_into(Device::Cache, Fault::Corrupt(0..1));
+    let (kind, after, count) = (Kind::Read, 0, 1);
+    bench.inject_into(Device::Cache, Fault::Fail { kind, after, count });
+    assert_eq!(refusal(&mut bench), Error::Io("reading the superblock"));
 }
 
 #[test]

@@ -242,7 +242,7 @@ fn unreadable_records_refuse_a_start_unless_it_is_told_to_salvage() -> Test {
     let record = drive().zone_start(zone) + 2;
     bench.inject(Fault::Unreadable(record..record + 1));
     assert!(
-        matches!(refusal(&mut bench), Error::UnreadableRecords(Some(found)) if found.0 == zone)
+        matches!(refusal(&mut bench), Error::UnreadableRecords(stl::Whereabouts::Zone(found)) if found.0 == zone)
     );
     bench.config.recovery = Some(Recovery::Salvage);
     bench.start(true)?;

@@ -6,6 +6,8 @@ use crate::common::{line, refusal, Story, Test};
 use smrsim::bench::Bench;
 use smrsim::drive::{Fault, Harm, Shingles, Spec};
 use smrsim::host::{Halt, Schedule};
+use stl::config::Recovery;
+use stl::{Error, Health, Whereabouts};
 
 /// A track has 64 sectors, of which the volume has 56.
 const TRACK: u64 = 56;
@@ -173,4 +175,21 @@ fn another_geometry_or_a_zoned_disk_is_refused() -> Test {
     let mut zoned = Bench::new(Spec::new(4096, 4, 40), bench.config, Schedule::Orderly, 1);
     assert!(refusal(&mut zoned).to_string().contains("write-anywhere"));
     Ok(())
+}
+
+#[test]
+fn an_unreadable_trailer_refuses_a_start_unless_it_is_told_to_salvage() -> Test {
+    let mut bench = full(0, "")?;
+    bench.write(0, 1)?;
+    bench.flush()?;
+    bench.power_cut()?;
+    // The first slot holds the guard, and the frontier is at the second.
+    let start = 8192;
+    bench.inject(Fault::Unreadable(start + 64 + TRACK..start + 2 * 64));
+    let unreadable = Error::UnreadableRecords(Whereabouts::Frontier);
+    assert_eq!(refusal(&mut bench), unreadable);
+    bench.config.recovery = Some(Recovery::Salvage);
+    bench.start(true)?;
+    assert_eq!(bench.status().health, Health::Degraded);
+    bench.verify()
 }

@@ -153,7 +153,7 @@ options! {
         "Which S-block is destaged: closest to its buffer's tail (the default), with the most cached, or closest to the cache's tail";
     map_size: Sectors, [ERegion, SBlock, Adaptive],
         "The memory of the extent map; by default at most 64m, or for adaptive 7m for each TB";
-    recovery: Recovery, [ERegion, SBlock, Adaptive],
+    recovery: Recovery, [ERegion, SBlock, Adaptive, VGuard],
         "Whether a start that cannot read the latest writes is refused (the default), or loses them";
     streams: StreamCount, [MuCache, ERegion, Adaptive],
         "How many streams may overwrite the volume at once without going through the cache";

@@ -32,8 +32,8 @@ impl<P: Platform> HasRegion<P> for ERegion<P> {
 impl<P: Platform> Layout<P> for ERegion<P> {
     const WHOLE_UNITS: bool = false;
 
-    fn new(platform: &P, plan: &Plan, config: &Config) -> Result<Self, NoMemory> {
-        Region::new(platform, plan, config).map(Self)
+    fn new(platform: &P, plan: &Plan, _config: &Config) -> Result<Self, NoMemory> {
+        Region::new(platform, plan).map(Self)
     }
 
     fn usage(&self) -> Usage {

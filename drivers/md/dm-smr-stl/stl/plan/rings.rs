@@ -15,7 +15,7 @@ const DEFAULT_SHARE: Amount = Amount::Share(100);
 /// By default the extent map has an entry for each block of the cache, in no more than this.
 const MAP_MEMORY: Sectors = Sectors::mib(64);
 /// For `adaptive` it is one part in so many of the disk, within these.
-const MAP_SHARE: u64 = 134_000;
+const MAP_SHARE: u64 = 140_000;
 const MAP_RANGE: (Sectors, Sectors) = (Sectors::mib(16), Sectors::mib(256));
 /// What `eregion` and `sblock` count for an entry, which is more than it takes.
 const ENTRY_BITS: u64 = 200;

@@ -26,11 +26,38 @@ enum Mark {
 }
 
 impl Mark {
-    fn superblock(self) -> Option<Superblock> {
+    fn superblock(&self) -> Option<&Superblock> {
         match self {
             Self::Ours(superblock) => Some(superblock),
             _ => None,
         }
+    }
+}
+
+/// A superblock's place, as it was read. A [`Mark`] is large, so it is made apart from the I/O.
+#[derive(Clone, Copy)]
+enum Place<'a> {
+    Unwritten,
+    Unreadable,
+    Block(DiskSector, &'a [u8]),
+}
+
+impl Place<'_> {
+    #[inline(never)]
+    fn mark(self) -> Result<Mark, Error> {
+        let ((device, sector), block) = match self {
+            Self::Unwritten => return Ok(Mark::None),
+            Self::Unreadable => return Ok(Mark::Bad(UNREADABLE)),
+            Self::Block(at, block) => (at.locate(), block),
+        };
+        Ok(match Superblock::decode(device, block)? {
+            Decoded::Found(superblock) => Mark::Ours(superblock),
+            Decoded::Corrupt => Mark::Bad(Error::Damaged("no superblock has a valid checksum")),
+            Decoded::Absent if sector == 0 => {
+                signature::identify(block).map_or(Mark::None, Mark::Foreign)
+            }
+            Decoded::Absent => Mark::None,
+        })
     }
 }
 
@@ -42,47 +69,40 @@ async fn condition<P: Platform>(platform: &P, zone: ZoneId) -> Result<Condition,
     Ok(condition)
 }
 
-async fn read<P: Platform>(
+async fn read<'a, P: Platform>(
     platform: &P,
-    scratch: &mut Scratch<P>,
+    scratch: &'a mut Scratch<P>,
     at: DiskSector,
-) -> Result<Mark, Error> {
-    let (device, sector) = at.locate();
-    if device == Device::Disk && platform.geometry().zones() > 0 {
+) -> Result<Place<'a>, Error> {
+    if at.locate().0 == Device::Disk && platform.geometry().zones() > 0 {
         let zone = ZoneId(at.offset().count(platform.geometry().zone_size) as u32);
         match condition(platform, zone).await? {
-            Condition::Empty => return Ok(Mark::None),
-            Condition::Partial(written) if written < BLOCK => return Ok(Mark::None),
+            Condition::Empty => return Ok(Place::Unwritten),
+            Condition::Partial(written) if written < BLOCK => return Ok(Place::Unwritten),
             _ => {}
         }
     }
-    let Some(block) = scratch.read(platform, at, BLOCK).await else {
-        return Ok(Mark::Bad(UNREADABLE));
-    };
-    Ok(match Superblock::decode(device, block)? {
-        Decoded::Found(superblock) => Mark::Ours(superblock),
-        Decoded::Corrupt => Mark::Bad(Error::Damaged("no superblock has a valid checksum")),
-        Decoded::Absent if sector == 0 => {
-            signature::identify(block).map_or(Mark::None, Mark::Foreign)
-        }
-        Decoded::Absent => Mark::None,
-    })
+    let block = scratch.read(platform, at, BLOCK).await;
+    Ok(block.map_or(Place::Unreadable, |block| Place::Block(at, block)))
 }
 
 /// The disk's newer good superblock, and which copies equal it. `None` if there is no trace of any.
 pub(super) async fn read_disk<P: Platform>(
     platform: &P,
     scratch: &mut Scratch<P>,
-    places: [DiskSector; 2],
+    [first, second]: [DiskSector; 2],
 ) -> Result<Option<(Superblock, [bool; 2])>, Error> {
-    let mut marks = [Mark::None; 2];
-    for (mark, at) in marks.iter_mut().zip(places) {
-        *mark = read(platform, scratch, at).await?;
-        if let Mark::Foreign(what) = *mark {
-            return Err(Error::Foreign(what));
-        }
+    let first = read(platform, scratch, first).await?.mark()?;
+    if let Mark::Foreign(what) = first {
+        return Err(Error::Foreign(what));
     }
-    let best = match &marks {
+    newer(&first, read(platform, scratch, second).await?)
+}
+
+#[inline(never)]
+fn newer(first: &Mark, second: Place<'_>) -> Result<Option<(Superblock, [bool; 2])>, Error> {
+    let marks = [first, &second.mark()?];
+    let best = match marks {
         [Mark::Ours(a), Mark::Ours(b)] if a.uuid != b.uuid && a.revision != UNFINISHED => {
             return Err(Error::Damaged("the superblocks are of different volumes"));
         }
@@ -92,7 +112,7 @@ pub(super) async fn read_disk<P: Platform>(
         [Mark::Bad(error), _] | [_, Mark::Bad(error)] => return Err(*error),
         _ => return Ok(None),
     };
-    Ok(Some((*best, marks.map(|m| m.superblock() == Some(*best)))))
+    Ok(Some((*best, marks.map(|m| m.superblock() == Some(best)))))
 }
 
 /// Fails unless a cache device of this size is the volume's. Says which of its copies are current.
@@ -119,12 +139,12 @@ pub(super) async fn match_cache<P: Platform>(
         if at + BLOCK > DiskSector::CACHE_DEV + size || !at.offset().remainder(BLOCK).is_zero() {
             continue;
         }
-        match read(platform, scratch, at).await? {
+        match &read(platform, scratch, at).await?.mark()? {
             Mark::Ours(found) if found.uuid == superblock.uuid && found.revision < least => {
                 outcome = outcome.or(Err(PartnerError::Stale.into()));
             }
             Mark::Ours(found) if found.uuid == superblock.uuid => {
-                (*current, outcome) = (found == *superblock, Ok(()));
+                (*current, outcome) = (found == superblock, Ok(()));
             }
             // Blanking a device leaves the second copy of its earlier volume.
             Mark::Ours(found) if at == DiskSector::CACHE_DEV => {
@@ -182,21 +202,24 @@ pub(super) async fn check_cache_blank<P: Platform>(
     size: Sectors,
 ) -> Result<(), Error> {
     let start = DiskSector::CACHE_DEV;
-    let error = match read(platform, scratch, start).await? {
-        Mark::Ours(found) if found.revision == UNFINISHED => {
-            return check_unclaimed(platform, scratch, size).await
+    let place = read(platform, scratch, start).await?;
+    let begun = match &place.mark()? {
+        Mark::Ours(found) if found.revision == UNFINISHED => true,
+        Mark::Ours(found) => {
+            let (found, expected) = (found.uuid, None);
+            return Err(PartnerError::Wrong { found, expected }.into());
         }
-        Mark::Ours(Superblock { uuid: found, .. }) => PartnerError::Wrong {
-            found,
-            expected: None,
-        },
-        Mark::Foreign(what) => PartnerError::Foreign(what),
-        Mark::Bad(_) | Mark::None => match find_data(platform, scratch, start, size).await? {
-            Some(at) => PartnerError::HasData(at.locate().1),
-            None => return Ok(()),
-        },
+        Mark::Foreign(what) => return Err(PartnerError::Foreign(what).into()),
+        Mark::Bad(UNREADABLE) => return Err(UNREADABLE),
+        Mark::Bad(_) | Mark::None => false,
     };
-    Err(error.into())
+    if begun {
+        return check_unclaimed(platform, scratch, size).await;
+    }
+    match find_data(platform, scratch, start, size).await? {
+        Some(at) => Err(PartnerError::HasData(at.locate().1).into()),
+        None => Ok(()),
+    }
 }
 
 /// The first sector that is not zeros, of those that must be in a blank area of this size.
@@ -230,7 +253,9 @@ pub async fn identify<P: Platform>(platform: &P) -> Result<Option<Superblock>, E
     let mut scratch = Scratch::new(platform, SCRATCH)?;
     let first = read(platform, &mut scratch, DiskSector(0))
         .await?
-        .superblock();
+        .mark()?
+        .superblock()
+        .copied();
     if first.is_some_and(|superblock| superblock.revision != UNFINISHED) {
         return check_disk_unclaimed(platform, &mut scratch)
             .await

@@ -139,14 +139,16 @@ pub(super) async fn examine<P: Platform>(
 ) -> Result<Found, Error> {
     let mut survey = Survey::take(platform, scratch).await?;
     let found = marks::read_disk(platform, scratch, survey.shape.superblocks()).await?;
-    if let Some((superblock, [first, second])) = found.filter(|(s, _)| s.revision != UNFINISHED) {
+    if let Some(&(ref superblock, [first, second])) =
+        found.as_ref().filter(|(s, _)| s.revision != UNFINISHED)
+    {
         let recorded = &superblock.plan.shape;
         let [third, fourth] = match (recorded.cache_dev, survey.shape.cache_dev) {
             (None, None) => [true; 2],
             (None, Some(_)) => return Err(PartnerError::Unexpected.into()),
             (Some(_), None) => return Err(PartnerError::Missing(superblock.uuid).into()),
             (Some(_), Some(size)) => {
-                marks::match_cache(platform, scratch, &superblock, size).await?
+                marks::match_cache(platform, scratch, superblock, size).await?
             }
         };
         if survey.has_offline {
@@ -163,9 +165,9 @@ pub(super) async fn examine<P: Platform>(
         superblock.plan.check(survey.sequential)?;
         superblock.plan.check_table(config)?;
         superblock.plan.check_limits(platform.geometry())?;
-        return Ok(Found::Volume(superblock, [first, second, third, fourth]));
+        return Ok(Found::Volume(*superblock, [first, second, third, fourth]));
     }
-    if let Some((mark, _)) = found {
+    if let Some((mark, _)) = &found {
         let beyond = |zone: &ZoneId| *zone >= mark.plan.first_pool_zone();
         if let Some(zone) = survey.last_written.filter(beyond) {
             return Err(Error::HasWrittenZone(zone));
@@ -189,5 +191,8 @@ pub(super) async fn examine<P: Platform>(
     if !writable {
         return Err(Error::BlankReadOnly);
     }
-    Ok(Found::Blank(plan, found.map(|(mark, _)| mark.uuid)))
+    Ok(Found::Blank(
+        plan,
+        found.as_ref().map(|(mark, _)| mark.uuid),
+    ))
 }

@@ -11,12 +11,10 @@
 
 use super::head::{Head, Place};
 use super::{HasRegion, Region, Spot, ENTRY_RESERVE};
-use crate::stl::config::Recovery;
-use crate::stl::error::Error;
+use crate::stl::error::{Error, Whereabouts};
 use crate::stl::format::entry_list::{EntryList, RecordHeader};
 use crate::stl::platform::{Buffer, IoError, IoResult, Platform};
 use crate::stl::state::State;
-use crate::stl::status::Event;
 use crate::stl::task::Cx;
 use crate::stl::units::{Device, Extent, RingId, Sectors};
 
@@ -118,15 +116,14 @@ pub(super) async fn follow<P: Platform, L: HasRegion<P>>(
 ) -> Result<(), Error> {
     while let Some(head) = cx.with(|s| s.layout.region().rings.head(ring)) {
         let at = head.sector(cx.plan());
-        let zone = (at.locate().0 == Device::Disk).then(|| cx.plan().zone_of(at).0);
+        let place = match at.locate().0 {
+            Device::Disk => Whereabouts::Zone(cx.plan().zone_of(at).0),
+            Device::Cache => Whereabouts::CacheDevice,
+        };
         match adopt_next(cx, ring, head, buffer).await {
             Ok(true) => {}
             Ok(false) => break,
-            Err(_) if cx.with(|s| s.layout.region().recovery) == Recovery::Salvage => {
-                cx.degrade(Event::Salvaged(zone));
-                break;
-            }
-            Err(_) => return Err(Error::UnreadableRecords(zone)),
+            Err(_) => return cx.salvage(place),
         }
     }
     Ok(())

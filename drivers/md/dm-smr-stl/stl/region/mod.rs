@@ -26,7 +26,6 @@ pub(crate) use rings::Spot;
 pub(crate) use shortlist::{Candidate, Shortlists};
 pub(crate) use tail::{defrag, each_entry, oldest, rescue};
 
-use super::config::{Config, Recovery};
 use super::format::entry_list::{EntryList, MAX_EXTENTS};
 use super::layout::{Hit, Layout, Lookup, Run, Usage};
 use super::plan::Plan;
@@ -51,14 +50,12 @@ pub(crate) trait HasRegion<P: Platform>: Layout<P> {
 
 pub(crate) struct Region<P: Platform> {
     plan: Plan,
-    recovery: Recovery,
     pub(crate) extents: Extents<P>,
     pub(crate) rings: Rings<P>,
     batches: Batches<P>,
     chain: Chain,
     oldest: Shortlists<P>,
-    /// For moving entries: a header and a unit.
-    spare: Option<P::Buffer>,
+    spare: Option<tail::Load<P>>,
     /// Rings in which nothing could be cleaned, since cleaning last gave up or they were written.
     stuck: Set<P, RingId>,
     /// The ring in which a writer last had no room.
@@ -70,17 +67,16 @@ pub(crate) struct Region<P: Platform> {
 }
 
 impl<P: Platform> Region<P> {
-    pub(crate) fn new(platform: &P, plan: &Plan, config: &Config) -> Result<Self, NoMemory> {
+    pub(crate) fn new(platform: &P, plan: &Plan) -> Result<Self, NoMemory> {
         Ok(Self {
             plan: *plan,
-            recovery: config.recovery.unwrap_or_default(),
             extents: Extents::new(platform, plan)?,
             rings: Rings::new(platform, plan)?,
             batches: Batches::new(platform, plan)?,
             chain: Chain::default(),
             oldest: Shortlists::new(platform, plan.rings.count, plan.slots)?,
             spare: (plan.slots > 0 && !plan.is_adaptive())
-                .then(|| platform.buffer(plan.rings.header, plan.params.unit))
+                .then(|| tail::Load::new(platform, plan))
                 .transpose()?,
             stuck: Set::new(platform, plan.rings.count as usize)?,
             wanted: None,

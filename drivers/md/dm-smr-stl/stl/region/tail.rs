@@ -4,11 +4,27 @@
 
 use super::{Candidate, Entry, HasRegion, Head, Region};
 use crate::stl::format::entry_list::{EntryList, MAX_EXTENTS};
-use crate::stl::platform::{Data, IoError, IoResult, Platform};
+use crate::stl::plan::Plan;
+use crate::stl::platform::{Data, IoError, IoResult, NoMemory, Platform};
 use crate::stl::state::State;
 use crate::stl::tables::successor;
 use crate::stl::task::Cx;
 use crate::stl::units::{EntryId, Extent, HomeId, RingId, Sectors};
+
+/// Room for one record's worth of entries on their way to the head.
+pub(super) struct Load<P: Platform> {
+    buffer: P::Buffer,
+    entries: P::Array<(EntryId, Entry)>,
+}
+
+impl<P: Platform> Load<P> {
+    pub(super) fn new(platform: &P, plan: &Plan) -> Result<Self, NoMemory> {
+        Ok(Self {
+            buffer: platform.buffer(plan.rings.header, plan.params.unit)?,
+            entries: platform.array(MAX_EXTENTS)?,
+        })
+    }
+}
 
 /// Shows `visit` each entry of a ring whose home is not stuck. It says whether it took long.
 pub(crate) fn each_entry<P: Platform, L: HasRegion<P>>(
@@ -147,9 +163,9 @@ async fn move_entries<P: Platform, L: HasRegion<P>>(
     let head = Head::take(cx, ring).await?;
     let room = || cx.with(|s| s.layout.region().rings.room(ring));
     let (before, mut moved) = (room(), Err(IoError));
-    if let Some(mut buffer) = cx.with(|s| s.layout.region().spare.take()) {
-        moved = copy(&head, tail, next, &mut buffer).await;
-        cx.with(|s| s.layout.region().spare = Some(buffer));
+    if let Some(mut load) = cx.with(|s| s.layout.region().spare.take()) {
+        moved = copy(&head, tail, next, &mut load).await;
+        cx.with(|s| s.layout.region().spare = Some(load));
     }
     let gained = room() > before;
     head.leave();
@@ -161,13 +177,12 @@ async fn copy<P: Platform, L: HasRegion<P>>(
     head: &Head<'_, P, L>,
     tail: bool,
     mut next: impl FnMut() -> Option<(EntryId, Entry)>,
-    buffer: &mut P::Buffer,
+    Load { buffer, entries }: &mut Load<P>,
 ) -> IoResult {
     let (cx, plan) = (head.cx, head.cx.plan());
     let header = plan.rings.header;
-    let mut moving = [(EntryId(0), Entry::default()); MAX_EXTENTS];
     let mut list = EntryList::default();
-    for place in &mut moving {
+    for place in entries.iter_mut() {
         let Some((id, entry)) =
             next().filter(|(_, it)| list.len() + it.extent.len <= plan.params.unit)
         else {
@@ -197,7 +212,7 @@ async fn copy<P: Platform, L: HasRegion<P>>(
     let landed = head.land(place, written.is_ok(), |State { core, layout }| {
         let region = layout.region();
         let mut spot = place.spot + header;
-        for &(id, old) in moving.get(..list.count() as usize).unwrap_or_default() {
+        for &(id, old) in entries.get(..list.count() as usize).unwrap_or_default() {
             // Only a discard can have changed it, since the head is held.
             if region.extents.at(id) == old {
                 if tail {

@@ -70,7 +70,7 @@ impl<P: Platform> Layout<P> for Adaptive<P> {
         Ok(Self {
             plan: *plan,
             media,
-            region: Region::new(platform, plan, config)?,
+            region: Region::new(platform, plan)?,
             policy: cleaning::Policy::new(platform, plan)?,
             mover: Some(moving::Mover::new(platform, plan)?),
             turns: turns::Turns::default(),

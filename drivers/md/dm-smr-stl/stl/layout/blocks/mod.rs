@@ -22,9 +22,9 @@ use crate::stl::places::Places;
 use crate::stl::plan::Plan;
 use crate::stl::platform::{Data, IoError, IoResult, NoMemory, Platform};
 use crate::stl::state::{Core, State};
-use crate::stl::tables::{successor, Link, Table};
+use crate::stl::tables::{Link, Table};
 use crate::stl::task::Cx;
-use crate::stl::units::{BlockId, Extent, HomeId, HostSector, PlaceId, Sectors};
+use crate::stl::units::{BlockId, Extent, HomeId, PlaceId, Sectors};
 
 /// The layout `caveat`.
 pub type Caveat<P> = Blocks<P, gaps::Gaps<P>>;
@@ -85,17 +85,6 @@ pub struct Blocks<P: Platform, A> {
 }
 
 impl<P: Platform, A: Allocator<P>> Blocks<P, A> {
-    fn block_of(&self, sector: HostSector) -> BlockId {
-        BlockId(sector.offset().count(self.unit) as u32)
-    }
-
-    fn extent(&self, block: BlockId) -> Extent {
-        Extent {
-            start: HostSector(0) + self.unit.times(block.0.into()),
-            len: self.unit,
-        }
-    }
-
     fn relocate(&mut self, core: &mut Core<P>, block: BlockId, to: Option<PlaceId>) {
         if let Some(old) = self.places.at(block).map(PlaceId) {
             self.owners.set(old, Link::default());
@@ -134,7 +123,7 @@ async fn write<P: Platform, A: Allocator<P>>(
         return Ok(false);
     };
     cx.change(|State { core, layout }| {
-        layout.relocate(core, layout.block_of(extent.start), Some(place));
+        layout.relocate(core, BlockId::of(extent.start, layout.unit), Some(place));
         core.counters.appends += 1;
     })
     .await
@@ -199,7 +188,7 @@ async fn copy_party<P: Platform, A: Allocator<P>>(
             .unwrap_or_default();
         for (index, &(block, old, _)) in (0..u64::MAX).zip(chunk.iter()) {
             let (found, start) = cx.with(|State { core, layout }| {
-                let extent = layout.extent(block);
+                let extent = block.extent(unit);
                 (layout.read(core, extent), extent.start)
             });
             let read = cx.fetch(found, buffer, unit.times(index)).await;
@@ -243,20 +232,16 @@ impl<P: Platform, A: Allocator<P>> Layout<P> for Blocks<P, A> {
             .is_short(if idle { IDLE_PERCENT } else { BUSY_PERCENT })
     }
 
-    /// To the engine, every block with data is in the cache.
     fn lookup(&self, extent: Extent) -> Run {
-        let (block, len) = (self.block_of(extent.start), extent.within(self.unit).len);
-        if self.places.at(block).is_some() {
-            return Run { len, cached: true };
-        }
-        let placed = self.places.next_used(successor(block));
-        let end = placed.map_or(extent.end(), |next| self.extent(next).start);
-        let len = extent.len.min(end - extent.start);
-        Run { len, cached: false }
+        let block = BlockId::of(extent.start, self.unit);
+        self.places.lookup(extent, block, |it| it.extent(self.unit))
     }
 
     fn read(&mut self, core: &mut Core<P>, extent: Extent) -> Lookup {
-        let (block, Run { len, .. }) = (self.block_of(extent.start), self.lookup(extent));
+        let (block, len) = (
+            BlockId::of(extent.start, self.unit),
+            self.lookup(extent).len,
+        );
         let Some(place) = self.places.at(block).map(PlaceId) else {
             return Lookup::Home(len);
         };
@@ -288,7 +273,7 @@ impl<P: Platform, A: Allocator<P>> Layout<P> for Blocks<P, A> {
     }
 
     fn forget(&mut self, core: &mut Core<P>, unit: Extent, _gone: Extent) {
-        let block = self.block_of(unit.start);
+        let block = BlockId::of(unit.start, self.unit);
         if self.places.at(block).is_some() {
             self.relocate(core, block, None);
         }

@@ -34,14 +34,11 @@ impl<P: Platform> Blocks<P> {
     }
 
     pub(super) fn of(&self, sector: HostSector) -> BlockId {
-        BlockId(sector.offset().count(self.unit) as u32)
+        BlockId::of(sector, self.unit)
     }
 
     pub(super) fn extent(&self, block: BlockId) -> Extent {
-        Extent {
-            start: HostSector(0) + self.unit.times(block.0.into()),
-            len: self.unit,
-        }
+        block.extent(self.unit)
     }
 
     pub(super) fn section_of(&self, block: BlockId) -> RingId {

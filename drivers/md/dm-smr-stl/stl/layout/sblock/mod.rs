@@ -22,7 +22,7 @@ use crate::stl::plan::Plan;
 use crate::stl::platform::{Data, IoResult, NoMemory, Platform};
 use crate::stl::region::{self, HasRegion, Region, Shortlists, Spot};
 use crate::stl::state::Core;
-use crate::stl::tables::{successor, Set};
+use crate::stl::tables::Set;
 use crate::stl::task::Cx;
 use crate::stl::units::{BlockId, Extent, HomeId, RingId, Sectors};
 use blocks::Blocks;
@@ -92,7 +92,7 @@ impl<P: Platform> Layout<P> for SBlock<P> {
     fn new(platform: &P, plan: &Plan, config: &Config) -> Result<Self, NoMemory> {
         let sections = plan.rings.count;
         Ok(Self {
-            region: Region::new(platform, plan, config)?,
+            region: Region::new(platform, plan)?,
             blocks: Blocks::new(platform, plan)?,
             unit: plan.params.unit,
             policy: config.destage.unwrap_or_default(),
@@ -111,15 +111,12 @@ impl<P: Platform> Layout<P> for SBlock<P> {
         self.region.is_short(share)
     }
 
-    /// To the engine, the S-blocks are part of the cache.
     fn lookup(&self, extent: Extent) -> Run {
-        let (block, len) = (self.blocks.of(extent.start), extent.within(self.unit).len);
-        if self.blocks.at(block).is_some() {
-            return Run { len, cached: true };
+        let (blocks, block) = (&self.blocks, self.blocks.of(extent.start));
+        match blocks.places.lookup(extent, block, |it| blocks.extent(it)) {
+            Run { len, cached: false } => self.region.lookup(extent.first(len)),
+            placed => placed,
         }
-        let placed = self.blocks.places.next_used(successor(block));
-        let end = placed.map_or(extent.end(), |next| self.blocks.extent(next).start);
-        self.region.lookup(extent.first(end - extent.start))
     }
 
     fn read(&mut self, core: &mut Core<P>, extent: Extent) -> Lookup {

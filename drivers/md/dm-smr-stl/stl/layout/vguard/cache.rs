@@ -8,7 +8,7 @@
 //! frontier on. They bear a number that is random at each start and changes with each lap.
 
 use super::{settle, Context, VGuard};
-use crate::stl::error::Error;
+use crate::stl::error::{Error, Whereabouts};
 use crate::stl::format::header::Header;
 use crate::stl::format::record::Bucket;
 use crate::stl::format::BLOCK;
@@ -171,9 +171,7 @@ pub(super) async fn follow<P: Platform>(cx: Context<'_, P>) -> Result<(), Error>
             .await
             .is_err()
         {
-            result = Err(Error::Io(
-                "reading the trailer at the cache's write frontier",
-            ));
+            result = cx.salvage(Whereabouts::Frontier);
             break;
         }
         let found = Header::decode(buffer.head());

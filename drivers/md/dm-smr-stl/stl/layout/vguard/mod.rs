@@ -206,17 +206,10 @@ impl<P: Platform> Layout<P> for VGuard<P> {
         self.in_scratch().is_some() || (pressed && self.cache.used > 0)
     }
 
-    /// To the engine, every track with data is in the cache.
     fn lookup(&self, extent: Extent) -> Run {
         let block = self.tracks.block_of(extent.start);
-        let cached = self.position(block).is_some();
-        let end = match self.places.next_used(block) {
-            Some(next) if next == block => self.tracks.extent(block).end(),
-            Some(next) => self.tracks.extent(next).start,
-            None => extent.end(),
-        };
-        let len = extent.len.min(end - extent.start);
-        Run { len, cached }
+        self.places
+            .lookup(extent, block, |it| self.tracks.extent(it))
     }
 
     fn read(&mut self, core: &mut Core<P>, extent: Extent) -> Lookup {
