@@ -210,7 +210,7 @@ test_a_start_after_a_power_cut_asks_little_of_a_14_tb_drive() {
 	requests=$((DRIVE[requests] - requests)) bytes=$((DRIVE[read_bytes] + DRIVE[written_bytes] - bytes))
 	echo "starting: $requests disk requests, $((bytes >> 20)) MiB"
 	expect "requests" $requests -le "$(per_layout 1000 1000 1500)"
-	expect "MiB" $((bytes >> 20)) -le "$(per_layout 128 256 384)"
+	expect "MiB" $((bytes >> 20)) -le "$(per_layout 128 256 384 448)"
 	check --written-only
 }
 

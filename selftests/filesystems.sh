@@ -36,7 +36,8 @@ takes_a_tree() {
 
 test_ext4() {
 	null_disk size=512 zone_size=4 zone_nr_conv=2
-	create_volume
+	# The whole tree would fit in the log of adaptive.
+	if [[ $LAYOUT == adaptive ]]; then create_volume cache_size 1m; else create_volume; fi
 	mkfs.ext4 -q "$VOLUME"
 	takes_a_tree e2fsck -fn
 }

@@ -50,7 +50,13 @@ check() {
 # Usage: survives_stress [REQUESTS]
 # The story that every kind of disk and table must get through.
 survives_stress() {
-	stress "${1:-500}"
+	local round
+	# Some layouts absorb more than others before they clean.
+	for ((round = 0; round < 8; round++)); do
+		stress "${1:-500}"
+		read_status
+		((STATUS[cleaning_cycles] < 5)) || break
+	done
 	expect_status health=ok disk_errors=0 'cleaning_cycles>=5'
 	restart_volume
 	check

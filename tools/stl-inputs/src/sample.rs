@@ -26,7 +26,7 @@ pub struct Kind {
     pub name: &'static str,
     /// Its table line, from the layout on.
     pub table: &'static str,
-    /// Its conventional and its sequential zones, which leave room for 8 homes. With none of the
+    /// Its conventional and its sequential zones, which leave room for 8 homes or more. With none of the
     /// second, it is a write-anywhere disk of that size.
     zones: (u32, u32),
 }
@@ -95,7 +95,7 @@ pub const KINDS: [Kind; 15] = [
         32,
         0,
     ),
-    kind("strict-append-zoned", "strict-append 16k disk", 20, 12),
+    kind("strict-append-zoned", "strict-append 16k disk", 20, 13),
 ];
 
 impl Kind {
@@ -205,8 +205,12 @@ pub fn write(mut spec: Spec, kind: Kind, stop: Stop) -> Image {
     let commits = volume.status().counters.commits;
     writer.promote(&mut volume, [0, 3, 7], 5);
     volume.flush().expect("a flush");
+    // With longer records, adaptive comes to the end of a segment, which takes a transaction.
+    let chains = has_homes
+        && !table.contains("map")
+        && (spec.write_granule == 1 || !table.starts_with("adaptive"));
     assert!(
-        volume.status().counters.commits == commits || table.contains("map") || !has_homes,
+        volume.status().counters.commits == commits || !chains,
         "{table}"
     );
     match stop {
