@@ -53,6 +53,16 @@ test_a_wrong_geometry_shows_as_corruption() {
 	fails compare 0 "$MiB"
 }
 
+# The drive takes requests that are in flight together in any order.
+test_a_write_longer_than_a_request_does_not_destroy_itself() {
+	shingled_disk caveat
+	echo 16 >"$DISK_SYSFS/queue/max_sectors_kb"
+	create_volume
+	put 0 "$MiB"
+	put 8 8
+	compare 0 "$MiB"
+}
+
 test_smradm_formats_checks_and_exports_each() {
 	local layout options
 	for layout in vguard caveat strict-append; do

@@ -30,8 +30,12 @@ pub(crate) struct Host {
 }
 
 impl Host {
-    pub(crate) fn new(table: Table, disk: Disk, cache_dev: Option<Disk>) -> Result<Self> {
+    pub(crate) fn new(table: Table, mut disk: Disk, cache_dev: Option<Disk>) -> Result<Self> {
         let limits = disk.device().limits();
+        // On a write-anywhere disk, one part of a write would destroy a later one that came first.
+        if limits.zone_size == 0 {
+            disk.shorten_writes();
+        }
         let block = Sectors::from_bytes(limits.logical_block_bytes.into());
         let cache_limits = cache_dev.as_ref().map(|cache| cache.device().limits());
         Ok(Self {
@@ -274,12 +278,16 @@ impl Platform for Host {
         len: Sectors,
         data: Data<'_, Self>,
     ) -> IoResult {
-        let ((disk, to), waiter) = (self.locate(to)?, self.waiter(task));
-        outcome(match data {
-            Data::Buffer(from, at) => disk.write(waiter, to, &from.pages, bytes(at, len)).await,
-            Data::Request(bio, at) => disk.write_bio(waiter, to, bio, at.0..(at + len).0).await,
-            Data::Zeros => disk.write_zeros(waiter, to, len.size()).await,
-        })
+        let (waiter, mut done) = (self.waiter(task), Sectors::ZERO);
+        while done < len {
+            let ((disk, to), len) = (self.locate(to + done)?, len - done);
+            done += Sectors(outcome(match data.skip(done) {
+                Data::Buffer(from, at) => disk.write(waiter, to, &from.pages, bytes(at, len)).await,
+                Data::Request(bio, at) => disk.write_bio(waiter, to, bio, at.0..(at + len).0).await,
+                Data::Zeros => disk.write_zeros(waiter, to, len.size()).await,
+            })?);
+        }
+        Ok(())
     }
 
     async fn flush(&self, task: Task, device: Device) -> IoResult {

@@ -171,6 +171,7 @@ pub(crate) struct Disk {
     bios: Pin<KBox<BioSet>>,
     _exclusive: Exclusive,
     device: Device,
+    one_request_at_a_time: bool,
 }
 
 // SAFETY: an open block device and a bio set are not tied to a thread.
@@ -187,7 +188,14 @@ impl Disk {
             _exclusive: Exclusive::new(number, device.table)?,
             bios: BioSet::new()?,
             device,
+            one_request_at_a_time: false,
         })
+    }
+
+    /// Has each write take only as much as makes one request. The parts of a longer one would reach
+    /// a disk without zones in any order.
+    pub(crate) fn shorten_writes(&mut self) {
+        self.one_request_at_a_time = true;
     }
 
     pub(crate) fn device(&self) -> &Device {
@@ -212,7 +220,8 @@ impl Disk {
         }
     }
 
-    /// Builds as many bios as `len` bytes take, and submits all but the last, in order.
+    /// Builds as many bios as `len` bytes take, and submits all but the last, in order. A write that
+    /// is to be shortened gets only the first.
     ///
     /// # Safety
     ///
@@ -236,6 +245,9 @@ impl Disk {
             };
             done = done.saturating_add(added as usize);
             if added == 0 {
+                if self.one_request_at_a_time && op == c::req_op_REQ_OP_WRITE {
+                    break;
+                }
                 let sector = sector.saturating_add((done >> SECTOR_SHIFT) as u64);
                 match self.alloc(op, sector, vectors(done)) {
                     // SAFETY: by the caller's promise.
@@ -274,31 +286,54 @@ impl Disk {
         Ok(())
     }
 
-    /// Writes a range of `pages`, in bytes.
+    /// Ends a write of so many sectors, and returns how many of them it took.
+    ///
+    /// # Safety
+    ///
+    /// As for [`Last::finish`].
+    async unsafe fn finish_write(&self, waiter: Waiter<'_>, bio: Last, len: u64) -> Result<u64> {
+        let taken = if self.one_request_at_a_time {
+            // SAFETY: the bio is ours, has its device, and is not submitted.
+            unsafe { c::stl_bio_trim_to_request(bio.as_ptr()) }.into()
+        } else {
+            len
+        };
+        // SAFETY: by the caller's promise.
+        unsafe { bio.finish(waiter.executor, waiter.tasks) }.await?;
+        Ok(taken)
+    }
+
+    /// Writes a range of `pages`, in bytes. Like the other writes, it returns the sectors written,
+    /// which are all of them but after [`Disk::shorten_writes`].
     pub(crate) async fn write(
         &self,
         waiter: Waiter<'_>,
         sector: u64,
         pages: &Pages,
         range: Range<usize>,
-    ) -> Result {
+    ) -> Result<u64> {
         let bytes = pages.get(range).ok_or(EINVAL)?;
         // SAFETY: `bytes` is from `vmalloc()`, is only read, and is borrowed for as long as this
         // future lives.
         unsafe {
             let memory = Memory::Vmalloc(bytes.as_ptr().cast_mut());
             let bio = self.build(c::req_op_REQ_OP_WRITE, sector, memory, bytes.len())?;
-            bio.finish(waiter.executor, waiter.tasks)
+            self.finish_write(waiter, bio, (bytes.len() >> SECTOR_SHIFT) as u64)
         }
         .await
     }
 
     /// Writes so many bytes of zeros, as data.
-    pub(crate) async fn write_zeros(&self, waiter: Waiter<'_>, sector: u64, len: usize) -> Result {
+    pub(crate) async fn write_zeros(
+        &self,
+        waiter: Waiter<'_>,
+        sector: u64,
+        len: usize,
+    ) -> Result<u64> {
         // SAFETY: the zero page lives for ever, and is only read.
         unsafe {
             let bio = self.build(c::req_op_REQ_OP_WRITE, sector, Memory::Zeros, len)?;
-            bio.finish(waiter.executor, waiter.tasks)
+            self.finish_write(waiter, bio, (len >> SECTOR_SHIFT) as u64)
         }
         .await
     }
@@ -310,10 +345,11 @@ impl Disk {
         sector: u64,
         source: &Bio,
         range: Range<u64>,
-    ) -> Result {
+    ) -> Result<u64> {
         if range.is_empty() || range.end > source.sectors() || !source.has_data() {
             return Err(EINVAL);
         }
+        let len = range.end.saturating_sub(range.start);
         // SAFETY: the clone is ours, and is trimmed within its size. It shares the pages and the
         // vectors of `source`, which is borrowed, and so cannot end, while this future lives.
         unsafe {
@@ -324,15 +360,11 @@ impl Disk {
                 c::STL_GFP_NOIO,
                 set,
             ))?;
-            c::bio_trim(
-                bio.as_ptr(),
-                range.start,
-                range.end.saturating_sub(range.start),
-            );
+            c::bio_trim(bio.as_ptr(), range.start, len);
             (*bio.as_ptr()).bi_iter.bi_sector = sector;
             (*bio.as_ptr()).bi_opf &= c::STL_REQ_URGENT;
             (*bio.as_ptr()).bi_opf |= c::req_op_REQ_OP_WRITE | c::STL_REQ_SYNC;
-            bio.finish(waiter.executor, waiter.tasks)
+            self.finish_write(waiter, bio, len)
         }
         .await
     }

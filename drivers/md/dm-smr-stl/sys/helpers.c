@@ -89,6 +89,29 @@ void *stl_vzalloc(size_t size)
 	return __vmalloc(size, GFP_KERNEL | __GFP_ZERO | __GFP_NOWARN | __GFP_RETRY_MAYFAIL);
 }
 
+/*
+ * Cuts off what the block layer would split from a write, and returns the
+ * sectors that are left. A bio that it would refuse is left for it to refuse.
+ */
+unsigned int stl_bio_trim_to_request(struct bio *bio)
+{
+	const struct queue_limits *lim = bdev_limits(bio->bi_bdev);
+	sector_t start = get_start_sect(bio->bi_bdev) + bio->bi_iter.bi_sector;
+	unsigned int most = lim->max_sectors, segments, over;
+	int split;
+
+	if (lim->chunk_sectors)
+		most = min(most, blk_boundary_sectors_left(start, lim->chunk_sectors));
+	/* It splits at a physical block where it can. */
+	over = (start + most) & ((lim->physical_block_size >> SECTOR_SHIFT) - 1);
+	if (over < most)
+		most -= over;
+	split = bio_split_rw_at(bio, lim, &segments, most << SECTOR_SHIFT);
+	if (split > 0)
+		bio_trim(bio, 0, split);
+	return bio_sectors(bio);
+}
+
 struct page *stl_zero_page(void)
 {
 	return ZERO_PAGE(0);

@@ -45,6 +45,7 @@ void stl_memcpy_to_bvec(struct bio_vec *bvec, const void *from);
 void stl_zero_fill_bio(struct bio *bio);
 void stl_bio_list_add(struct bio_list *list, struct bio *bio);
 struct bio *stl_bio_list_pop(struct bio_list *list);
+unsigned int stl_bio_trim_to_request(struct bio *bio);
 
 /* Memory */
 void *stl_vzalloc(size_t size);
