@@ -3,11 +3,12 @@
 //! `caveat` and `strict-append`, on a drive that destroys all that it may.
 
 use crate::common::{line, Story, Test};
-use smrsim::bench::Bench;
-use smrsim::drive::{Harm, Shingles, Spec};
+use smrsim::bench::{command, Bench};
+use smrsim::drive::{Fault, Harm, Kind, Shingles, Spec};
 use smrsim::host::{Halt, Schedule};
 use stl::layout::Space;
 use stl::platform::Op;
+use stl::Health;
 
 const BLOCK: u64 = 32;
 const GEOMETRY: &str = "did 48k dpid 32k";
@@ -154,4 +155,36 @@ fn strict_append_cleans_at_five_percent_under_load_and_at_35_when_idle() -> Test
     bench.idle()?;
     assert!(writable(&bench) >= 35);
     bench.survive_a_cut()
+}
+
+#[test]
+fn strict_append_fails_when_its_only_active_zone_cannot_be_finished() -> Test {
+    let mut failures = 0;
+    for seed in 0..8 {
+        let spec = Spec {
+            max_open: 1,
+            max_active: 1,
+            ..Spec::new(4096, 4, 40)
+        };
+        let config = line("strict-append", "16k", "");
+        let mut bench = Bench::new(spec, config, Schedule::Orderly, seed);
+        bench.start(true)?;
+        bench.write(0, BLOCK)?;
+        bench.stop()?;
+        bench.start(true)?;
+        bench.inject(Fault::Fail {
+            kind: Kind::Finish,
+            after: 0,
+            count: 1,
+        });
+        // A finish that fails may have happened.
+        if bench.run(command(Op::Write, BLOCK, BLOCK))?.is_err() {
+            assert_eq!(bench.status().health, Health::Failed);
+            failures += 1;
+        }
+        bench.survive_a_cut()?;
+        bench.write(BLOCK, BLOCK)?;
+    }
+    assert!(failures > 0);
+    Ok(())
 }

@@ -215,6 +215,11 @@ impl<P: Platform> Allocator<P> for Bands<P> {
         loop {
             let Some((band, count)) = acquire(cx).await? else {
                 Self::ready(cx);
+                // Free bands are of no use once the drive's active zones cannot be finished.
+                if cx.with(|s| s.layout.allocator.has_room()) {
+                    cx.fail(Failure::NoZones);
+                    return Err(IoError);
+                }
                 return Ok(None);
             };
             let written = cx.write_ground(band, cx.plan().params.unit, data).await;
