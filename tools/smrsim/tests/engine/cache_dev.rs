@@ -143,6 +143,8 @@ fn a_cache_device_that_another_program_has_taken_over_is_refused() -> Test {
     let mut bench = used(small_drive(), 1)?;
     bench.inject_into(Device::Cache, Fault::Corrupt(8..9));
     assert_eq!(partner_error(&mut bench), PartnerError::Overwritten(8));
+    bench.inject_into(Device::Cache, Fault::Unreadable(100..101));
+    assert_eq!(partner_error(&mut bench), PartnerError::Overwritten(8));
     Ok(())
 }
 

@@ -163,6 +163,8 @@ fn a_disk_that_md_has_taken_since_is_refused() -> Test {
     bench.stop()?;
     bench.inject(Fault::Corrupt(8..16));
     assert!(refusal(&mut bench).to_string().contains("another program"));
+    bench.inject(Fault::Unreadable(100..101));
+    assert!(refusal(&mut bench).to_string().contains("another program"));
     Ok(())
 }
 

@@ -168,11 +168,9 @@ async fn check_unclaimed<P: Platform>(
     scratch: &mut Scratch<P>,
     size: Sectors,
 ) -> Result<(), Error> {
-    let (start, len) = (DiskSector::CACHE_DEV + BLOCK, BLANK_AREA.min(size) - BLOCK);
-    match find_data(platform, scratch, start, len).await {
-        Ok(Some(at)) => Err(PartnerError::Overwritten(at.locate().1).into()),
-        // A bad sector there harms nothing.
-        Ok(None) | Err(_) => Ok(()),
+    match find_claim(platform, scratch, DiskSector::CACHE_DEV, size).await {
+        Some(at) => Err(PartnerError::Overwritten(at.locate().1).into()),
+        None => Ok(()),
     }
 }
 
@@ -183,16 +181,35 @@ pub(super) async fn check_disk_unclaimed<P: Platform>(
 ) -> Result<(), Error> {
     let ordinary = platform.geometry().zone_size.is_zero();
     if ordinary
-        && matches!(
-            find_data(platform, scratch, DiskSector(0) + BLOCK, BLANK_AREA - BLOCK).await,
-            Ok(Some(_))
-        )
+        && find_claim(platform, scratch, DiskSector(0), BLANK_AREA)
+            .await
+            .is_some()
     {
         return Err(Error::Unsuitable(
             "another program has written to its first MiB since it held this volume",
         ));
     }
     Ok(())
+}
+
+/// Any data in the blank area behind a device's superblock. A bad block there harms nothing, and
+/// hides no other.
+async fn find_claim<P: Platform>(
+    platform: &P,
+    scratch: &mut Scratch<P>,
+    device: DiskSector,
+    size: Sectors,
+) -> Option<DiskSector> {
+    let (mut at, end) = (device + BLOCK, device + BLANK_AREA.min(size));
+    let mut len = end - at;
+    while at < end {
+        match find_data(platform, scratch, at, len.min(end - at)).await {
+            Ok(Some(found)) => return Some(found),
+            Err(_) if len > BLOCK => len = BLOCK,
+            Ok(None) | Err(_) => at += len,
+        }
+    }
+    None
 }
 
 /// Fails unless a cache device of this size may be formatted.

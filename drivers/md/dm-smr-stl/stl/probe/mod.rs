@@ -172,6 +172,7 @@ pub(super) async fn examine<P: Platform>(
         if let Some(zone) = survey.last_written.filter(beyond) {
             return Err(Error::HasWrittenZone(zone));
         }
+        marks::check_disk_unclaimed(platform, scratch).await?;
     } else {
         let len = survey
             .shape
