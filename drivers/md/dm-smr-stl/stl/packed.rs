@@ -71,6 +71,7 @@ impl<P: Platform, I: Id> Packed<P, I> {
         (id.index() < self.rows).then_some((bit / 64, (bit % 64) as u32))
     }
 
+    #[inline(always)]
     pub(super) fn get(&self, id: I, field: Field) -> u64 {
         let found = self.locate(id, field).and_then(|(word, shift)| {
             let pair = join(*self.words.get(word..)?.first_chunk()?);

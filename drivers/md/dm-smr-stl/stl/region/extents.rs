@@ -12,6 +12,7 @@ use crate::stl::plan::Plan;
 use crate::stl::platform::{NoMemory, Platform};
 use crate::stl::tables::{Link, Set, Table};
 use crate::stl::units::{EntryId, Extent, HomeId, HostSector, Id, Sectors, ZoneId};
+use core::cmp::Ordering;
 use core::ops::Range;
 
 /// How many sets have a bit for each entry.
@@ -231,13 +232,19 @@ impl<P: Platform> Extents<P> {
         self.changed.insert(id);
     }
 
+    #[inline(always)]
+    fn child(&self, id: EntryId, side: Field) -> Option<EntryId> {
+        (self.nodes.get(id, side) as u32)
+            .checked_sub(1)
+            .map(EntryId)
+    }
+
     fn get(&self, hook: Hook) -> Option<EntryId> {
-        let link = match hook {
-            Hook::Root(home) => return self.roots.at(home).get(),
-            Hook::Left(id) => self.nodes.get(id, self.fields.left),
-            Hook::Right(id) => self.nodes.get(id, self.fields.right),
-        };
-        (link as u32).checked_sub(1).map(EntryId)
+        match hook {
+            Hook::Root(home) => self.roots.at(home).get(),
+            Hook::Left(id) => self.child(id, self.fields.left),
+            Hook::Right(id) => self.child(id, self.fields.right),
+        }
     }
 
     fn set(&mut self, hook: Hook, to: Option<EntryId>) {
@@ -260,15 +267,25 @@ impl<P: Platform> Extents<P> {
 
     /// The first entry that overlaps an extent, in the home where that starts.
     pub(crate) fn first_in(&self, extent: Extent) -> Option<EntryId> {
-        let mut hook = Hook::Root(self.home_of(extent.start));
-        let mut found = None;
-        while let Some(id) = self.get(hook) {
-            hook = Hook::Right(id);
-            if self.extent(id).end() > extent.start {
-                (found, hook) = (Some(id), Hook::Left(id));
-            }
+        let mut next = self.roots.at(self.home_of(extent.start)).get();
+        // The last entry that starts no later than the extent, and the one that follows it.
+        let (mut before, mut after) = (None, None);
+        while let Some(id) = next {
+            let side = match self.nodes.get(id, self.fields.start).cmp(&extent.start.0) {
+                Ordering::Equal => return (!extent.is_empty()).then_some(id),
+                Ordering::Less => {
+                    before = next;
+                    self.fields.right
+                }
+                Ordering::Greater => {
+                    after = next;
+                    self.fields.left
+                }
+            };
+            next = self.child(id, side);
         }
-        found.filter(|&id| !extent.is_empty() && self.extent(id).overlaps(extent))
+        let overlaps = |id: &EntryId| !extent.is_empty() && self.extent(*id).overlaps(extent);
+        before.filter(overlaps).or_else(|| after.filter(overlaps))
     }
 
     /// Adds an entry that overlaps no other, if there is room.
