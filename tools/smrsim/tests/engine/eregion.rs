@@ -256,6 +256,21 @@ fn unreadable_records_refuse_a_start_unless_it_is_told_to_salvage() -> Test {
 }
 
 #[test]
+fn a_full_head_zone_that_goes_offline_does_not_refuse_a_start() -> Test {
+    let mut bench = full(drive(), "")?;
+    (0..ZONE / 2).try_for_each(|record| bench.write(2 * record + 1, 1))?;
+    bench.idle()?;
+    bench.power_cut_with(Survival::Everything)?;
+    let zone = head_zone(&bench);
+    assert_eq!(bench.machine.drive().zone(zone).written, Some(ZONE));
+    bench.inject(Fault::Offline(zone));
+    bench.start(true)?;
+    assert_eq!(bench.status().health, Health::Degraded);
+    assert!(bench.run(command(Op::Read, 1, 1))?.is_err());
+    bench.must(Op::Read, 2, 1)
+}
+
+#[test]
 fn a_head_zone_that_goes_read_only_is_replaced() -> Test {
     let mut bench = full(drive(), "")?;
     bench.promote([1])?;

@@ -143,7 +143,8 @@ async fn adopt_next<P: Platform, L: HasRegion<P>>(
             s.core.ground().is_offline(head.zone),
         )
     });
-    if offline {
+    // No record can follow in a zone that is full.
+    if offline && head.offset + header < plan.ground_capacity() {
         return Err(IoError);
     }
     if head.offset + header > written {
