@@ -20,7 +20,8 @@ takes_a_tree() {
 	sync --file-system mnt
 	rm -r mnt/deleted
 	sync --file-system mnt
-	! has_cache || expect_status 'cleaning_cycles>=1'
+	# For vguard, files that are written in order move too few tracks to need cleaning.
+	! has_cache || expect_status "$(per_layout cleaning_cycles{,,,} promotions)>=1"
 	frees_zones 2 fstrim mnt
 	cp -a "$TREE" mnt/later
 	umount mnt

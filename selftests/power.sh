@@ -43,7 +43,7 @@ ask() {
 
 # Usage: prepare FILE_SYSTEM PROMOTION [SERVE_OPTION...]
 prepare() {
-	served_disk 4 310 "${@:3}"
+	served_disk 4 "$(per_layout 310 310 310 310 350)" "${@:3}"
 	create_promoting_volume "$2" "${CACHE[@]}"
 	"make_$1"
 	start_files
