@@ -43,7 +43,7 @@ ask() {
 
 # Usage: prepare FILE_SYSTEM PROMOTION [SERVE_OPTION...]
 prepare() {
-	served_disk 4 "$(per_layout 310 310 310 310 350)" "${@:3}"
+	served_disk 4 "$(per_layout 310 310 310 310 390)" "${@:3}"
 	create_promoting_volume "$2" "${CACHE[@]}"
 	"make_$1"
 	start_files
@@ -121,6 +121,8 @@ test_xfs_with_promotion_by_mapping() {
 }
 
 test_a_drive_that_ignores_flushes_is_caught() {
+	# On a write-anywhere drive, the lost writes would wreck the file system as well.
+	needs_zones
 	prepare ext4 copy
 	drive ignore-flushes
 	start_writing
