@@ -55,7 +55,7 @@ survives_stress() {
 	for ((round = 0; round < 8; round++)); do
 		stress "${1:-500}"
 		read_status
-		((STATUS[cleaning_cycles] < 5)) || break
+		((STATUS["cleaning_cycles"] < 5)) || break
 	done
 	expect_status health=ok disk_errors=0 'cleaning_cycles>=5'
 	restart_volume

@@ -4,7 +4,7 @@
 
 use crate::common::{line, refusal, Story, Test, BUCKET, ZONE};
 use smrsim::bench::{command, Bench};
-use smrsim::drive::{Fault, Spec, Survival};
+use smrsim::drive::{Condition, Fault, Spec, Survival};
 use smrsim::host::{Halt, Schedule};
 use stl::config::Recovery;
 use stl::platform::Op;
@@ -258,16 +258,17 @@ fn unreadable_records_refuse_a_start_unless_it_is_told_to_salvage() -> Test {
 #[test]
 fn a_full_head_zone_that_goes_offline_does_not_refuse_a_start() -> Test {
     let mut bench = full(drive(), "")?;
-    (0..ZONE / 2).try_for_each(|record| bench.write(2 * record + 1, 1))?;
+    bench.write(1, 15)?;
+    let zone = head_zone(&bench);
+    (1..ZONE / 16).try_for_each(|record| bench.write(32 * record + 1, 15))?;
     bench.idle()?;
     bench.power_cut_with(Survival::Everything)?;
-    let zone = head_zone(&bench);
-    assert_eq!(bench.machine.drive().zone(zone).written, Some(ZONE));
+    assert_eq!(bench.machine.drive().zone(zone).condition, Condition::Full);
     bench.inject(Fault::Offline(zone));
     bench.start(true)?;
     assert_eq!(bench.status().health, Health::Degraded);
     assert!(bench.run(command(Op::Read, 1, 1))?.is_err());
-    bench.must(Op::Read, 2, 1)
+    bench.must(Op::Read, 16, 16)
 }
 
 #[test]

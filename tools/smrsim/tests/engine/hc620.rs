@@ -119,11 +119,12 @@ fn recovery_with_rings_is_bounded(layout: &str, unit: &str) -> Test {
     );
     println!("{layout}, {count} extents: {after_cut:?}, clean {after_stop:?}");
     assert!(after_cut <= Duration::from_secs(10), "{after_cut:?}");
+    assert!(after_stop <= Duration::from_secs(2), "{after_stop:?}");
     Ok(())
 }
 
 #[test]
-#[ignore = "takes minutes"]
+#[ignore = "takes a minute"]
 fn recovery_of_a_full_extent_map_is_bounded() -> Test {
     recovery_with_rings_is_bounded("eregion", "1m")?;
     recovery_with_rings_is_bounded("sblock", "1m")?;
