@@ -208,12 +208,18 @@ pub struct Bars<'a> {
 impl Bars<'_> {
     /// Draws it.
     pub fn svg(&self) -> Result<String> {
-        let (scale, groups) = (Scale::Doubling, self.groups.len() as f64);
+        let groups = self.groups.len() as f64;
         let lengths = self
             .series
             .iter()
             .flat_map(|series| &series.points)
             .map(|it| it.1);
+        // Longer labels of powers of two would run into each other.
+        let scale = if lengths.clone().any(|length| length > 512.0) {
+            Scale::Log
+        } else {
+            Scale::Doubling
+        };
         let axis = scale.axis(lengths.chain([0.5]));
         with_legend(&self.series, |area| {
             let base = axis.range.start;
