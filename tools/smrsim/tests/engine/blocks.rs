@@ -4,7 +4,7 @@
 
 use crate::common::{line, Story, Test};
 use smrsim::bench::{command, Bench};
-use smrsim::drive::{Fault, Harm, Kind, Shingles, Spec};
+use smrsim::drive::{Condition, Fault, Harm, Kind, Shingles, Spec};
 use smrsim::host::{Halt, Schedule};
 use stl::layout::Space;
 use stl::platform::Op;
@@ -186,5 +186,25 @@ fn strict_append_fails_when_its_only_active_zone_cannot_be_finished() -> Test {
         bench.write(BLOCK, BLOCK)?;
     }
     assert!(failures > 0);
+    Ok(())
+}
+
+#[test]
+fn strict_append_outlives_the_zone_that_it_kept_for_cleaning() -> Test {
+    for writes in 1..24 {
+        let (spec, config) = (Spec::new(512, 16, 14), line("strict-append", "64k", ""));
+        let mut bench = Bench::new(spec, config, Schedule::Orderly, 1);
+        bench.start(true)?;
+        bench.write(0, bench.plan().capacity().0)?;
+        overwrite(&mut bench, writes)?;
+        bench.stop()?;
+        let is_empty = |zone: &u32| bench.machine.drive().zone(*zone).condition == Condition::Empty;
+        if let Some(zone) = (0..spec.zones()).find(is_empty) {
+            bench.inject(Fault::ReadOnly(zone));
+        }
+        bench.start(true)?;
+        overwrite(&mut bench, 24)?;
+        bench.verify()?;
+    }
     Ok(())
 }

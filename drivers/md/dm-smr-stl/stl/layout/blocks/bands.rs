@@ -3,8 +3,9 @@
 //! Strict-Append: blocks are appended to one band at a time, and a band is reused only when all of it
 //! is dead. A band is a zone, or a stretch of a write-anywhere disk with a gap behind it.
 //!
-//! Cleaning is that of a log-structured file system. One band is kept from the host for it. A start
-//! does not go on in the last one's band, and takes every band for equally old.
+//! Cleaning is that of a log-structured file system. One band is kept from the host for it, and another
+//! in case that one fails. A start does not go on in the last one's band, and takes every band for
+//! equally old.
 
 use super::{move_party, Allocator, Context, Unmoved};
 use crate::stl::layout::{Hit, Space};
@@ -17,7 +18,6 @@ use crate::stl::units::{PlaceId, Sectors, ZoneId};
 
 /// How much of the disk is cleaned at a time.
 const WORK: Sectors = Sectors::from_bytes(128_000_000);
-const RESERVE: u32 = 1;
 
 #[derive(Clone, Copy, Default)]
 struct Band {
@@ -60,6 +60,18 @@ impl<P: Platform> Bands<P> {
 
     fn free_bands(&self) -> u32 {
         self.usable.saturating_sub(self.used.len())
+    }
+
+    /// How many are kept from the host. It needs one itself, beyond those that a full volume takes.
+    fn reserve(&self) -> u32 {
+        let band = self.plan.params.unit.times(self.plan.band_blocks().into());
+        let full = self.plan.capacity().round_up(band).count(band);
+        let spare = u64::from(self.usable).saturating_sub(full);
+        if spare > 2 {
+            2
+        } else {
+            1
+        }
     }
 
     fn gain(&mut self, band: ZoneId) {
@@ -203,7 +215,7 @@ impl<P: Platform> Allocator<P> for Bands<P> {
     }
 
     fn has_room(&self) -> bool {
-        self.free_bands().saturating_add(self.head.is_some().into()) > RESERVE
+        self.free_bands().saturating_add(self.head.is_some().into()) > self.reserve()
     }
 
     async fn sweep(cx: Context<'_, P, Self>) -> IoResult {
