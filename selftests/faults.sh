@@ -180,12 +180,7 @@ test_power_cuts_under_overlapping_requests_keep_every_promise() {
 		eventually is_held_when cleaning=1 'cleaning_cycles>=3' health=ok
 		new_log >/dev/null
 		drive cut --keep $keep
-		stress_is_refused
-		remove_volume
-		forgive_the_cut
-		power_on
-		start_volume
-		check
+		stress_survives_the_cut
 	done
 }
 

@@ -21,12 +21,7 @@ survives_a_cut_while_cleaning() {
 	create_volume
 	start_stress
 	cut_power_when cleaning=1 'cleaning_cycles>=4' health=ok
-	stress_is_refused
-	remove_volume
-	forgive_the_cut
-	power_on
-	start_volume
-	check
+	stress_survives_the_cut
 	run_fio --rw=randwrite --bsrange=512-128k --blockalign=512 --norandommap --iodepth=8 --serialize_overlap=1 --io_size=4m
 	expect_status health=ok disk_errors=0 'cleaning_cycles>=1'
 	expect_drive violations -eq 0

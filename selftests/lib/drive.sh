@@ -73,3 +73,13 @@ forgive_the_cut() {
 remove_disks() {
 	[[ ! -S $WORK/drive ]] || drive quit
 }
+
+# Follows a cut under start_stress: restarts the volume, and checks what the drive has kept.
+stress_survives_the_cut() {
+	stress_is_refused
+	remove_volume
+	forgive_the_cut
+	power_on
+	start_volume
+	check
+}
