@@ -28,8 +28,8 @@ impl<P: Platform, L: Layout<P>> Cx<'_, P, L> {
         config: &Config,
         writable: bool,
     ) -> Result<(), Error> {
-        let platform = self.platform();
-        let found = examine(platform, scratch, config, writable).await?;
+        let (platform, length) = (self.platform(), self.plan().capacity());
+        let found = examine(platform, scratch, config, length, writable).await?;
         let (superblock, good) = match found {
             Found::Volume(superblock, good) => (superblock, good),
             Found::Blank(plan, begun) => {

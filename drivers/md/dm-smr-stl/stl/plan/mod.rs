@@ -99,11 +99,12 @@ fn agree(what: &'static str, table: Value, disk: Value) -> Result<(), Error> {
 }
 
 /// Streams borrow the spares that stand in for failed zones, so only a small disk has any more.
-fn spare_zones(zones: u32, config: &Config) -> u32 {
+/// Unless the table line counts its streams, they get no more than `most`.
+fn spare_zones(zones: u32, config: &Config, most: u32) -> u32 {
     let streams = config.streams(
         (zones / ZONES_PER_STREAM)
             .saturating_sub(MIN_SPARE_ZONES)
-            .min(USUAL_STREAMS),
+            .min(most),
     );
     MIN_SPARE_ZONES.saturating_add(streams.max(zones / ZONES_PER_SPARE))
 }
@@ -116,7 +117,34 @@ impl Plan {
         shape: Shape,
         zones: u32,
     ) -> Result<Self, Error> {
-        let spare = spare_zones(zones, config);
+        Self::with_streams(config, geometry, shape, zones, USUAL_STREAMS)
+    }
+
+    /// Like [`Plan::new`], but gives up the spares for streams, one by one, if a table of `length`
+    /// then fits. If it still does not, this is the usual plan.
+    #[inline(never)]
+    pub(super) fn for_length(
+        config: &Config,
+        geometry: &Geometry,
+        shape: Shape,
+        zones: u32,
+        length: Sectors,
+    ) -> Result<Self, Error> {
+        let with = |streams| Self::with_streams(config, geometry, shape, zones, streams);
+        let fits = |&streams: &u32| with(streams).is_ok_and(|plan| plan.capacity() >= length);
+        let streams = (0..USUAL_STREAMS + 1).rev().find(fits);
+        with(streams.unwrap_or(USUAL_STREAMS))
+    }
+
+    #[inline(never)]
+    fn with_streams(
+        config: &Config,
+        geometry: &Geometry,
+        shape: Shape,
+        zones: u32,
+        streams: u32,
+    ) -> Result<Self, Error> {
+        let spare = spare_zones(zones, config, streams);
         if zones <= spare && !config.layout.suits_write_anywhere() {
             return Err(too_few(
                 "usable sequential zones",
@@ -141,7 +169,7 @@ impl Plan {
             shingles: Shingles::default(),
         };
         let plan = if empty.has_rings() {
-            empty.plan_rings(config, geometry, zones)
+            empty.plan_rings(config, geometry, zones, streams)
         } else if empty.has_shingles() {
             empty.plan_shingles(config, zones)
         } else {

@@ -54,6 +54,7 @@ impl Plan {
         config: &Config,
         geometry: &Geometry,
         zones: u32,
+        streams: u32,
     ) -> Result<Self, Error> {
         let (shape, twice) = (self.shape, config.unit.times(2));
         if shape.zone_capacity < twice {
@@ -75,6 +76,7 @@ impl Plan {
             return Err(too_small("disk for this disk_size", shape.size, total));
         }
         let zones = u64::from(zones).min(total.count(shape.zone_size)) as u32;
+        let spare = spare_zones(zones, config, streams);
         self.rings.count = config
             .sets
             .or(config.sections)
@@ -83,7 +85,7 @@ impl Plan {
         self.rings.total = total;
         if self.is_adaptive() {
             if let Some(plan) = self.plan_segments(config)? {
-                return plan.share_out(zones, spare_zones(zones, config));
+                return plan.share_out(zones, spare);
             }
         }
         self.rings.cache_zones = match config.cache_size {
@@ -109,7 +111,7 @@ impl Plan {
         if plan.area_need() > shape.area_size() {
             plan = self.with_log_in_zones();
         }
-        plan.share_out(zones, spare_zones(zones, config))
+        plan.share_out(zones, spare)
     }
 
     /// Gives the homes whatever the rest leaves.

@@ -120,7 +120,7 @@ pub async fn probe<P: Platform>(
     check_kind(platform.geometry(), config.layout)?;
     check_geometry(platform.geometry())?;
     let mut scratch = Scratch::new(platform, SCRATCH)?;
-    let plan = match examine(platform, &mut scratch, config, writable).await? {
+    let plan = match examine(platform, &mut scratch, config, length, writable).await? {
         Found::Blank(plan, _) => plan,
         Found::Volume(superblock, _) => superblock.plan,
     };
@@ -135,6 +135,7 @@ pub(super) async fn examine<P: Platform>(
     platform: &P,
     scratch: &mut Scratch<P>,
     config: &Config,
+    length: Sectors,
     writable: bool,
 ) -> Result<Found, Error> {
     let mut survey = Survey::take(platform, scratch).await?;
@@ -185,7 +186,8 @@ pub(super) async fn examine<P: Platform>(
             return Err(Error::HasWrittenZone(zone));
         }
     }
-    let plan = Plan::new(config, platform.geometry(), survey.shape, survey.usable)?;
+    let geometry = platform.geometry();
+    let plan = Plan::for_length(config, geometry, survey.shape, survey.usable, length)?;
     if let Some(size) = survey.shape.cache_dev {
         marks::check_cache_blank(platform, scratch, size).await?;
     }
