@@ -13,7 +13,8 @@ use super::plan::Plan;
 use super::platform::{IoResult, NoMemory, Platform};
 use super::state::{Core, Phase, State};
 use super::status::Event;
-use super::tables::{successor, Set};
+use super::stuck::Stuck;
+use super::tables::successor;
 use super::task::{Cx, Task};
 use super::units::{Extent, HomeId};
 
@@ -30,8 +31,7 @@ pub(super) struct Cleaner<P: Platform> {
     /// What a firm merge has reached. Writes to its cached units wait.
     pub(super) fence: Option<Extent>,
     pub(super) pacing: Pacing,
-    /// Homes that could not be read, and are passed over while there are others.
-    stuck: Set<P, HomeId>,
+    pub(super) stuck: Stuck<P>,
     /// How often nothing was left that could be cleaned.
     stalls: u64,
     /// After a stall, until a writer has no room.
@@ -58,7 +58,7 @@ impl<P: Platform> Cleaner<P> {
             cancelled: false,
             fence: None,
             pacing: Pacing::default(),
-            stuck: Set::new(platform, plan.homes as usize)?,
+            stuck: Stuck::new(platform, plan)?,
             stalls: 0,
             resting: false,
             firm: false,
@@ -162,6 +162,14 @@ impl<P: Platform> Core<P> {
         }
         hope
     }
+
+    /// Notes that the host has replaced an extent within one home, which may have been unreadable.
+    pub(super) fn note_replaced(&mut self, extent: Extent) {
+        if self.cleaner.stuck.note_write(&self.plan, extent) {
+            self.cleaner.resting = false;
+            self.sleepers.wake_waiting();
+        }
+    }
 }
 
 impl<P: Platform, L: Layout<P>> State<P, L> {
@@ -235,6 +243,12 @@ impl<P: Platform, L: Layout<P>> Cx<'_, P, L> {
         self.update(|s| s.core.cleaner.buffer = Some(buffer));
     }
 
+    /// Passes on the result of reading an extent for cleaning, and remembers the extent if it failed.
+    pub(super) fn note_read<T>(self, extent: Extent, result: IoResult<T>) -> IoResult<T> {
+        let (home, _) = self.plan().home_of(extent.start);
+        result.inspect_err(|_| self.with(|s| s.core.cleaner.stuck.note_failure(home, extent)))
+    }
+
     /// Notes whether a home could be read for cleaning.
     pub(super) fn note_cleaning(self, home: HomeId, readable: bool) {
         let complained = self.update(|s| {
@@ -256,7 +270,7 @@ impl<P: Platform, L: Layout<P>> Cx<'_, P, L> {
             let cleaner = &mut s.core.cleaner;
             cleaner.stalls = cleaner.stalls.wrapping_add(1);
             cleaner.resting = true;
-            cleaner.stuck.clear();
+            cleaner.stuck.retry_all();
         });
     }
 

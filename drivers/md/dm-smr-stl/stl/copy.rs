@@ -86,10 +86,9 @@ impl<'a, P: Platform, L: Merging<P>> Copier<'a, P, L> {
         while !rest.is_empty() {
             let run = self.lookup(rest);
             if !run.cached {
-                let at = rest.start - chunk.start;
-                self.cx
-                    .read_home(rest.first(run.len), self.buffer, at)
-                    .await?;
+                let (part, at) = (rest.first(run.len), rest.start - chunk.start);
+                let read = self.cx.read_home(part, self.buffer, at).await;
+                self.cx.note_read(part, read)?;
             }
             rest = rest.after(run.len);
         }
@@ -113,7 +112,11 @@ impl<'a, P: Platform, L: Merging<P>> Copier<'a, P, L> {
                 .await
             {
                 Lookup::Home(len) => len,
-                found => L::fetch(cx, rest, found, self.buffer, rest.start - chunk.start).await?,
+                found => {
+                    let at = rest.start - chunk.start;
+                    let read = L::fetch(cx, rest, found, self.buffer, at).await;
+                    cx.note_read(rest.within(cx.plan().params.unit), read)?
+                }
             };
             rest = rest.after(len);
         }

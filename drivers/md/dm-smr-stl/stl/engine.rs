@@ -258,6 +258,7 @@ impl<P: Platform, L: Layout<P>> Engine<P, L> {
         };
         let len = part_in_zone(&self.platform, hit.at, hit.len);
         s.core.discarded.remove(extent.first(len));
+        s.core.note_replaced(extent.first(len));
         s.core
             .intake
             .note_hit(extent.first(len), &mut s.core.sleepers);

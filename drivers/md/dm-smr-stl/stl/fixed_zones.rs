@@ -23,9 +23,12 @@ impl<P: Platform, L: Layout<P>> Cx<'_, P, L> {
         worn.map_or(Ok(()), |zone| Err(Error::WornLog(zone)))
     }
 
+    /// Resets a zone unless it is empty. The metadata has no other, so a failure is tried again.
     pub(super) async fn empty_fixed_zone(self, zone: ZoneId) -> IoResult {
         if !self.with(|s| s.core.zones.is_at(zone, Sectors::ZERO)) {
-            self.reset(zone).await?;
+            if self.reset(zone).await.is_err() {
+                self.reset(zone).await?;
+            }
             self.with(|s| s.core.zones.observe(zone, Condition::Empty));
         }
         Ok(())
@@ -35,7 +38,9 @@ impl<P: Platform, L: Layout<P>> Cx<'_, P, L> {
     pub(super) async fn close_fixed_zone(self, zone: ZoneId) -> IoResult {
         let limited = self.platform().geometry().max_active != 0;
         if limited && self.with(|s| s.core.zones.is_partial(zone)) {
-            self.finish(zone).await?;
+            if self.finish(zone).await.is_err() {
+                self.finish(zone).await?;
+            }
             self.with(|s| s.core.zones.observe(zone, Condition::Full));
         }
         Ok(())

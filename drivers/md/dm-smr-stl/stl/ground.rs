@@ -113,7 +113,7 @@ impl<P: Platform, L: Layout<P>> Cx<'_, P, L> {
         let written = self.write(to, len, data).await;
         self.with(|s| match written {
             Ok(()) => s.core.segments.advance(zone, len),
-            Err(_) => s.core.segments.strike(zone),
+            Err(_) => s.core.segments.strike(zone, len),
         });
         written
     }

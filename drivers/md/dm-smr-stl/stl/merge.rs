@@ -35,6 +35,9 @@ impl<P: Platform, L: Merging<P>> Cx<'_, P, L> {
         if matches!(job, Job::MakeRoom(_)) {
             self.with(|s| s.core.cleaner.firm = matches!(result, Ok(0)));
         }
+        if result.is_ok() {
+            self.with(|s| s.core.cleaner.stuck.remove(home));
+        }
         if matches!(result, Ok(_) | Err(CopyError::Read)) {
             self.note_cleaning(home, result.is_ok());
         }

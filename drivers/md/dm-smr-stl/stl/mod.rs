@@ -53,6 +53,7 @@ mod region;
 mod runs;
 mod state;
 mod status;
+mod stuck;
 mod superblocks;
 mod tables;
 mod task;

@@ -111,6 +111,7 @@ impl<P: Platform, L: Layout<P>> Cx<'_, P, L> {
                 Op::WriteZeroes => self.write_zeroes(part).await?,
                 Op::Read | Op::Flush => return Err(IoError),
             }
+            self.with(|s| s.core.note_replaced(part));
             rest = rest.after(part.len);
             if !rest.is_empty() {
                 self.pause().await;

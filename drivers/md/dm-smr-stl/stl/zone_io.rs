@@ -77,7 +77,7 @@ impl<P: Platform, L: Layout<P>> Cx<'_, P, L> {
         if result.is_ok() {
             self.with(|s| s.core.zones.advance(zone, len));
         } else {
-            self.with(|s| s.core.zones.strike(zone));
+            self.with(|s| s.core.zones.strike(zone, len));
             self.resync_zone(zone).await;
         }
         result

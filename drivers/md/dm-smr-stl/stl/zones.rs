@@ -12,7 +12,7 @@ use super::platform::{Condition, NoMemory, Platform};
 use super::tables::{Set, Table};
 use super::units::{Id, Sectors, ZoneId};
 
-/// A zone that fails so many writes in a row is not used again.
+/// A zone that fails so many writes, without getting past the last failure, is not used again.
 const MAX_STRIKES: u8 = 2;
 
 #[derive(Clone, Copy, Default)]
@@ -31,6 +31,8 @@ struct Zone {
     /// It is the head of a ring, so it must not be finished either.
     held: bool,
     strikes: u8,
+    /// Where the last failed write was to end.
+    struck_at: u32,
 }
 
 /// What [`Zones::open`] found.
@@ -341,15 +343,21 @@ impl<P: Platform> Zones<P> {
 
     /// Notes a write at the zone's write pointer.
     pub(super) fn advance(&mut self, zone: ZoneId, len: Sectors) {
-        self.zones.edit(zone, |z| z.written += len);
+        self.zones.edit(zone, |z| {
+            z.written += len;
+            if z.written.0 >= z.struck_at.into() {
+                z.strikes = 0;
+            }
+        });
         if self.written(zone) >= self.capacity {
             self.active.remove(zone);
         }
     }
 
-    /// Notes a failed write, after which the write pointer may be anywhere.
-    pub(super) fn strike(&mut self, zone: ZoneId) {
+    /// Notes a failed write of `len`, after which the write pointer may be anywhere.
+    pub(super) fn strike(&mut self, zone: ZoneId, len: Sectors) {
         self.zones.edit(zone, |z| {
+            z.struck_at = u32::try_from((z.written + len).0).unwrap_or(u32::MAX);
             z.strikes = z.strikes.saturating_add(1);
             z.writable = false;
         });

@@ -189,7 +189,8 @@ async fn copy<P: Platform, L: HasRegion<P>>(
             break;
         };
         let found = cx.with(|s| s.layout.region().read(&mut s.core, entry.extent));
-        if cx.fetch(found, buffer, header + list.len()).await.is_err() {
+        let read = cx.fetch(found, buffer, header + list.len()).await;
+        if cx.note_read(entry.extent, read).is_err() {
             cx.with(|s| s.layout.region().rings.set_stuck(entry.spot.zone, true));
             cx.note_cleaning(plan.home_of(entry.extent.start).0, false);
             break;

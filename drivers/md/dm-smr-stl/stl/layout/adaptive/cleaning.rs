@@ -201,6 +201,9 @@ pub(super) async fn step<P: Platform>(cx: Context<'_, P>, job: Job, buffer: &mut
     if gather(cx, short, buffer).await || !short {
         return;
     }
+    if cx.with(|s| s.core.cleaner.stuck.take_healed()) {
+        retry_zones(cx);
+    }
     let home = victim(cx, scarce);
     let tally = cx.with(|s| {
         home.map(|home| s.layout.region.extents.tally(home))
@@ -231,11 +234,16 @@ pub(super) async fn step<P: Platform>(cx: Context<'_, P>, job: Job, buffer: &mut
     });
     if home.is_none() {
         // The next writer that has no room has them tried again.
-        cx.for_each(cx.with(|s| s.core.ground().len()), |s, zone| {
-            s.layout.region.rings.set_stuck(ZoneId(zone as u32), false);
-        });
+        retry_zones(cx);
     }
     cx.merge_for(job, buffer).await;
+}
+
+/// Lets compaction try the zones that it could not read.
+fn retry_zones<P: Platform>(cx: Context<'_, P>) {
+    cx.for_each(cx.with(|s| s.core.ground().len()), |s, zone| {
+        s.layout.region.rings.set_stuck(ZoneId(zone as u32), false);
+    });
 }
 
 /// Returns whether it dealt with a home. One whose fragments do not fit a single move is passed over.

@@ -105,7 +105,7 @@ impl<P: Platform> Mover<P> {
             if let Err(bad) = self.pieces.load(cx, buffer).await {
                 cx.with(|s| s.layout.region.rings.set_stuck(zone, true));
                 cx.note_cleaning(cx.plan().home_of(bad.extent.start).0, false);
-                return Err(IoError);
+                return cx.note_read(bad.extent, Err(IoError));
             }
             write(cx, &self.pieces, buffer).await?;
             if born() == began {

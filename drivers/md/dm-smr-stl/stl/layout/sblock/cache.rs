@@ -151,9 +151,8 @@ async fn destage<P: Platform>(
     let (home, _) = cx.plan().home_of(extent.start);
     let turn = Turn::take(cx, block).await?;
     cx.with(|s| s.core.cleaner.begin_merge(home));
-    let mut result = gather(cx, extent, buffer)
-        .await
-        .map_err(|_| CopyError::Read);
+    let read = gather(cx, extent, buffer).await;
+    let mut result = cx.note_read(extent, read).map_err(|_| CopyError::Read);
     if result.is_ok() {
         let data = Data::Buffer(&*buffer, Sectors::ZERO);
         let written = turn.write(data, |State { core, layout }, spot| {

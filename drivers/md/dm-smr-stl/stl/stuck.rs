@@ -1,0 +1,98 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The homes that could not be read for cleaning.
+//!
+//! The cleaner passes over them while there are others, since a drive takes seconds to give up on a
+//! sector. A home is tried again once the host has written or discarded any of what was unreadable.
+
+use super::plan::Plan;
+use super::platform::{NoMemory, Platform};
+use super::tables::Set;
+use super::units::{Extent, HomeId};
+
+/// So many failed reads are remembered. A home without one is tried again after any write to it.
+const REMEMBERED: usize = 16;
+
+pub(super) struct Stuck<P: Platform> {
+    homes: Set<P, HomeId>,
+    /// The latest failed read of some homes.
+    failures: [Option<(HomeId, Extent)>; REMEMBERED],
+    /// Some read has failed since the volume was opened.
+    any_failed: bool,
+    /// A home has been rewritten since [`Stuck::take_healed`].
+    healed: bool,
+}
+
+impl<P: Platform> Stuck<P> {
+    pub(super) fn new(platform: &P, plan: &Plan) -> Result<Self, NoMemory> {
+        Ok(Self {
+            homes: Set::new(platform, plan.homes as usize)?,
+            failures: [None; REMEMBERED],
+            any_failed: false,
+            healed: false,
+        })
+    }
+
+    pub(super) fn contains(&self, home: HomeId) -> bool {
+        self.homes.contains(home)
+    }
+
+    pub(super) fn next(&self, from: HomeId) -> Option<HomeId> {
+        self.homes.next(from)
+    }
+
+    pub(super) fn insert(&mut self, home: HomeId) {
+        self.homes.insert(home);
+        self.any_failed = true;
+    }
+
+    pub(super) fn remove(&mut self, home: HomeId) {
+        self.homes.remove(home);
+        for failure in &mut self.failures {
+            failure.take_if(|(of, _)| *of == home);
+        }
+    }
+
+    /// Has every home tried again.
+    pub(super) fn retry_all(&mut self) {
+        self.homes.clear();
+    }
+
+    pub(super) fn clear(&mut self) {
+        self.retry_all();
+        (self.failures, self.any_failed, self.healed) = ([None; REMEMBERED], false, false);
+    }
+
+    /// Notes which part of a home could not be read.
+    pub(super) fn note_failure(&mut self, home: HomeId, extent: Extent) {
+        let places = &mut self.failures;
+        let own = places
+            .iter()
+            .position(|it| it.is_some_and(|(of, _)| of == home));
+        let index = own.or_else(|| places.iter().position(Option::is_none));
+        if let Some(place) = places.get_mut(index.unwrap_or(0)) {
+            *place = Some((home, extent));
+        }
+    }
+
+    /// Notes that the host has replaced an extent within one home. Returns whether the home is now
+    /// worth trying again.
+    pub(super) fn note_write(&mut self, plan: &Plan, extent: Extent) -> bool {
+        if !self.any_failed {
+            return false;
+        }
+        let (home, _) = plan.home_of(extent.start);
+        let failure = self.failures.iter().flatten().find(|(of, _)| *of == home);
+        let healed = failure.map_or(self.contains(home), |(_, bad)| bad.overlaps(extent));
+        if healed {
+            self.remove(home);
+            self.healed = true;
+        }
+        healed
+    }
+
+    /// Whether [`Stuck::note_write`] has freed a home since the last call.
+    pub(super) fn take_healed(&mut self) -> bool {
+        core::mem::take(&mut self.healed)
+    }
+}
