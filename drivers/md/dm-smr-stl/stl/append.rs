@@ -85,6 +85,7 @@ impl<P: Platform, L: Merging<P>> Cx<'_, P, L> {
                 s.core.spare_buffer = buffer;
                 if let Some(stream) = stream.take().filter(|_| grown.is_err()) {
                     s.core.intake.runs.discredit(stream);
+                    s.core.backlogs.discredit(self.task);
                 }
             });
         }

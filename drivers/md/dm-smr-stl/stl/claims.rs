@@ -5,8 +5,11 @@
 //! A worker claims the units or blocks that its request touches as it takes it from the queue, and
 //! goes ahead when no earlier claim conflicts. Claims are thus granted in the order of arrival, and
 //! cannot deadlock. The fast path takes none.
+//!
+//! A claim covers its worker's backlog too. It grows only over units that no other claim has, so that
+//! cannot overturn the order.
 
-use super::platform::{NoMemory, Platform};
+use super::platform::{Command, NoMemory, Op, Platform};
 use super::tables::Table;
 use super::task::Task;
 use super::units::{Extent, Sectors};
@@ -18,6 +21,7 @@ struct Claim {
     units: Extent,
     /// It may go to a write pointer, so it also waits for the requests that lie here.
     follows: Extent,
+    writes: bool,
 }
 
 pub(super) struct Claims<P: Platform> {
@@ -33,15 +37,45 @@ impl<P: Platform> Claims<P> {
         })
     }
 
-    pub(super) fn stake(&mut self, task: Task, extent: Extent, unit: Sectors, follows: Extent) {
+    pub(super) fn stake(&mut self, task: Task, command: Command, unit: Sectors, follows: Extent) {
+        let Command { op, extent, .. } = command;
         self.tickets = self.tickets.wrapping_add(1);
         let claim = Claim {
             ticket: self.tickets,
             extent,
             units: extent.widen(unit),
             follows,
+            writes: op == Op::Write,
         };
         self.claims.set(task.index(), Some(claim));
+    }
+
+    /// Adds a write to the claim of the worker whose writes end where it starts, and returns that
+    /// worker. `None` if there is none, or if another claim has any of its units.
+    pub(super) fn lengthen(&mut self, extent: Extent, unit: Sectors) -> Option<Task> {
+        let (units, mut found) = (extent.widen(unit), None);
+        for task in Task::background() {
+            match self.claims.at(task.index()) {
+                Some(it) if found.is_none() && it.writes && it.extent.end() == extent.start => {
+                    found = Some((task, it));
+                }
+                Some(other) if other.units.overlaps(units) => return None,
+                _ => {}
+            }
+        }
+        let (task, mut claim) = found?;
+        claim.extent.len += extent.len;
+        claim.units = claim.extent.widen(unit);
+        self.claims.set(task.index(), Some(claim));
+        Some(task)
+    }
+
+    /// Lets go of what lies before a worker's `next` write.
+    pub(super) fn advance(&mut self, task: Task, next: Extent, unit: Sectors) {
+        if let Some(Some(claim)) = self.claims.get_mut(task.index()) {
+            claim.extent = Extent::between(next.start, claim.extent.end());
+            claim.units = claim.extent.widen(unit);
+        }
     }
 
     pub(super) fn granted(&self, task: Task) -> bool {

@@ -7,7 +7,8 @@
 
 use super::layout::Layout;
 use super::plan::Plan;
-use super::platform::{Command, NoMemory, Op, Platform, Queue, Request};
+use super::platform::{Command, NoMemory, Op, Platform, Request};
+use super::queues::Queues;
 use super::runs::{Runs, Stream};
 use super::task::{Cx, Sleepers, Task};
 use super::units::{Extent, HostSector, Sectors};
@@ -32,7 +33,7 @@ struct Parked<P: Platform> {
 }
 
 pub(super) struct Intake<P: Platform> {
-    queue: P::Queue,
+    pub(super) queue: Queues<P>,
     pub(super) runs: Runs<P>,
     parked: P::Array<Option<Parked<P>>>,
     parked_count: usize,
@@ -44,7 +45,7 @@ pub(super) struct Intake<P: Platform> {
 impl<P: Platform> Intake<P> {
     pub(super) fn new(platform: &P, plan: &Plan, streams: bool) -> Result<Self, NoMemory> {
         Ok(Self {
-            queue: P::Queue::default(),
+            queue: Queues::default(),
             runs: Runs::new(platform, plan, streams)?,
             parked: platform.array(if streams { PARKED } else { 0 })?,
             parked_count: 0,

@@ -21,6 +21,7 @@
 
 mod admin;
 mod append;
+mod backlog;
 mod claims;
 mod cleaner;
 pub mod config;
@@ -49,6 +50,7 @@ mod places;
 pub mod plan;
 pub mod platform;
 mod probe;
+mod queues;
 mod region;
 mod runs;
 mod state;
@@ -60,6 +62,7 @@ mod task;
 mod tips;
 mod turn;
 pub mod units;
+mod urgency;
 mod worker;
 mod zone_io;
 mod zones;

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Admits writers to the cache, in order, at the pace of cleaning.
+//! Admits writers to the cache, in order within each urgency, at the pace of cleaning.
 //!
 //! A merge frees its slots all at once, seconds after it starts. Writers have a budget for it, such as
 //! half of the room at its start, and get a share for each chunk that it copies. While that is more than the
@@ -10,6 +10,7 @@ use super::layout::Layout;
 use super::platform::{IoError, IoResult, Platform};
 use super::state::State;
 use super::task::Cx;
+use super::urgency::{Lanes, Urgency};
 
 #[derive(Clone, Copy)]
 struct Allowance {
@@ -19,9 +20,22 @@ struct Allowance {
 }
 
 #[derive(Default)]
-pub(super) struct Pacing {
+struct Line {
     tickets: u64,
     serving: u64,
+}
+
+impl Line {
+    fn has_waiters(&self) -> bool {
+        self.tickets != self.serving
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Pacing {
+    lines: Lanes<Line>,
+    /// Of the last writer that was let in.
+    last: Urgency,
     allowance: Option<Allowance>,
 }
 
@@ -53,7 +67,7 @@ impl Pacing {
 
     /// Whether a writer is waiting.
     pub(super) fn is_awaited(&self) -> bool {
-        self.tickets != self.serving
+        self.lines.any(Line::has_waiters)
     }
 
     pub(super) fn end(&mut self) {
@@ -64,8 +78,22 @@ impl Pacing {
         self.allowance.is_none_or(|a| a.taken <= a.granted)
     }
 
-    fn serve(&mut self, cost: u64) {
-        self.serving = self.serving.wrapping_add(1);
+    fn take_ticket(&mut self, urgency: Urgency) -> u64 {
+        let line = self.lines.get_mut(urgency);
+        let ticket = line.tickets;
+        line.tickets = ticket.wrapping_add(1);
+        ticket
+    }
+
+    fn is_next(&self, urgency: Urgency, ticket: u64) -> bool {
+        let mut turns = self.last.turns_after().into_iter();
+        self.lines.get(urgency).serving == ticket
+            && turns.find(|&it| self.lines.get(it).has_waiters()) == Some(urgency)
+    }
+
+    fn serve(&mut self, urgency: Urgency, cost: u64) {
+        let line = self.lines.get_mut(urgency);
+        (line.serving, self.last) = (line.serving.wrapping_add(1), urgency);
         if let Some(allowance) = &mut self.allowance {
             allowance.taken = allowance.taken.saturating_add(cost);
         }
@@ -91,15 +119,14 @@ impl<P: Platform, L: Layout<P>> Cx<'_, P, L> {
         self,
         mut take: impl FnMut(&mut L) -> Option<(R, u64)>,
     ) -> IoResult<R> {
-        let (ticket, stalls) = self.with(|s| {
+        let (urgency, ticket, stalls) = self.with(|s| {
+            let urgency = s.core.intake.queue.urgency_of(self.task);
             let cleaner = &mut s.core.cleaner;
-            let ticket = cleaner.pacing.tickets;
-            cleaner.pacing.tickets = ticket.wrapping_add(1);
-            (ticket, cleaner.stalls())
+            (urgency, cleaner.pacing.take_ticket(urgency), cleaner.stalls())
         });
         self.try_wait(|s| {
             let pacing = &s.core.cleaner.pacing;
-            if pacing.serving != ticket || !pacing.allows() {
+            if !pacing.is_next(urgency, ticket) || !pacing.allows() {
                 return None;
             }
             let taken = take(&mut s.layout);
@@ -109,7 +136,7 @@ impl<P: Platform, L: Layout<P>> Cx<'_, P, L> {
             s.core
                 .cleaner
                 .pacing
-                .serve(taken.as_ref().map_or(0, |&(_, cost)| cost));
+                .serve(urgency, taken.as_ref().map_or(0, |&(_, cost)| cost));
             Some(taken.map(|(taken, _)| taken).ok_or(IoError))
         })
         .await?

@@ -11,6 +11,8 @@ use super::task::{Task, TaskSet};
 use super::units::{Device, DiskSector, Extent, Sectors, ZoneId};
 use core::ops::DerefMut;
 
+pub use super::urgency::Urgency;
+
 /// An allocation failed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct NoMemory;
@@ -145,6 +147,10 @@ pub struct Command {
 pub trait Request: Send {
     /// What it asks.
     fn command(&self) -> Command;
+    /// How soon it is wanted.
+    fn urgency(&self) -> Urgency {
+        Urgency::Direct
+    }
     /// Hands it back to the host.
     fn complete(self, result: IoResult);
 }
@@ -210,7 +216,8 @@ impl<P: Platform> Data<'_, P> {
     pub(super) fn copy_to(self, buffer: &mut P::Buffer, at: Sectors, len: Sectors) {
         match self {
             Self::Request(request, skip) => buffer.copy(at, request, skip, len),
-            Self::Zeros | Self::Buffer(..) => buffer.zero(at, len),
+            Self::Buffer(other, from) => buffer.copy_from(at, other, from, len),
+            Self::Zeros => buffer.zero(at, len),
         }
     }
 }

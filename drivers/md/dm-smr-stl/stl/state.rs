@@ -3,6 +3,7 @@
 //! All that the tasks and the fast path share, under one lock.
 
 use super::admin::Findings;
+use super::backlog::Backlogs;
 use super::claims::Claims;
 use super::cleaner::Cleaner;
 use super::config::{Config, MAX_STREAMS};
@@ -57,6 +58,7 @@ pub struct Core<P: Platform> {
     pub(super) cleaner: Cleaner<P>,
     pub(super) turn: Turn,
     pub(super) intake: Intake<P>,
+    pub(super) backlogs: Backlogs<P>,
     /// Lent to whoever catches up with a stream.
     pub(super) spare_buffer: Option<P::Buffer>,
     /// Requests that wait to be made durable.
@@ -103,6 +105,7 @@ impl<P: Platform> Core<P> {
             cleaner: Cleaner::new(platform, plan)?,
             turn: Turn::default(),
             intake: Intake::new(platform, plan, streams > 0)?,
+            backlogs: Backlogs::new(platform, plan, streams)?,
             spare_buffer: (streams > 0)
                 .then(|| copy::buffer(platform, plan))
                 .transpose()?,

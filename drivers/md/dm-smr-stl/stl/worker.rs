@@ -1,11 +1,12 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The workers, which serve the requests that the fast path defers, one each at a time.
+//! The workers, which serve the requests that the fast path defers.
 //!
-//! Reads have a task of their own, since every worker may be waiting for room.
+//! Each takes one from the intake, and then any writes that have lined up behind it: see
+//! [`super::backlog`]. Reads have a task of their own, since every worker may be waiting for room.
 
 use super::layout::Layout;
-use super::platform::{Command, Data, IoError, IoResult, Op, Platform, Queue, Request};
+use super::platform::{Buffer, Command, Data, IoError, IoResult, Op, Platform, Queue, Request};
 use super::runs::Stream;
 use super::state::Core;
 use super::task::{Cx, Task};
@@ -13,22 +14,15 @@ use super::units::{Extent, HostSector, Sectors};
 use core::future::poll_fn;
 use core::task::Poll;
 
+/// So many requests are put in backlogs in one hold of the lock.
+const MAX_LINED_UP: usize = 64;
+
+/// A request, and any stream that it is part of.
+type Work<P> = (<P as Platform>::Request, Option<Stream>);
+
 impl<P: Platform> Core<P> {
-    /// Takes the oldest request and stakes its claim, in one step, so that claims keep its order.
-    fn take_request(
-        &mut self,
-        worker: Task,
-        whole_units: bool,
-    ) -> Poll<Option<(P::Request, Option<Stream>)>> {
-        let Some((request, stream)) = self.intake.pop(&mut self.sleepers) else {
-            if self.stopping() {
-                return Poll::Ready(None);
-            }
-            self.sleepers.rest(worker);
-            return Poll::Pending;
-        };
-        self.sleepers.rise(worker);
-        let Command { op, extent, .. } = request.command();
+    /// What must be written before a request, if that is to go to a write pointer.
+    fn predecessors(&self, Command { op, extent, .. }: Command, stream: Option<Stream>) -> Extent {
         let (home, offset) = self.plan.home_of(extent.start);
         let appends =
             op == Op::Write && !offset.is_zero() && self.homes.at(home).may_grow_to(offset);
@@ -36,16 +30,54 @@ impl<P: Platform> Core<P> {
             Some(_) => Some(offset + Sectors(1)),
             None => appends.then_some(Sectors(1)),
         };
-        let follows = behind.map_or(Extent::default(), |len| {
+        behind.map_or(Extent::default(), |len| {
             Extent::between(HostSector((extent.start.offset() - len).0), extent.start)
-        });
-        let grain = if whole_units {
-            self.plan.params.unit
-        } else {
-            self.plan.shape.block
-        };
-        self.claims.stake(worker, extent, grain, follows);
-        Poll::Ready(Some((request, stream)))
+        })
+    }
+
+    /// Takes the next request and stakes its claim, in one step, so that claims keep its order.
+    /// A write that would only wait for another worker's goes to that worker's backlog.
+    fn take_request(&mut self, worker: Task, grain: Sectors) -> Poll<Option<Work<P>>> {
+        for _ in 0..MAX_LINED_UP {
+            let Some((request, stream)) = self.intake.pop(&mut self.sleepers) else {
+                if self.stopping() {
+                    return Poll::Ready(None);
+                }
+                self.sleepers.rest(worker);
+                return Poll::Pending;
+            };
+            let command = request.command();
+            let follows = self.predecessors(command, stream);
+            let ahead = (!follows.is_empty()).then(|| self.claims.lengthen(command.extent, grain));
+            if let Some(ahead) = ahead.flatten() {
+                self.backlogs.push(ahead, request, stream);
+                continue;
+            }
+            self.sleepers.rise(worker);
+            self.claims.stake(worker, command, grain, follows);
+            self.intake.queue.assign(worker, Some(request.urgency()));
+            if self.intake.queue.has_buffered() {
+                self.sleepers.wake_one_worker();
+            }
+            return Poll::Ready(Some((request, stream)));
+        }
+        self.sleepers.wake(worker);
+        Poll::Pending
+    }
+
+    /// Ends a worker's claim on what it has served, and takes the next write of its backlog.
+    fn take_follower(&mut self, worker: Task, grain: Sectors) -> Option<Work<P>> {
+        let next = self.backlogs.pop(worker);
+        match &next {
+            Some((request, _)) => self.claims.advance(worker, request.command().extent, grain),
+            None => self.claims.release(worker),
+        }
+        let urgency = next.as_ref().map(|(request, _)| request.urgency());
+        self.intake.queue.assign(worker, urgency);
+        if next.is_some() && self.intake.queue.has_buffered() {
+            self.sleepers.wake_one_worker();
+        }
+        next
     }
 
     pub(super) fn queue_read(&mut self, request: P::Request) {
@@ -71,16 +103,39 @@ impl<P: Platform> Core<P> {
 
 impl<P: Platform, L: Layout<P>> Cx<'_, P, L> {
     pub(super) async fn run_worker(self) {
-        while let Some((request, stream)) =
-            poll_fn(|_| self.with(|s| s.core.take_request(self.task, L::WHOLE_UNITS))).await
-        {
-            let result = self.serve(&request, stream).await;
-            self.update(|s| s.core.claims.release(self.task));
-            if result.is_ok() && request.command().fua {
-                self.with(|s| s.core.queue_flush(request));
-            } else {
-                request.complete(result);
+        let grain = if L::WHOLE_UNITS {
+            self.plan().params.unit
+        } else {
+            self.plan().shape.block
+        };
+        loop {
+            let mut next = poll_fn(|_| self.with(|s| s.core.take_request(self.task, grain))).await;
+            if next.is_none() {
+                return;
             }
+            while let Some((request, stream)) = next {
+                let mut joined = P::Queue::default();
+                let result = self.serve_joined(&request, &mut joined, stream).await;
+                next = self.update(|s| s.core.take_follower(self.task, grain));
+                self.complete(request, result);
+                while let Some(request) = joined.pop() {
+                    self.complete(request, result);
+                }
+                if next.is_some() {
+                    // Whoever waits for this home's write pointer is polled in the next round,
+                    // perhaps after this task.
+                    self.pause().await;
+                    self.pause().await;
+                }
+            }
+        }
+    }
+
+    fn complete(self, request: P::Request, result: IoResult) {
+        if result.is_ok() && request.command().fua {
+            self.with(|s| s.core.queue_flush(request));
+        } else {
+            request.complete(result);
         }
     }
 
@@ -91,10 +146,55 @@ impl<P: Platform, L: Layout<P>> Cx<'_, P, L> {
         }
     }
 
-    async fn serve(self, request: &P::Request, stream: Option<Stream>) -> IoResult {
-        let Command { op, extent, .. } = request.command();
+    /// Serves a request, along with any short writes from the backlog, which it puts in `joined`.
+    async fn serve_joined(
+        self,
+        request: &P::Request,
+        joined: &mut P::Queue,
+        stream: Option<Stream>,
+    ) -> IoResult {
+        let Command { op, mut extent, .. } = request.command();
         self.try_wait(|s| s.core.claims.granted(self.task).then_some(()))
             .await?;
+        let mut buffer = self.with(|s| s.core.backlogs.lend_buffer(self.task, extent.len));
+        let mut count = 1u64;
+        if let Some(buffer) = &mut buffer {
+            buffer.copy(Sectors::ZERO, request, Sectors::ZERO, extent.len);
+            while let Some(next) = self.with(|s| s.core.backlogs.pop_to_join(self.task, extent.len))
+            {
+                let len = next.command().extent.len;
+                buffer.copy(extent.len, &next, Sectors::ZERO, len);
+                (extent.len, count) = (extent.len + len, count.saturating_add(1));
+                joined.push(next);
+            }
+        }
+        let data = match &buffer {
+            Some(buffer) => Data::Buffer(buffer, Sectors::ZERO),
+            None => Data::Request(request, Sectors::ZERO),
+        };
+        let served = self.serve(op, extent, data, stream).await;
+        self.with(|s| {
+            if let Some(buffer) = buffer {
+                s.core.backlogs.return_buffer(buffer);
+            }
+            if let (Op::Write, Ok(hit)) = (op, served) {
+                let counters = &mut s.core.counters;
+                counters.writes += count;
+                counters.write_hits += if hit { count } else { 0 };
+                counters.host_written += extent.len;
+            }
+        });
+        served.map(drop)
+    }
+
+    /// Returns whether it was a write of what was all in the cache already.
+    async fn serve(
+        self,
+        op: Op,
+        extent: Extent,
+        data: Data<'_, P>,
+        stream: Option<Stream>,
+    ) -> IoResult<bool> {
         if op != Op::Discard {
             self.with(|s| s.core.discarded.remove(extent));
         }
@@ -104,7 +204,7 @@ impl<P: Platform, L: Layout<P>> Cx<'_, P, L> {
             let part = rest.within(self.plan().home_size());
             match op {
                 Op::Write => {
-                    let data = Data::Request(request, part.start - extent.start);
+                    let data = data.skip(part.start - extent.start);
                     hit &= self.write_part(part, data, stream).await?;
                 }
                 Op::Discard => self.discard(part).await?,
@@ -117,15 +217,7 @@ impl<P: Platform, L: Layout<P>> Cx<'_, P, L> {
                 self.pause().await;
             }
         }
-        if op == Op::Write {
-            self.with(|s| {
-                let counters = &mut s.core.counters;
-                counters.writes += 1;
-                counters.write_hits += u64::from(hit);
-                counters.host_written += extent.len;
-            });
-        }
-        Ok(())
+        Ok(hit)
     }
 
     /// Writes an extent within one home. Returns whether it was all in the cache already.
