@@ -117,19 +117,23 @@ impl<P: Platform, L: Layout<P>> Cx<'_, P, L> {
     /// Fails rather than waits if the cache is full of buckets that cannot be cleaned.
     pub(super) async fn admit<R>(
         self,
-        mut take: impl FnMut(&mut L) -> Option<(R, u64)>,
+        mut take: impl FnMut(&mut State<P, L>) -> Option<(R, u64)>,
     ) -> IoResult<R> {
         let (urgency, ticket, stalls) = self.with(|s| {
             let urgency = s.core.intake.queue.urgency_of(self.task);
             let cleaner = &mut s.core.cleaner;
-            (urgency, cleaner.pacing.take_ticket(urgency), cleaner.stalls())
+            (
+                urgency,
+                cleaner.pacing.take_ticket(urgency),
+                cleaner.stalls(),
+            )
         });
         self.try_wait(|s| {
             let pacing = &s.core.cleaner.pacing;
             if !pacing.is_next(urgency, ticket) || !pacing.allows() {
                 return None;
             }
-            let taken = take(&mut s.layout);
+            let taken = take(s);
             if taken.is_none() && s.seek_room(stalls) {
                 return None;
             }

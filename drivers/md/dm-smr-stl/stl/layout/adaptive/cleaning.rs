@@ -23,6 +23,8 @@ use crate::stl::units::{Extent, HomeId, Sectors, ZoneId};
 const VICTIMS: usize = 16;
 /// A home is gathered for no fewer fragments, however small it is.
 const MIN_LOOSE: u64 = 4;
+/// With less than one part in so many of the log as room, compaction is done sooner than it pays.
+pub(super) const LOW_ROOM: u64 = 80;
 
 #[derive(Clone, Copy, Default)]
 struct History {
@@ -184,13 +186,19 @@ fn emptiest<P: Platform>(cx: Context<'_, P>) -> Option<(Sectors, ZoneId)> {
 ///
 /// A fuller log makes merges cheaper by the byte, and compaction dearer. Their sum is least where
 /// (dead / live)² is half of the share of a home that a merge frees.
-fn compaction_pays(plan: &Plan, live: Sectors, cached: Sectors) -> bool {
+///
+/// A log that has just filled has no dead space, and merges take hours to make so much. So once the
+/// `room` is nearly used up, ever less will do: only compaction gives writers any.
+fn compaction_pays(plan: &Plan, live: Sectors, cached: Sectors, (room, size): (u64, u64)) -> bool {
     const ONE: u64 = 1 << 10;
     let ratio = (plan.ground_capacity() - live)
         .times(ONE)
         .count(live)
         .min(ONE);
-    ratio > 0 && plan.home_size().times(ratio).times(ratio).times(2) >= cached.times(ONE * ONE)
+    let ease = Sectors(room).times(LOW_ROOM * ONE).count(Sectors(size));
+    let ease = ease.min(ONE);
+    let saved = plan.home_size().times(ratio).times(ratio).times(2);
+    ratio > 0 && saved >= cached.times(ease).times(ease)
 }
 
 pub(super) async fn step<P: Platform>(cx: Context<'_, P>, job: Job, buffer: &mut P::Buffer) {
@@ -210,9 +218,9 @@ pub(super) async fn step<P: Platform>(cx: Context<'_, P>, job: Job, buffer: &mut
             .unwrap_or_default()
     });
     if scarce == Scarce::Space && !cx.with(|s| s.layout.policy.futile) {
-        if let Some((_, zone)) =
-            emptiest(cx).filter(|&(live, _)| compaction_pays(cx.plan(), live, tally.len()))
-        {
+        let stock = cx.with(|s| s.layout.stock(Scarce::Space));
+        let pays = |&(live, _): &_| compaction_pays(cx.plan(), live, tally.len(), stock);
+        if let Some((_, zone)) = emptiest(cx).filter(pays) {
             let gained = moving::compact(cx, zone, buffer).await;
             return cx.with(|s| s.layout.policy.futile = !gained);
         }

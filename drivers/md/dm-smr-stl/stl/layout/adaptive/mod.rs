@@ -5,7 +5,7 @@
 //! What it does beyond that depends on the work, and on whether the area seeks:
 //!
 //! - [`cleaning`] merges a home, compacts a segment or gathers a home's fragments, whichever pays.
-//! - [`turns`] lets writers in between its steps.
+//! - [`turns`] lets writers in between its steps, as far as their [`debt`] allows.
 //! - [`ahead`] reads the fragments that lie ahead of a sequential reader.
 //! - [`in_place`] overwrites what the cache holds, where seeks cost nothing.
 //!
@@ -13,6 +13,7 @@
 
 mod ahead;
 mod cleaning;
+mod debt;
 mod in_place;
 mod moving;
 mod stage;
@@ -137,6 +138,7 @@ impl<P: Platform> Layout<P> for Adaptive<P> {
 
     async fn clean(cx: Cx<'_, P, Self>, job: Job, buffer: &mut P::Buffer) {
         cleaning::step(cx, job, buffer).await;
+        cx.update(|s| s.layout.turns.debt.end_job());
     }
 
     fn next_cached_home(&self, from: HomeId) -> Option<HomeId> {

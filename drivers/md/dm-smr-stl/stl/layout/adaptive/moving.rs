@@ -6,8 +6,10 @@
 //! not been written since are then moved in the map, and neighbours become one entry. A move has no
 //! header, so recovery stops there, and only a transaction makes it count.
 
+use super::cleaning::LOW_ROOM;
+use super::debt::Yield;
 use super::stage::{Piece, Pieces};
-use super::turns::{self, CHUNK_WORK};
+use super::turns::{self, Scarce, CHUNK_WORK};
 use super::{Context, RING};
 use crate::stl::copy::CHUNK;
 use crate::stl::plan::Plan;
@@ -158,7 +160,11 @@ pub(super) async fn compact<P: Platform>(
             .count(CHUNK)
             .saturating_mul(CHUNK_WORK)
             .saturating_add(entries);
-        layout.pace(core, work, (0, cx.plan().ground_capacity() - live), None);
+        let frees = Yield {
+            room: cx.plan().ground_capacity() - live,
+            ..Yield::default()
+        };
+        layout.pace(core, work, (0, frees), None);
         layout.overwrites.barred = Some(zone);
     });
     mover.listed.clear(RING);
@@ -183,13 +189,14 @@ pub(super) async fn gather<P: Platform>(
         return;
     };
     let (whole, pieces) = (cx.plan().home_extent(home), &mut mover.pieces);
-    let (tally, room) = cx.with(|s| {
+    let (tally, (room, size)) = cx.with(|s| {
         (
             s.layout.region.extents.tally(home),
-            s.layout.region.rings.room(RING),
+            s.layout.stock(Scarce::Space),
         )
     });
-    let room = room_for_move(cx).min(Sectors(room.0 / 2));
+    // It turns room into dead space, so it leaves the last of that to writers.
+    let room = room_for_move(cx).min(Sectors(room.saturating_sub(size / LOW_ROOM) / 2));
     if tally.len() <= room && tally.entries <= Pieces::<P>::most(cx.plan()) {
         pieces.collect(cx, whole, room);
         let loose = loose.min(tally.entries);
@@ -197,7 +204,7 @@ pub(super) async fn gather<P: Platform>(
             s.layout.pace(
                 &mut s.core,
                 tally.entries.into(),
-                (loose, Sectors::ZERO),
+                (loose, Yield::default()),
                 Some(loose / 2),
             )
         });

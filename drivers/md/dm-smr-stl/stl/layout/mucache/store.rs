@@ -88,9 +88,7 @@ impl<'a, P: Platform> Store<'a, P> {
 
     async fn promote_by_mapping(&self) -> IoResult {
         let cx = self.cx;
-        let slot = cx
-            .admit(|layout| Some((layout.cache.reserve()?, 1)))
-            .await?;
+        let slot = cx.admit(|s| Some((s.layout.cache.reserve()?, 1))).await?;
         let written = self.write_to(slot).await;
         self.publish(slot, written, |layout| {
             layout.bitmaps.get_mut(slot).fill(0);
@@ -103,7 +101,7 @@ impl<'a, P: Platform> Store<'a, P> {
     async fn promote_by_copy(&self) -> IoResult {
         let cx = self.cx;
         let (spare, mut buffer) = cx
-            .admit(|layout| Some((layout.reserve_with_buffer()?, 1)))
+            .admit(|s| Some((s.layout.reserve_with_buffer()?, 1)))
             .await?;
         let result = self.copy_through(spare, &mut buffer).await;
         cx.update(|s| s.layout.return_buffer(buffer));
