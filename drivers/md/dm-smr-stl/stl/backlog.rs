@@ -67,7 +67,9 @@ impl<P: Platform> Backlogs<P> {
     /// Takes a worker's next write, unless it is longer than `most`.
     fn pop_within(&mut self, worker: Task, most: Sectors) -> Option<P::Request> {
         let backlog = self.backlogs.get_mut(worker.index())?;
-        let request = backlog.first.take_if(|it| it.command().extent.len <= most)?;
+        let request = backlog
+            .first
+            .take_if(|it| it.command().extent.len <= most)?;
         backlog.first = backlog.others.pop();
         Some(request)
     }

@@ -51,7 +51,8 @@ impl<P: Platform> Claims<P> {
     }
 
     /// Adds a write to the claim of the worker whose writes end where it starts, and returns that
-    /// worker. `None` if there is none, or if another claim has any of its units.
+    /// worker. `None` if there is none, if another claim has any of its units, or if a later one
+    /// would then have to wait for it too.
     pub(super) fn lengthen(&mut self, extent: Extent, unit: Sectors) -> Option<Task> {
         let (units, mut found) = (extent.widen(unit), None);
         for task in Task::background() {
@@ -64,6 +65,10 @@ impl<P: Platform> Claims<P> {
             }
         }
         let (task, mut claim) = found?;
+        let waits = |it: &Claim| it.ticket > claim.ticket && it.follows.overlaps(extent);
+        if self.claims.iter().flatten().any(waits) {
+            return None;
+        }
         claim.extent.len += extent.len;
         claim.units = claim.extent.widen(unit);
         self.claims.set(task.index(), Some(claim));

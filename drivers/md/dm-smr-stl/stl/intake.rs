@@ -149,6 +149,7 @@ impl<P: Platform> Intake<P> {
         let due_at = |place: &Option<Parked<P>>| {
             let (start, run) = place
                 .as_ref()
+                .filter(|it| self.queue.has_worker_for(it.request.urgency()))
                 .map(|it| (it.extent.start, self.runs.at(it.run)))?;
             (start <= run.next || start < run.wait.given_up).then_some(start)
         };

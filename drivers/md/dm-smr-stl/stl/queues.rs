@@ -39,17 +39,20 @@ impl<P: Platform> Queues<P> {
         self.queues.get_mut(request.urgency()).push(request);
     }
 
-    /// Whether a queue has a request, and may have another worker.
-    fn is_ready(&self, urgency: Urgency) -> bool {
+    /// Whether a request of this kind may have another worker.
+    pub(super) fn has_worker_for(&self, urgency: Urgency) -> bool {
         let busy = |urgency| self.workers.get(urgency).0;
         let writeback = busy(Urgency::Writeback);
         let buffered = writeback | busy(Urgency::Sync);
-        let allowed = match urgency {
+        match urgency {
             Urgency::Direct => true,
             Urgency::Writeback if writeback.count_ones() as usize >= WRITEBACK_WORKERS => false,
             _ => (buffered.count_ones() as usize) < BUFFERED_WORKERS,
-        };
-        allowed && !self.queues.get(urgency).is_empty()
+        }
+    }
+
+    fn is_ready(&self, urgency: Urgency) -> bool {
+        !self.queues.get(urgency).is_empty() && self.has_worker_for(urgency)
     }
 
     /// Whether a request that may have been held back can now have a worker.

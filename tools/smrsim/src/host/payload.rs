@@ -7,7 +7,7 @@ use rustc_hash::FxHasher;
 use std::hash::Hasher;
 use std::ops::Range;
 use std::sync::mpsc::Sender;
-use stl::platform::{self, Command, IoResult};
+use stl::platform::{self, Command, IoResult, Urgency};
 use stl::units::Sectors;
 
 const ADDRESS_BITS: u32 = 36;
@@ -41,6 +41,7 @@ pub fn unstamp(sector: &Sector) -> Option<(RequestId, u64)> {
 pub(super) struct Part {
     pub(super) id: RequestId,
     pub(super) command: Command,
+    pub(super) urgency: Urgency,
 }
 
 impl Part {
@@ -63,6 +64,10 @@ pub struct Request {
 impl platform::Request for Request {
     fn command(&self) -> Command {
         self.part.command
+    }
+
+    fn urgency(&self) -> Urgency {
+        self.part.urgency
     }
 
     fn complete(self, result: IoResult) {

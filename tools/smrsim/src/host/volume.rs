@@ -14,7 +14,7 @@ use std::collections::VecDeque;
 use std::future::Future;
 use std::rc::Rc;
 use std::sync::mpsc::{channel, Receiver, Sender};
-use stl::platform::{Command, IoError, IoResult, Op};
+use stl::platform::{Command, IoError, IoResult, Op, Urgency};
 use stl::units::{DiskSector, Sectors};
 use stl::{Config, Pinned, Route, Task, TaskSet};
 
@@ -44,6 +44,8 @@ pub struct Volume {
     machine: Rc<Machine>,
     engine: Rc<Engine>,
     memory: usize,
+    /// Of the requests that are issued from now on.
+    pub urgency: Cell<Urgency>,
     tasks: RefCell<[Option<Job>; Task::COUNT]>,
     /// All that is awaited as [`Task::CONTROL`].
     control: RefCell<Vec<Job>>,
@@ -72,6 +74,7 @@ impl Volume {
             machine: Rc::clone(machine),
             memory: machine.allocated.get() + futures,
             engine,
+            urgency: Cell::default(),
             tasks: RefCell::new(std::array::from_fn(|_| None)),
             control: RefCell::default(),
             unfinished: RefCell::default(),
@@ -137,7 +140,12 @@ impl Volume {
             parts: 1,
         };
         self.unfinished.borrow_mut().insert(id, request);
-        self.machine.add(Step::Map(Part { id, command }));
+        let urgency = self.urgency.get();
+        self.machine.add(Step::Map(Part {
+            id,
+            command,
+            urgency,
+        }));
     }
 
     /// Takes the machine's next step.

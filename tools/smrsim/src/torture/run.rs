@@ -10,7 +10,7 @@ use crate::drive::{Command, Condition, Fault, Kind};
 use crate::host::{Halt, Schedule};
 use fastrand::Rng;
 use stl::format::BLOCK;
-use stl::platform::Op;
+use stl::platform::{Op, Urgency};
 use stl::units::Device;
 use stl::{Error, Health, Whereabouts};
 
@@ -241,6 +241,10 @@ impl Run {
             self.bench.wait_for_depth(depth)?;
             if let Some(failed) = self.bench.last_failed.take() {
                 self.workload.retry(failed);
+            }
+            if self.one_in(16) {
+                let kinds = [Urgency::Direct, Urgency::Sync, Urgency::Writeback];
+                self.bench.volume().urgency.set(pick(&mut self.rng, &kinds));
             }
             self.bench.issue(self.workload.next());
         }
