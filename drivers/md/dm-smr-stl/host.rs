@@ -2,23 +2,28 @@
 
 //! The kernel as the engine's [`Platform`].
 
+use crate::stl::format::Uuid;
 use crate::stl::layout::Layout;
 use crate::stl::plan::Plan;
 use crate::stl::platform::{
     self, CacheGeometry, Command, Condition, Data, Geometry, IoError, IoResult, NoMemory, Op,
-    ZoneReport,
+    Urgency, ZoneReport,
 };
 use crate::stl::units::{Device, DiskSector, Extent, HostSector, Sectors, ZoneId};
-use crate::stl::{Config, Core, Event, Platform, State, Task, TaskSet};
-use crate::sys::bio::{Bio, BioList, Operation};
+use crate::stl::{self, Config, Core, Event, Platform, State, Task, TaskSet};
+use crate::sys::bio::{Bio, BioList, Operation, Origin};
 use crate::sys::disk::{self, Disk, Waiter};
+use crate::sys::exclusive::{Exclusive, Subject};
 use crate::sys::executor::Executor;
 use crate::sys::lock::IrqLock;
 use crate::sys::memory::{in_place, Array, Pages};
 use crate::sys::table::{Level, Table};
 use core::ops::Range;
 use kernel::sync::atomic::{Atomic, Relaxed};
-use kernel::{page::PAGE_SIZE, prelude::*, sync::Arc};
+use kernel::sync::{new_mutex, Arc, Mutex};
+use kernel::{page::PAGE_SIZE, prelude::*};
+
+const MAX_TRANSFER: Sectors = Sectors::from_bytes(disk::MAX_TRANSFER as u64);
 
 pub(crate) struct Host {
     pub(crate) executor: Arc<Executor>,
@@ -27,6 +32,8 @@ pub(crate) struct Host {
     pub(crate) table: Table,
     geometry: Geometry,
     allocated: Atomic<usize>,
+    /// The volume that was last found on the disk.
+    claim: Pin<KBox<Mutex<Option<Exclusive>>>>,
 }
 
 impl Host {
@@ -59,7 +66,19 @@ impl Host {
                 }),
             },
             allocated: Atomic::new(0),
+            claim: KBox::pin_init(new_mutex!(None), GFP_KERNEL)?,
         })
+    }
+
+    /// Whether a volume has been found on the disk, or put there.
+    pub(crate) fn has_volume(&self) -> bool {
+        self.claim.lock().is_some()
+    }
+
+    /// How many of the table's devices are gone.
+    pub(crate) fn missing_devices(&self) -> u32 {
+        let is_gone = |disk: &Disk| u32::from(disk.device().is_gone());
+        is_gone(&self.disk).saturating_add(self.cache_dev.as_ref().map_or(0, is_gone))
     }
 
     /// The bytes of the tables and buffers made since [`Host::forget_allocations`].
@@ -125,6 +144,14 @@ impl platform::Request for Bio {
             extent: Extent::default(),
             fua: false,
         })
+    }
+
+    fn urgency(&self) -> Urgency {
+        match self.origin() {
+            Origin::Direct => Urgency::Direct,
+            Origin::Sync => Urgency::Sync,
+            Origin::Writeback => Urgency::Writeback,
+        }
     }
 
     fn complete(self, result: IoResult) {
@@ -266,9 +293,14 @@ impl Platform for Host {
         into: &mut Buffer,
         at: Sectors,
     ) -> IoResult {
-        let (waiter, range) = (self.waiter(task), bytes(at, len));
-        let (disk, from) = self.locate(from)?;
-        outcome(disk.read(waiter, from, &mut into.pages, range).await)
+        let (waiter, mut done) = (self.waiter(task), Sectors::ZERO);
+        while done < len {
+            let ((disk, from), len) = (self.locate(from + done)?, MAX_TRANSFER.min(len - done));
+            let range = bytes(at + done, len);
+            outcome(disk.read(waiter, from, &mut into.pages, range).await)?;
+            done += len;
+        }
+        Ok(())
     }
 
     async fn write(
@@ -280,7 +312,7 @@ impl Platform for Host {
     ) -> IoResult {
         let (waiter, mut done) = (self.waiter(task), Sectors::ZERO);
         while done < len {
-            let ((disk, to), len) = (self.locate(to + done)?, len - done);
+            let ((disk, to), len) = (self.locate(to + done)?, MAX_TRANSFER.min(len - done));
             done += Sectors(outcome(match data.skip(done) {
                 Data::Buffer(from, at) => disk.write(waiter, to, &from.pages, bytes(at, len)).await,
                 Data::Request(bio, at) => disk.write_bio(waiter, to, bio, at.0..(at + len).0).await,
@@ -339,6 +371,19 @@ impl Platform for Host {
 
     fn random(&self) -> u64 {
         crate::sys::random()
+    }
+
+    fn claim(&self, volume: Uuid) -> Result<(), stl::Error> {
+        let (mut claim, subject) = (self.claim.lock(), Subject::Volume(volume.0));
+        if claim.as_ref().map(Exclusive::subject) != Some(subject) {
+            *claim = Some(
+                Exclusive::new(subject, self.table).map_err(|error| match error {
+                    _ if error == EBUSY => stl::Error::InUse(volume),
+                    _ => stl::Error::NoMemory,
+                })?,
+            );
+        }
+        Ok(())
     }
 
     fn notify(&self, event: Event) {

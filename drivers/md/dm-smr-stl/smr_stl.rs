@@ -17,6 +17,7 @@ mod host;
 mod layouts;
 pub mod stl;
 mod sys;
+mod throttle;
 mod volume;
 
 use kernel::prelude::*;

@@ -12,14 +12,16 @@ use crate::stl::layout::Layout;
 use crate::stl::plan::Plan;
 use crate::stl::platform::IoError;
 use crate::stl::units::Sectors;
-use crate::stl::{self, Config, DrainError, Engine, Pinned, Route, Task};
-use crate::sys::bio::{Incoming, Mapped};
+use crate::stl::{self, Config, DrainError, Engine, Health, Pinned, Route, Task};
+use crate::sys::bio::{Bio, Incoming, Mapped};
 use crate::sys::disk::{Device, Disk};
 use crate::sys::dm::{Refusal, Report, Target, Words};
+use crate::sys::exclusive;
 use crate::sys::executor::{self, Executor};
 use crate::sys::memory::{Array, NoIo};
 use crate::sys::table::{Level, Table};
 use crate::sys::text::Text;
+use crate::throttle::{Share, Throttle};
 use core::fmt::{self, Display, Write};
 use core::future::Future;
 use kernel::prelude::*;
@@ -27,8 +29,20 @@ use kernel::sync::atomic::{Atomic, Relaxed};
 
 pub(crate) struct Volume {
     engine: AnyEngine,
+    throttle: Throttle,
     /// Whether the background tasks run.
     running: Atomic<bool>,
+    /// The last resume could not read the volume, so all I/O fails.
+    lost: Atomic<bool>,
+    /// The mapped device has been resumed before, so I/O may be waiting for the next resume.
+    in_service: Atomic<bool>,
+}
+
+/// What a bio holds until it ends.
+#[derive(Clone, Copy)]
+pub(crate) enum Token {
+    Remapped(Pinned),
+    Deferred(Share),
 }
 
 fn text(word: &CStr) -> &str {
@@ -40,6 +54,7 @@ fn errno(error: &stl::Error) -> Error {
         stl::Error::NoMemory => ENOMEM,
         stl::Error::Io(_) | stl::Error::UnreadableLink(_) | stl::Error::UnreadableRecords(_) => EIO,
         stl::Error::BlankReadOnly | stl::Error::WornLog(_) => EROFS,
+        stl::Error::InUse(_) => EBUSY,
         _ => EINVAL,
     }
 }
@@ -72,7 +87,7 @@ fn open_disk(table: Table, path: &CStr) -> Result<Disk, Refusal> {
             error,
             "device is in use by another smr-stl volume, or is named twice",
         ),
-        _ => refuse(error, "not enough memory for the device's bios"),
+        _ => refuse(error, "not enough memory for the device's bios and thread"),
     })
 }
 
@@ -119,6 +134,30 @@ impl Volume {
         Ok(tasks)
     }
 
+    /// Reads the volume from the disk, and makes its tasks.
+    fn load(&self) -> Result<(), stl::Error> {
+        let tasks = self.background_tasks().map_err(|_| stl::Error::NoMemory)?;
+        self.executor().load(tasks);
+        let load = || with_engine!(&self.engine, engine => open(engine));
+        if self.host().has_volume() {
+            load()
+        } else {
+            exclusive::while_formatting(load)
+        }
+    }
+
+    fn write_status(&self, out: &mut Text<'_>) -> fmt::Result {
+        let mut status = with_engine!(&self.engine, e => e.status());
+        let (memory, missing) = (self.host().allocated(), self.host().missing_devices());
+        if missing > 0 || self.lost.load(Relaxed) {
+            (status.health, status.writable) = (Health::Failed, false);
+        }
+        write!(
+            out,
+            "{status} memory_bytes={memory} devices_missing={missing}"
+        )
+    }
+
     fn drain(&self) -> Result {
         let running = self.running.load(Relaxed);
         let drained = running.then(
@@ -142,8 +181,8 @@ impl Volume {
 
 impl Target for Volume {
     const NAME: &'static CStr = c"smr-stl";
-    const VERSION: [u32; 3] = [1, 3, 0];
-    type Token = Pinned;
+    const VERSION: [u32; 3] = [1, 4, 0];
+    type Token = Token;
 
     fn new(table: Table, words: Words<'_>) -> Result<Self, Refusal> {
         let (config, _) = Config::parse(words.iter().map(text))
@@ -156,7 +195,10 @@ impl Target for Volume {
         let engine = probe(&host, &config).and_then(|plan| AnyEngine::new(host, config, plan));
         Ok(Self {
             engine: engine.map_err(|error| refuse_volume(table, error))?,
+            throttle: Throttle::new(),
             running: Atomic::new(false),
+            lost: Atomic::new(false),
+            in_service: Atomic::new(table.has_size()),
         })
     }
 
@@ -168,29 +210,40 @@ impl Target for Volume {
         self.host().cache_dev.as_ref().map(Disk::device)
     }
 
-    fn map<'a>(&self, bio: Incoming<'a, Pinned>) -> Mapped<'a> {
+    fn map<'a>(&self, bio: Incoming<'a, Token>) -> Mapped<'a> {
         let command = host::command(bio.bio());
         let route = command.map(|command| with_engine!(&self.engine, e => e.map(command)));
         match route.unwrap_or(Route::Fail) {
             Route::Remap { to, len, pinned } => match self.host().locate(to) {
-                Ok((disk, sector)) => bio.remap(disk.device(), sector, len.0, pinned),
+                Ok((disk, sector)) => {
+                    bio.remap(disk.device(), sector, len.0, Token::Remapped(pinned))
+                }
                 Err(_) => {
-                    self.end_io(pinned, true);
+                    self.end_io(Token::Remapped(pinned), true);
                     bio.take(drop)
                 }
             },
             Route::Zeros(len) => bio.zero(len.0),
-            Route::Serve(len) => {
-                bio.take_first(len.0, |bio| with_engine!(&self.engine, e => e.submit(bio)))
+            Route::Serve(len) => bio.take_first(len.0, |bio| self.receive(bio)),
+            Route::Defer => {
+                let share = self.throttle.admit(bio.bio());
+                bio.defer(share.map(Token::Deferred))
             }
-            Route::Defer => bio.take(|bio| with_engine!(&self.engine, e => e.submit(bio))),
             Route::Fail => bio.take(drop),
         }
     }
 
-    fn end_io(&self, pinned: Pinned, disk_failed: bool) {
+    fn receive(&self, bio: Bio) {
+        self.throttle.count(&bio);
+        with_engine!(&self.engine, e => e.submit(bio));
+    }
+
+    fn end_io(&self, token: Token, disk_failed: bool) {
         let result = if disk_failed { Err(IoError) } else { Ok(()) };
-        with_engine!(&self.engine, e => e.end_io(pinned, result));
+        match token {
+            Token::Remapped(pinned) => with_engine!(&self.engine, e => e.end_io(pinned, result)),
+            Token::Deferred(share) => self.throttle.release(share),
+        }
     }
 
     /// A suspend waits for every message in progress, so it ends a drain.
@@ -206,19 +259,29 @@ impl Target for Volume {
         self.executor().load(Array::empty());
     }
 
+    /// A resume that fails leaves the device suspended, and its I/O waiting for good. So only the
+    /// first may fail. A later one succeeds, with a volume that fails all I/O.
     fn prepare_resume(&self) -> Result {
-        let tasks = self.background_tasks().map_err(|_| stl::Error::NoMemory);
-        let opened = tasks.and_then(|tasks| {
-            self.executor().load(tasks);
-            with_engine!(&self.engine, engine => open(engine))
-        });
-        opened.map_err(|error| {
-            self.host().table.log(Level::Error, &error);
-            errno(&error)
-        })
+        let loaded = self.load();
+        self.lost.store(loaded.is_err(), Relaxed);
+        let (Err(error), table) = (loaded, self.host().table) else {
+            return Ok(());
+        };
+        table.log(Level::Error, &error);
+        self.executor().load(Array::empty());
+        if !self.in_service.load(Relaxed) {
+            return Err(errno(&error));
+        }
+        let message = "cannot start the volume: all I/O fails until it is suspended and resumed";
+        table.log(Level::Error, &message);
+        Ok(())
     }
 
     fn resume(&self) {
+        self.in_service.store(true, Relaxed);
+        if self.lost.load(Relaxed) {
+            return self.host().table.raise_event();
+        }
         self.running.store(true, Relaxed);
         self.executor().start();
     }
@@ -228,11 +291,7 @@ impl Target for Volume {
         let disk = self.disk().name();
         let cache_dev = self.second_device().map_or("", Device::name);
         match report {
-            Report::Status => {
-                let status = with_engine!(&self.engine, e => e.status());
-                let memory = self.host().allocated();
-                write!(out, "{status} memory_bytes={memory}")
-            }
+            Report::Status => self.write_status(out),
             Report::Table => config.write_line(out, &disk, &cache_dev),
             Report::Measurement => {
                 let (name, [major, minor, patch]) = (text(Self::NAME), Self::VERSION);

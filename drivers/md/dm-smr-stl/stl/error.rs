@@ -153,6 +153,8 @@ pub enum Error {
     UnreadableRecords(Whereabouts),
     /// The disk failed a request that was needed to do this.
     Io(&'static str),
+    /// Another mapped device has this volume.
+    InUse(Uuid),
 }
 
 impl From<NoMemory> for Error {
@@ -229,6 +231,11 @@ impl fmt::Display for Error {
                 f,
                 "disk I/O error while reading the latest records {place}: if it persists, add the \
                  option 'recovery salvage' to start without the writes of the last seconds before the crash"
+            ),
+            Self::InUse(uuid) => write!(
+                f,
+                "volume {uuid} is in use by another smr-stl table: this device is a second path \
+                 to its disk, or a copy of that"
             ),
             Self::Io(doing) => write!(f, "disk I/O error while {doing}"),
         }

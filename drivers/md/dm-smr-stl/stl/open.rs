@@ -36,6 +36,7 @@ impl<P: Platform, L: Layout<P>> Cx<'_, P, L> {
                 // A cut may bring back a superblock of the earlier attempt, so that must still fit.
                 let uuid = begun
                     .unwrap_or_else(|| Uuid::from_random(platform.random(), platform.random()));
+                platform.claim(uuid)?;
                 // A mark on the disk is kept until the other copy is there.
                 let marked = plan.mark() == Some(DiskSector(0));
                 (

@@ -3,6 +3,8 @@
 //! What the engine needs from its host: a disk, memory, a clock and a way to be polled.
 
 use super::config::{Config, Media};
+use super::error::Error;
+use super::format::Uuid;
 use super::layout::Layout;
 use super::plan::Plan;
 use super::state::State;
@@ -303,6 +305,11 @@ pub trait Platform: Sized {
     fn now_ms(&self) -> u64;
     /// A number that cannot be guessed.
     fn random(&self) -> u64;
+    /// Makes a volume this host's alone, before anything is written to it. A disk may have several
+    /// paths, and only the volume's UUID shows that another table has one of them.
+    fn claim(&self, _volume: Uuid) -> Result<(), Error> {
+        Ok(())
+    }
     /// Tells the operator. It is called from a task, not under the lock.
     fn notify(&self, event: Event);
 }

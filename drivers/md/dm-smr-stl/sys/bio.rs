@@ -7,7 +7,6 @@ use super::disk::{Device, SECTOR_SHIFT};
 use core::marker::PhantomData;
 use core::mem::ManuallyDrop;
 use core::ptr::NonNull;
-use kernel::ffi::c_int;
 
 /// What a bio asks.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -18,6 +17,16 @@ pub(crate) enum Operation {
     Discard,
     WriteZeroes,
     Other,
+}
+
+/// Who waits for a bio, as its flags tell.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Origin {
+    /// Direct I/O, a file system's metadata, or FUA.
+    Direct,
+    /// Writeback for an `fsync` or a `sync`.
+    Sync,
+    Writeback,
 }
 
 /// A bio that the target must end. Dropping it fails it.
@@ -70,6 +79,18 @@ impl Bio {
 
     pub(crate) fn is_fua(&self) -> bool {
         self.flags() & c::STL_REQ_FUA != 0
+    }
+
+    pub(crate) fn origin(&self) -> Origin {
+        let flags = self.flags();
+        let direct = flags & c::STL_REQ_UNTHROTTLED == c::STL_REQ_UNTHROTTLED;
+        if direct || flags & c::STL_REQ_AWAITED != 0 {
+            Origin::Direct
+        } else if flags & c::STL_REQ_SYNC != 0 {
+            Origin::Sync
+        } else {
+            Origin::Writeback
+        }
     }
 
     pub(crate) fn sector(&self) -> u64 {
@@ -172,10 +193,17 @@ impl Drop for BioList {
 
 /// Proof that an [`Incoming`] was dealt with, and what to tell device-mapper.
 #[must_use]
-pub(crate) struct Mapped<'a>(pub(super) c_int, PhantomData<&'a mut ()>);
+pub(crate) struct Mapped<'a>(pub(super) Outcome, PhantomData<&'a mut ()>);
+
+pub(super) enum Outcome {
+    Remapped,
+    Taken,
+    /// It is for the target's `receive`.
+    Deferred(Bio),
+}
 
 /// A bio during the call to `map`, which is when it can be split and remapped. `T` is what `end_io`
-/// gets back if it is remapped.
+/// gets back, if the bio was given one.
 ///
 /// # Invariants
 ///
@@ -236,7 +264,7 @@ impl<'a, T: Copy> Incoming<'a, T> {
             c::stl_bio_set_dev(bio, to.bdev());
             (*bio).bi_iter.bi_sector = sector;
         }
-        Mapped(c::DM_MAPIO_REMAPPED as c_int, PhantomData)
+        Mapped(Outcome::Remapped, PhantomData)
     }
 
     /// Answers the first sectors of a read with zeros.
@@ -259,6 +287,13 @@ impl<'a, T: Copy> Incoming<'a, T> {
     /// Hands all of it to `owner`, to end it now or later.
     pub(crate) fn take(self, owner: impl FnOnce(Bio)) -> Mapped<'a> {
         owner(self.bio);
-        Mapped(c::DM_MAPIO_SUBMITTED as c_int, PhantomData)
+        Mapped(Outcome::Taken, PhantomData)
+    }
+
+    /// Has all of it given to the target's `receive`, once its submitter has no more to add.
+    pub(crate) fn defer(self, token: Option<T>) -> Mapped<'a> {
+        // SAFETY: the bio is ours, and has room for a token by the invariant.
+        unsafe { Self::token(self.bio.as_ptr()).write_unaligned(token) };
+        Mapped(Outcome::Deferred(self.bio), PhantomData)
     }
 }

@@ -7,12 +7,13 @@
 
 use super::bio::Bio;
 use super::c;
-use super::exclusive::Exclusive;
+use super::exclusive::{Exclusive, Subject};
 use super::executor::Executor;
 use super::memory::Pages;
+use super::submitter::Submitter;
 use super::table::Table;
 use super::text::c_str;
-use super::transfer::Last;
+use super::transfer::Chain;
 use core::ops::Range;
 use core::ptr::{self, NonNull};
 use kernel::error::to_result;
@@ -21,9 +22,12 @@ use kernel::{page::PAGE_SIZE, prelude::*, types::Opaque};
 
 pub(super) const SECTOR_SHIFT: u32 = 9;
 
-/// Bios kept for when memory is short. One thread allocates at a time, and it holds at most one
-/// that it has not submitted, so two would do.
+/// Bios kept for when memory is short. One thread allocates at a time, and it holds no more than
+/// one chain that it has not given to the submitter.
 const RESERVED_BIOS: u32 = 16;
+/// The most bytes of one read or write, whose chain thus takes about half of the reserve.
+pub(crate) const MAX_TRANSFER: usize = 8 * c::BIO_MAX_VECS as usize * PAGE_SIZE;
+const _: () = assert!(MAX_TRANSFER / PAGE_SIZE < ((RESERVED_BIOS - 1) * c::BIO_MAX_VECS) as usize);
 
 /// What the block layer knows of a disk, in sectors unless said otherwise.
 pub(crate) struct Limits {
@@ -137,6 +141,12 @@ impl Device {
         name.to_str().unwrap_or_default()
     }
 
+    /// Whether it has been pulled, or has lost its size. The device itself is not asked.
+    pub(crate) fn is_gone(&self) -> bool {
+        // SAFETY: the block device is open.
+        unsafe { c::stl_bdev_is_gone(self.bdev()) }
+    }
+
     pub(crate) fn is_read_only(&self) -> bool {
         // SAFETY: the block device is open.
         unsafe { c::stl_bdev_read_only(self.bdev()) }
@@ -168,6 +178,7 @@ impl Drop for Device {
 
 /// A device that no other volume uses, with the means to do I/O to it.
 pub(crate) struct Disk {
+    submitter: Submitter,
     bios: Pin<KBox<BioSet>>,
     _exclusive: Exclusive,
     device: Device,
@@ -185,8 +196,9 @@ impl Disk {
         // SAFETY: the block device is open, and its number does not change.
         let number = unsafe { (*device.bdev()).bd_dev };
         Ok(Self {
-            _exclusive: Exclusive::new(number, device.table)?,
+            _exclusive: Exclusive::new(Subject::Device(number), device.table)?,
             bios: BioSet::new()?,
+            submitter: Submitter::new(device.table.device_name())?,
             device,
             one_request_at_a_time: false,
         })
@@ -202,31 +214,39 @@ impl Disk {
         &self.device
     }
 
-    fn alloc(&self, opf: c::blk_opf_t, sector: u64, vectors: usize) -> Result<Last> {
+    fn alloc(&self, opf: c::blk_opf_t, sector: u64, vectors: usize) -> Result<Chain> {
         let vectors = vectors.min(c::BIO_MAX_VECS as usize) as u16;
         let (bdev, set) = (self.device.bdev(), self.bios.set.get());
         // SAFETY: the device is open and the set is initialised. The new bio is ours.
         unsafe {
-            let opf = opf | c::STL_REQ_SYNC;
-            let bio = Last::new(c::bio_alloc_bioset(
+            let opf = opf | c::STL_REQ_UNTHROTTLED;
+            let bio = Chain::new(c::bio_alloc_bioset(
                 bdev,
                 vectors,
                 opf,
                 c::STL_GFP_NOIO,
                 set,
             ))?;
-            (*bio.as_ptr()).bi_iter.bi_sector = sector;
+            (*bio.last()).bi_iter.bi_sector = sector;
             Ok(bio)
         }
     }
 
-    /// Builds as many bios as `len` bytes take, and submits all but the last, in order. A write that
-    /// is to be shortened gets only the first.
+    /// Builds as many bios as `len` bytes take. A write that is to be shortened gets only the first.
     ///
     /// # Safety
     ///
     /// `memory` is valid for `len` bytes, for `op`, until the last bio has ended.
-    unsafe fn build(&self, op: c::req_op, sector: u64, memory: Memory, len: usize) -> Result<Last> {
+    unsafe fn build(
+        &self,
+        op: c::req_op,
+        sector: u64,
+        memory: Memory,
+        len: usize,
+    ) -> Result<Chain> {
+        if len > MAX_TRANSFER {
+            return Err(EINVAL);
+        }
         let vectors = |done: usize| (len.saturating_sub(done) / PAGE_SIZE).saturating_add(2);
         let mut bio = self.alloc(op, sector, vectors(0))?;
         let mut done = 0;
@@ -236,10 +256,10 @@ impl Disk {
             let added = unsafe {
                 match memory {
                     Memory::Vmalloc(start) => {
-                        c::bio_add_vmalloc_chunk(bio.as_ptr(), start.add(done).cast(), part)
+                        c::bio_add_vmalloc_chunk(bio.last(), start.add(done).cast(), part)
                     }
                     Memory::Zeros => {
-                        c::bio_add_page(bio.as_ptr(), c::stl_zero_page(), part, 0).unsigned_abs()
+                        c::bio_add_page(bio.last(), c::stl_zero_page(), part, 0).unsigned_abs()
                     }
                 }
             };
@@ -250,12 +270,12 @@ impl Disk {
                 }
                 let sector = sector.saturating_add((done >> SECTOR_SHIFT) as u64);
                 match self.alloc(op, sector, vectors(done)) {
-                    // SAFETY: by the caller's promise.
-                    Ok(next) => bio = unsafe { bio.chain(next) },
+                    // SAFETY: it has just been allocated.
+                    Ok(next) => unsafe { bio.extend(next) },
                     // An allocation that may sleep does not fail. If it did, the chain must end.
                     Err(_) => {
                         // SAFETY: the bio is ours.
-                        unsafe { (*bio.as_ptr()).bi_status = c::STL_BLK_STS_IOERR };
+                        unsafe { (*bio.last()).bi_status = c::STL_BLK_STS_IOERR };
                         break;
                     }
                 }
@@ -277,7 +297,7 @@ impl Disk {
         unsafe {
             let (memory, len) = (bytes.as_mut_ptr(), bytes.len());
             let bio = self.build(c::req_op_REQ_OP_READ, sector, Memory::Vmalloc(memory), len)?;
-            bio.finish(waiter.executor, waiter.tasks)
+            bio.finish(&self.submitter, waiter.executor, waiter.tasks)
         }
         .await?;
         let len = c_int::try_from(bytes.len())?;
@@ -290,16 +310,16 @@ impl Disk {
     ///
     /// # Safety
     ///
-    /// As for [`Last::finish`].
-    async unsafe fn finish_write(&self, waiter: Waiter<'_>, bio: Last, len: u64) -> Result<u64> {
+    /// As for [`Chain::finish`].
+    async unsafe fn finish_write(&self, waiter: Waiter<'_>, bio: Chain, len: u64) -> Result<u64> {
         let taken = if self.one_request_at_a_time {
             // SAFETY: the bio is ours, has its device, and is not submitted.
-            unsafe { c::stl_bio_trim_to_request(bio.as_ptr()) }.into()
+            unsafe { c::stl_bio_trim_to_request(bio.last()) }.into()
         } else {
             len
         };
         // SAFETY: by the caller's promise.
-        unsafe { bio.finish(waiter.executor, waiter.tasks) }.await?;
+        unsafe { bio.finish(&self.submitter, waiter.executor, waiter.tasks) }.await?;
         Ok(taken)
     }
 
@@ -354,16 +374,16 @@ impl Disk {
         // vectors of `source`, which is borrowed, and so cannot end, while this future lives.
         unsafe {
             let (bdev, set) = (self.device.bdev(), self.bios.set.get());
-            let bio = Last::new(c::bio_alloc_clone(
+            let bio = Chain::new(c::bio_alloc_clone(
                 bdev,
                 source.as_ptr(),
                 c::STL_GFP_NOIO,
                 set,
             ))?;
-            c::bio_trim(bio.as_ptr(), range.start, len);
-            (*bio.as_ptr()).bi_iter.bi_sector = sector;
-            (*bio.as_ptr()).bi_opf &= c::STL_REQ_URGENT;
-            (*bio.as_ptr()).bi_opf |= c::req_op_REQ_OP_WRITE | c::STL_REQ_SYNC;
+            c::bio_trim(bio.last(), range.start, len);
+            (*bio.last()).bi_iter.bi_sector = sector;
+            (*bio.last()).bi_opf &= c::STL_REQ_URGENT;
+            (*bio.last()).bi_opf |= c::req_op_REQ_OP_WRITE | c::STL_REQ_UNTHROTTLED;
             self.finish_write(waiter, bio, len)
         }
         .await
@@ -372,7 +392,7 @@ impl Disk {
     async fn command(&self, waiter: Waiter<'_>, opf: c::blk_opf_t, sector: u64) -> Result {
         let bio = self.alloc(opf, sector, 0)?;
         // SAFETY: the bio has no memory.
-        unsafe { bio.finish(waiter.executor, waiter.tasks) }.await
+        unsafe { bio.finish(&self.submitter, waiter.executor, waiter.tasks) }.await
     }
 
     pub(crate) async fn flush(&self, waiter: Waiter<'_>) -> Result {

@@ -2,10 +2,11 @@
 
 //! A device-mapper target that makes an ordinary disk of a zoned one.
 
-use super::bio::{Incoming, Mapped};
+use super::bio::{Bio, Incoming, Mapped, Outcome};
 use super::c;
 use super::disk::Device;
 use super::exclusive;
+use super::plug;
 use super::table::{Level, Table};
 use super::text::{c_str, Text};
 use core::marker::PhantomData;
@@ -61,7 +62,7 @@ pub(crate) enum Report {
 pub(crate) trait Target: Sized + Send + Sync {
     const NAME: &'static CStr;
     const VERSION: [u32; 3];
-    /// What a remapped bio carries to [`Target::end_io`].
+    /// What a bio may carry to [`Target::end_io`].
     type Token: Copy + Send;
 
     /// Another table of the same device may be running meanwhile.
@@ -69,8 +70,10 @@ pub(crate) trait Target: Sized + Send + Sync {
     fn disk(&self) -> &Device;
     /// One that is not zoned, if the target has that too.
     fn second_device(&self) -> Option<&Device>;
-    /// It must not wait for I/O.
+    /// It must not wait for I/O that it submits or remaps, which starts only after it returns.
     fn map<'a>(&self, bio: Incoming<'a, Self::Token>) -> Mapped<'a>;
+    /// Takes a bio that `map` deferred. It must not sleep: it may be called by the scheduler.
+    fn receive(&self, bio: Bio);
     /// It may run in an interrupt.
     fn end_io(&self, token: Self::Token, disk_failed: bool);
     /// A suspend has begun (`true`), or has been given up (`false`). Bios still come.
@@ -182,7 +185,7 @@ impl<T: Target> Callbacks<T> {
                 // The maps are a volatile cache, and take discards, whatever the disk does.
                 ti.set_flush_supported(true);
                 ti.set_discards_supported(true);
-                // Deferred bios wait in a list without end, which would never hold reclaim back.
+                // Swapping would otherwise queue more than reclaim can afford to wait for.
                 ti.set_limit_swap_bios(true);
                 0
             }
@@ -197,6 +200,7 @@ impl<T: Target> Callbacks<T> {
     ///
     /// The contract holds.
     unsafe extern "C" fn dtr(ti: *mut c::dm_target) {
+        plug::wait_for_callbacks();
         // SAFETY: `ctr` made the pointer with `into_raw`, and nothing uses it after `dtr`.
         drop(unsafe { KBox::from_raw((*ti).private.cast::<T>()) });
     }
@@ -212,7 +216,13 @@ impl<T: Target> Callbacks<T> {
                 Incoming::new(NonNull::new_unchecked(bio), (*ti).begin),
             )
         };
-        target.map(bio).0
+        match target.map(bio).0 {
+            Outcome::Remapped => return c::DM_MAPIO_REMAPPED as c_int,
+            Outcome::Taken => {}
+            // SAFETY: `dtr` comes only after every bio has ended, and waits for the callbacks.
+            Outcome::Deferred(bio) => unsafe { plug::hold(target, bio) },
+        }
+        c::DM_MAPIO_SUBMITTED as c_int
     }
 
     /// # Safety

@@ -1,18 +1,26 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Keeps two volumes off one disk.
+//! Keeps two mapped devices off one disk, and off one volume.
 //!
-//! Device-mapper opens every disk under one holder, so the block layer does not. The tables of one
-//! mapped device may share a disk, as they must for a reload: only one of them runs at a time.
+//! Device-mapper opens every disk under one holder, so the block layer does not. Nor can it tell
+//! that two devices are paths to one disk; only the volume's UUID shows that. The tables of one
+//! mapped device may share both, as they must for a reload: only one of them runs at a time.
 
 use super::c;
 use super::table::Table;
 use kernel::prelude::*;
 
-/// A table's use of a disk. The addresses are only compared.
+/// What a table has to itself.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Subject {
+    Device(c::dev_t),
+    Volume([u8; 16]),
+}
+
+/// A table's use of a subject. The addresses are only compared.
 #[derive(Clone, Copy, PartialEq, Eq)]
 struct User {
-    disk: c::dev_t,
+    subject: Subject,
     mapped_device: usize,
     table: usize,
 }
@@ -29,30 +37,47 @@ kernel::sync::global_lock! {
     unsafe(uninit) static USERS: Mutex<List> = None;
 }
 
+kernel::sync::global_lock! {
+    // SAFETY: as for `USERS`.
+    unsafe(uninit) static FORMATTING: Mutex<()> = ();
+}
+
 /// # Safety
 ///
-/// It is called once, before any [`Exclusive`] is made.
+/// It is called once, before anything else here.
 pub(super) unsafe fn init() {
     // SAFETY: by the caller's promise.
-    unsafe { USERS.init() };
+    unsafe {
+        USERS.init();
+        FORMATTING.init();
+    }
+}
+
+/// Runs `start` for a disk that may be blank, while no other table does. Two paths to a blank disk
+/// would otherwise both format it, each with a UUID of its own.
+pub(crate) fn while_formatting<R>(start: impl FnOnce() -> R) -> R {
+    let _guard = FORMATTING.lock();
+    start()
 }
 
 /// An entry of the list, until it is dropped.
-pub(super) struct Exclusive(User);
+pub(crate) struct Exclusive(User);
 
 impl Exclusive {
-    pub(super) fn new(disk: c::dev_t, table: Table) -> Result<Self> {
+    /// Fails with `EBUSY` if another mapped device, or another line of this table, has the subject.
+    pub(crate) fn new(subject: Subject, table: Table) -> Result<Self> {
         let (mapped_device, table) = table.identity();
         let mut users = USERS.lock();
         let rival = |other: &User| {
-            other.disk == disk && (other.mapped_device != mapped_device || other.table == table)
+            other.subject == subject
+                && (other.mapped_device != mapped_device || other.table == table)
         };
         let mut nodes = core::iter::successors(users.as_deref(), |node| node.next.as_deref());
         if nodes.any(|node| rival(&node.user)) {
             return Err(EBUSY);
         }
         let user = User {
-            disk,
+            subject,
             mapped_device,
             table,
         };
@@ -60,6 +85,10 @@ impl Exclusive {
         node.next = users.take();
         *users = Some(node);
         Ok(Self(user))
+    }
+
+    pub(crate) fn subject(&self) -> Subject {
+        self.0.subject
     }
 }
 

@@ -4,6 +4,8 @@
  */
 
 #include <linux/crc32.h>
+#include <linux/delay.h>
+#include <linux/freezer.h>
 #include <linux/highmem.h>
 #include <linux/sched/mm.h>
 #include <linux/wait_bit.h>
@@ -35,6 +37,16 @@ bool stl_bdev_rotates(struct block_device *bdev)
 bool stl_table_is_zoned(struct dm_table *table)
 {
 	return bdev_is_zoned(dm_disk(dm_table_get_md(table))->part0);
+}
+
+bool stl_table_has_size(struct dm_table *table)
+{
+	return get_capacity(dm_disk(dm_table_get_md(table))) != 0;
+}
+
+bool stl_bdev_is_gone(struct block_device *bdev)
+{
+	return !disk_live(bdev->bd_disk) || !get_capacity(bdev->bd_disk);
 }
 
 bool stl_bdev_read_only(struct block_device *bdev)
@@ -82,6 +94,16 @@ void stl_bio_list_add(struct bio_list *list, struct bio *bio)
 struct bio *stl_bio_list_pop(struct bio_list *list)
 {
 	return bio_list_pop(list);
+}
+
+void stl_bio_list_merge(struct bio_list *list, struct bio_list *other)
+{
+	bio_list_merge(list, other);
+}
+
+void stl_bio_associate_root(struct bio *bio)
+{
+	bio_associate_blkg_from_css(bio, NULL);
 }
 
 void *stl_vzalloc(size_t size)
@@ -197,6 +219,50 @@ int stl_wait_change_interruptible(u32 *value, u32 seen)
 void stl_store_and_wake(u32 *value, u32 next)
 {
 	store_release_wake_up(value, next);
+}
+
+void stl_wake_up_var(u32 *value)
+{
+	wake_up_var(value);
+}
+
+void stl_msleep(unsigned int ms)
+{
+	msleep(ms);
+}
+
+struct task_struct *stl_kthread_run(int (*run)(void *data), void *data,
+				    const char *name)
+{
+	return kthread_run(run, data, "smr-stl/%s", name);
+}
+
+/*
+ * Sleeps until the thread has work, or is to freeze or to stop. The sleep is
+ * not freezable, since the thread may have bios in flight.
+ */
+void stl_kthread_idle(u32 *has_work)
+{
+	set_current_state(TASK_INTERRUPTIBLE);
+	if (!READ_ONCE(*has_work) && !freezing(current) && !kthread_should_stop())
+		schedule();
+	__set_current_state(TASK_RUNNING);
+	cond_resched();
+}
+
+void stl_set_freezable(void)
+{
+	set_freezable();
+}
+
+bool stl_freezing(void)
+{
+	return freezing(current);
+}
+
+void stl_try_to_freeze(void)
+{
+	try_to_freeze();
 }
 
 void (*stl_status_callback)(struct dm_target *ti, unsigned int type,

@@ -9,6 +9,7 @@
 #include <linux/bio.h>
 #include <linux/blkdev.h>
 #include <linux/device-mapper.h>
+#include <linux/kthread.h>
 #include <linux/vmalloc.h>
 #include <linux/workqueue.h>
 
@@ -22,6 +23,9 @@ static const blk_opf_t STL_REQ_PREFLUSH = REQ_PREFLUSH;
 static const blk_opf_t STL_REQ_RAHEAD = REQ_RAHEAD;
 static const blk_opf_t STL_REQ_URGENT = REQ_META | REQ_PRIO | REQ_SWAP;
 static const blk_opf_t STL_REQ_SYNC = REQ_SYNC;
+static const blk_opf_t STL_REQ_AWAITED = REQ_META | REQ_PRIO | REQ_FUA;
+/* The mark of a direct write, which writeback throttling lets pass. */
+static const blk_opf_t STL_REQ_UNTHROTTLED = REQ_SYNC | REQ_IDLE;
 static const blk_features_t STL_BLK_FEAT_PCI_P2PDMA = BLK_FEAT_PCI_P2PDMA;
 static const blk_features_t STL_BLK_FEAT_POLL = BLK_FEAT_POLL;
 static const blk_features_t STL_BLK_FEAT_ZONED = BLK_FEAT_ZONED;
@@ -31,6 +35,8 @@ sector_t stl_bdev_nr_sectors(struct block_device *bdev);
 sector_t stl_bdev_zone_sectors(struct block_device *bdev);
 struct queue_limits *stl_bdev_limits(struct block_device *bdev);
 bool stl_table_is_zoned(struct dm_table *table);
+bool stl_table_has_size(struct dm_table *table);
+bool stl_bdev_is_gone(struct block_device *bdev);
 bool stl_bdev_rotates(struct block_device *bdev);
 bool stl_bdev_read_only(struct block_device *bdev);
 
@@ -45,6 +51,8 @@ void stl_memcpy_to_bvec(struct bio_vec *bvec, const void *from);
 void stl_zero_fill_bio(struct bio *bio);
 void stl_bio_list_add(struct bio_list *list, struct bio *bio);
 struct bio *stl_bio_list_pop(struct bio_list *list);
+void stl_bio_list_merge(struct bio_list *list, struct bio_list *other);
+void stl_bio_associate_root(struct bio *bio);
 unsigned int stl_bio_trim_to_request(struct bio *bio);
 
 /* Memory */
@@ -72,6 +80,16 @@ void stl_cond_resched(void);
 void stl_wait_change(u32 *value, u32 seen);
 int stl_wait_change_interruptible(u32 *value, u32 seen);
 void stl_store_and_wake(u32 *value, u32 next);
+void stl_wake_up_var(u32 *value);
+void stl_msleep(unsigned int ms);
+
+/* Threads */
+struct task_struct *stl_kthread_run(int (*run)(void *data), void *data,
+				    const char *name);
+void stl_kthread_idle(u32 *has_work);
+void stl_set_freezable(void);
+bool stl_freezing(void);
+void stl_try_to_freeze(void);
 
 /*
  * Control-flow integrity tells an enum from the integer that Rust has for it,

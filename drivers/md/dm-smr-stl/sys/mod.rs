@@ -15,13 +15,16 @@
 pub(crate) mod bio;
 pub(crate) mod disk;
 pub(crate) mod dm;
-mod exclusive;
+pub(crate) mod exclusive;
 pub(crate) mod executor;
 pub(crate) mod lock;
 pub(crate) mod memory;
+mod plug;
+mod submitter;
 pub(crate) mod table;
 pub(crate) mod text;
 mod transfer;
+pub(crate) mod window;
 
 /// The kernel's bindings, and those generated from `helpers.h`.
 #[allow(

@@ -72,6 +72,12 @@ impl Table {
         unsafe { c::stl_table_is_zoned(self.table()) }
     }
 
+    /// Whether the mapped device has had a table resumed, or tried to. It may then have users.
+    pub(crate) fn has_size(self) -> bool {
+        // SAFETY: a target's table is valid for as long as it is.
+        unsafe { c::stl_table_has_size(self.table()) }
+    }
+
     /// The line's length.
     pub(crate) fn sectors(self) -> u64 {
         // SAFETY: the target is valid by the invariant.

@@ -1,9 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Submits a chain of our own bios, and waits for it as a future.
+//! Has a chain of our own bios submitted, and waits for it as a future.
 
 use super::c;
 use super::executor::Executor;
+use super::submitter::Submitter;
 use core::cell::Cell;
 use core::future::poll_fn;
 use core::pin::pin;
@@ -11,63 +12,82 @@ use core::ptr::NonNull;
 use core::task::Poll;
 use kernel::{prelude::*, types::Opaque};
 
-/// The last bio of a chain whose earlier ones are submitted already.
+/// The bios of one operation.
 ///
 /// # Invariants
 ///
-/// The bio is allocated, has not been submitted, and belongs to this.
+/// They are allocated, have not been submitted, and belong to this. Each of `earlier` is chained to
+/// the next, and the final one to `last`.
 #[must_use]
-pub(super) struct Last(NonNull<c::bio>);
+pub(super) struct Chain {
+    earlier: c::bio_list,
+    last: NonNull<c::bio>,
+}
 
 // SAFETY: a bio is not tied to a thread.
-unsafe impl Send for Last {}
+unsafe impl Send for Chain {}
 
-impl Last {
+impl Chain {
+    /// The bio is the volume's own, and many tasks may depend on it. So it is taken out of any
+    /// control group, whose limits would hold them all back.
+    ///
     /// # Safety
     ///
-    /// `bio` is null, or is a new bio that the caller gives up.
+    /// `bio` is null, or is a new bio with a device, which the caller gives up.
     pub(super) unsafe fn new(bio: *mut c::bio) -> Result<Self> {
-        NonNull::new(bio).map(Self).ok_or(ENOMEM)
+        let last = NonNull::new(bio).ok_or(ENOMEM)?;
+        // SAFETY: by the caller's promise.
+        unsafe { c::stl_bio_associate_root(bio) };
+        let earlier = c::bio_list::default();
+        Ok(Self { earlier, last })
     }
 
-    pub(super) fn as_ptr(&self) -> *mut c::bio {
-        self.0.as_ptr()
+    pub(super) fn last(&self) -> *mut c::bio {
+        self.last.as_ptr()
     }
 
-    /// Submits this bio, and has `next` end only after it, and with its error if it has one.
+    /// Adds a bio, which then ends only after these, and with any error of theirs.
     ///
     /// # Safety
     ///
-    /// The memory of this bio stays valid until `next` has ended.
-    pub(super) unsafe fn chain(self, next: Self) -> Self {
-        // SAFETY: neither is submitted yet, by the invariant. The block layer frees a chained bio.
+    /// `next` has only the one bio.
+    pub(super) unsafe fn extend(&mut self, next: Self) {
+        // SAFETY: neither is submitted or on a list, by the invariant. The block layer frees a
+        // chained bio.
         unsafe {
-            c::bio_chain(self.as_ptr(), next.as_ptr());
-            c::submit_bio(self.as_ptr());
+            c::bio_chain(self.last(), next.last());
+            c::stl_bio_list_add(&mut self.earlier, self.last.as_ptr());
         }
-        next
+        self.last = next.last;
     }
 
-    /// Submits the bio, and has `tasks` woken when the whole chain has ended.
+    /// Has the bios submitted, and `tasks` woken when all have ended.
     ///
     /// # Safety
     ///
     /// The future is polled at once, and the memory of the chain stays valid until it has ended or
     /// has been dropped.
-    pub(super) async unsafe fn finish(self, executor: &Executor, tasks: u64) -> Result {
+    pub(super) async unsafe fn finish(
+        mut self,
+        submitter: &Submitter,
+        executor: &Executor,
+        tasks: u64,
+    ) -> Result {
         let transfer = pin!(Transfer {
+            submitter,
             executor,
             tasks,
             status: Cell::new(None),
             ended: Opaque::new(0),
         });
         let transfer = transfer.into_ref().get_ref();
-        // SAFETY: the bio is ours until it is submitted. `transfer` is pinned, and its `drop` waits
-        // for `end_io`.
+        // SAFETY: the bios are ours until they are given up. `transfer` is pinned, and its `drop`
+        // waits for `end_io`, which tells the submitter.
         unsafe {
-            (*self.as_ptr()).bi_private = core::ptr::from_ref(transfer).cast_mut().cast();
-            (*self.as_ptr()).bi_end_io = Some(end_io);
-            c::submit_bio(self.as_ptr());
+            (*self.last()).bi_private = core::ptr::from_ref(transfer).cast_mut().cast();
+            (*self.last()).bi_end_io = Some(end_io);
+            c::stl_bio_list_add(&mut self.earlier, self.last.as_ptr());
+            submitter.submit(self.earlier);
         }
         poll_fn(|_| match transfer.status() {
             None => Poll::Pending,
@@ -84,6 +104,7 @@ impl Last {
 ///
 /// `status` and `ended` are written once, under the executor's lock, and `status` is read under it.
 struct Transfer<'a> {
+    submitter: &'a Submitter,
     executor: &'a Executor,
     tasks: u64,
     status: Cell<Option<c::blk_status_t>>,
@@ -111,7 +132,7 @@ impl Drop for Transfer<'_> {
 
 /// # Safety
 ///
-/// `bio` was submitted by [`Last::finish`], and has ended.
+/// `bio` was submitted by [`Chain::finish`], and has ended.
 unsafe extern "C" fn end_io(bio: *mut c::bio) {
     // SAFETY: the bio is ours again, and is not used after it is put.
     let (transfer, status) = unsafe {
@@ -120,7 +141,10 @@ unsafe extern "C" fn end_io(bio: *mut c::bio) {
         fields
     };
     // SAFETY: the transfer lives until its status is seen under the lock, which is taken below.
-    let (executor, tasks) = unsafe { ((*transfer).executor, (*transfer).tasks) };
+    let (executor, tasks) = unsafe {
+        (*transfer).submitter.chain_ended();
+        ((*transfer).executor, (*transfer).tasks)
+    };
     // SAFETY: as above; the closure runs under that lock.
     executor.wake_after(tasks, || unsafe {
         (*transfer).status.set(Some(status));

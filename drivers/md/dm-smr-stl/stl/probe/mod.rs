@@ -143,6 +143,7 @@ pub(super) async fn examine<P: Platform>(
     if let Some(&(ref superblock, [first, second])) =
         found.as_ref().filter(|(s, _)| s.revision != UNFINISHED)
     {
+        platform.claim(superblock.uuid)?;
         let recorded = &superblock.plan.shape;
         let [third, fourth] = match (recorded.cache_dev, survey.shape.cache_dev) {
             (None, None) => [true; 2],
