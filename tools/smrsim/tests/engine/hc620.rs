@@ -124,11 +124,18 @@ fn recovery_with_rings_is_bounded(layout: &str, unit: &str) -> Test {
 }
 
 #[test]
-#[ignore = "takes a minute"]
-fn recovery_of_a_full_extent_map_is_bounded() -> Test {
-    recovery_with_rings_is_bounded("eregion", "1m")?;
-    recovery_with_rings_is_bounded("sblock", "1m")?;
+fn recovery_of_a_full_extent_map_is_bounded_for_adaptive() -> Test {
     recovery_with_rings_is_bounded("adaptive", "256k")
+}
+
+#[test]
+fn recovery_of_a_full_extent_map_is_bounded_for_eregion() -> Test {
+    recovery_with_rings_is_bounded("eregion", "1m")
+}
+
+#[test]
+fn recovery_of_a_full_extent_map_is_bounded_for_sblock() -> Test {
+    recovery_with_rings_is_bounded("sblock", "1m")
 }
 
 #[test]

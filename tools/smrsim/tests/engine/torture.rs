@@ -50,7 +50,7 @@ fn strict_append_breaks_no_promise() {
 
 #[test]
 fn a_seed_reproduces_its_run() {
-    let counts = |seed| run(MuCache, seed).unwrap_or_else(|failure| panic!("{failure}"));
+    let counts = |seed| run(Adaptive, seed).unwrap_or_else(|failure| panic!("{failure}"));
     assert_eq!(counts(7), counts(7));
     assert_ne!(counts(7), counts(8));
 }
