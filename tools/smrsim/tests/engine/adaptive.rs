@@ -203,6 +203,7 @@ fn gathering_joins_neighbours_that_were_written_apart() -> Test {
     }
     bench.idle()?;
     assert_eq!(bench.status().counters.cleaning_cycles.0, 0);
+    assert!(bench.status().counters.defragged.0 > 0);
     assert!(entries(&bench) < total);
     bench.survive_a_cut()
 }

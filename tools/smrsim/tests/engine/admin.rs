@@ -34,6 +34,9 @@ fn an_audit_finds_each_bad_copy_and_a_start_mends_it() -> Test {
         (expected.superblocks[copy], expected.mirrors[copy]) = (false, false);
         assert_eq!(audit(&bench)?, expected);
         bench.start(true)?;
+        bench.stop()?;
+        assert_eq!(audit(&bench)?, sound);
+        bench.start(true)?;
     }
     Ok(())
 }

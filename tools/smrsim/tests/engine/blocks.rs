@@ -109,7 +109,9 @@ fn defragmentation_gains_when_a_single_place_is_writable() -> Test {
     bench.write(0, bench.plan().capacity().0)?;
     bench.flush()?;
     overwrite(&mut bench, 400)?;
-    bench.idle()
+    bench.idle()?;
+    assert!(bench.status().counters.defragged.0 > 0);
+    bench.verify()
 }
 
 #[test]
@@ -191,6 +193,7 @@ fn strict_append_fails_when_its_only_active_zone_cannot_be_finished() -> Test {
 
 #[test]
 fn strict_append_outlives_the_zone_that_it_kept_for_cleaning() -> Test {
+    let mut worn = 0;
     for writes in 1..24 {
         let (spec, config) = (Spec::new(512, 16, 14), line("strict-append", "64k", ""));
         let mut bench = Bench::new(spec, config, Schedule::Orderly, 1);
@@ -201,10 +204,12 @@ fn strict_append_outlives_the_zone_that_it_kept_for_cleaning() -> Test {
         let is_empty = |zone: &u32| bench.machine.drive().zone(*zone).condition == Condition::Empty;
         if let Some(zone) = (0..spec.zones()).find(is_empty) {
             bench.inject(Fault::ReadOnly(zone));
+            worn += 1;
         }
         bench.start(true)?;
         overwrite(&mut bench, 24)?;
         bench.verify()?;
     }
+    assert!(worn > 0, "no zone was ever kept empty");
     Ok(())
 }

@@ -7,6 +7,8 @@ use smrsim::bench::Bench;
 use smrsim::drive::{Fault, Spec, Survival};
 use smrsim::host::{Halt, Schedule};
 use stl::platform::Op;
+use stl::units::ZoneId;
+use stl::Event;
 
 /// Room for 8 zones of 16 S-blocks.
 fn drive() -> Spec {
@@ -163,6 +165,7 @@ fn crashes_that_waste_the_guard_leave_it_able_to_defrag() -> Test {
         bench.start(true)?;
     }
     (0..64).try_for_each(|write| bench.write(write * 37 % 128 * BLOCK, BLOCK))?;
+    assert!(bench.status().counters.defragged.0 > 0);
     bench.flush()?;
     bench.survive_a_cut()
 }
@@ -172,7 +175,11 @@ fn defrag_passes_over_a_zone_that_it_cannot_read() -> Test {
     let mut bench = full(Spec::new(ZONE, 16, 15), "spare_size 512k")?;
     let bad = drive().zone_start(16) + 5;
     bench.inject(Fault::Unreadable(bad..bad + 1));
+    // A zone that is all live would not be read.
+    bench.write(BLOCK, BLOCK)?;
     (0..200).try_for_each(|write| bench.write((16 + write * 37 % 112) * BLOCK, BLOCK))?;
+    let passed_over = Event::Unmovable(ZoneId(16));
+    assert!(bench.machine.take_events().contains(&passed_over));
     bench.must(Op::Read, 8, 8 * ZONE - 8)
 }
 

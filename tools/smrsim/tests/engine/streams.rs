@@ -127,6 +127,13 @@ macro_rules! for_layout {
 
             #[test]
             fn one_at_a_time_they_go_through_the_cache_and_need_no_merge() -> Test {
+                let mut bench = full(NAME, "")?;
+                for start in shuffled(0, 4 * ZONE) {
+                    bench.write(start, WRITE)?;
+                }
+                let status = bench.status();
+                assert!(status.counters.cached.0 >= 16 * WRITE, "{status}");
+                assert_eq!(status.counters.cleaning_cycles.0, 0, "{status}");
                 at_most(cost(&mut full(NAME, "")?, 1, shuffled(0, 40 * ZONE))?, 1.9)
             }
 
@@ -183,6 +190,7 @@ macro_rules! for_layout {
                 bench.write(WRITE / 2, WRITE)?;
                 let status = bench.status();
                 assert_eq!((status.fronts, status.counters.disk_errors.0), (0, 1));
+                assert!(status.counters.cached.0 >= WRITE, "{status}");
                 bench.flush()?;
                 bench.survive_a_cut()
             }
