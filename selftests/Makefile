@@ -6,7 +6,8 @@ TEST_PROGS := checks.sh table.sh refusal.sh io.sh lifecycle.sh geometry.sh mucac
 	fio.sh filesystems.sh cuts.sh damage.sh idle.sh large.sh \
 	stacks.sh stacks_raid.sh cache_dev.sh \
 	smradm.sh smradm-fsck.sh \
-	serve.sh faults.sh power.sh formats.sh memory.sh shingles.sh
+	serve.sh faults.sh power.sh formats.sh memory.sh shingles.sh \
+	layouts.sh alignment.sh
 # It needs the debug kernel.
 TEST_PROGS_EXTENDED := allocations.sh
 TEST_FILES := lib.sh lib settings
@@ -15,9 +16,9 @@ KSELFTEST ?= /opt/kernel/source/tools/testing/selftests
 -include $(KSELFTEST)/lib.mk
 
 # These are of one layout, or of none.
-PARTICULAR := checks.sh serve.sh mucache.sh rings.sh adaptive.sh shingles.sh cache_dev.sh formats.sh
+PARTICULAR := checks.sh serve.sh mucache.sh rings.sh adaptive.sh shingles.sh layouts.sh cache_dev.sh formats.sh
 # These take a zoned disk throughout.
-ZONED := streams.sh large.sh smradm.sh smradm-fsck.sh
+ZONED := alignment.sh streams.sh large.sh smradm.sh smradm-fsck.sh
 
 .PHONY: list list-common
 list:

@@ -20,8 +20,11 @@ test_a_write_and_its_flush_cost_one_request_for_it_and_its_header() {
 	null_disk
 	create_volume
 	put 1001 3 oflag=dsync
+	local requests
+	requests=$(disk_count requests)
 	disk_cost sectors put 9001 3 oflag=dsync
 	expect "sectors moved" "$COST" -eq 4
+	expect "requests" $(($(disk_count requests) - requests)) -eq 1
 	compare
 }
 
@@ -32,41 +35,51 @@ rewrite_hot_blocks() {
 }
 
 test_hot_blocks_are_overwritten_in_place_unless_the_disk_rotates() {
-	null_disk
+	null_disk rotational=0
 	rewrite_hot_blocks
 	expect_status 'write_hits>=160'
 	remove_volume
 	remove_disks
-	null_disk rotational=1
+	null_disk
 	rewrite_hot_blocks
 	expect_status write_hits=0
+}
+
+# Reads a home in order, in two parts. The first ends with a fragment, and the second has three.
+# Sets COST to the sectors that the second reads from the disk.
+read_in_order() {
+	get 0 2064 >found
+	disk_cost sectors_read get 2064 $((ZONE - 2064)) >>found
+	cmp found image
 }
 
 test_a_sequential_reader_gets_fragments_from_memory() {
 	local at
 	UNIT=16k
-	null_disk rotational=1
+	null_disk
 	create_volume
 	put 0 "$ZONE"
-	for at in 1001 1500 2047 2901 4000; do
+	for at in 2901 2049 4000 3333; do
 		put $at 9
 	done
-	compare 0 "$ZONE"
-	# Every byte is right, though parts of each request come from the disk and parts do not.
-	get 0 "$ZONE" | cmp - <(head -c $((ZONE * 512)) image)
+	read_in_order
+	expect "sectors read from the disk" "$COST" -eq $((ZONE - 2064 - 3 * 9))
+
+	remove_volume
+	create_volume cache_media solid
+	read_in_order
+	expect "sectors read where nothing is read ahead" "$COST" -eq $((ZONE - 2064))
 }
 
-test_scattered_writes_on_a_rotating_disk() {
-	small_disk rotational=1
+test_scattered_writes_with_a_small_map() {
+	small_disk
 	create_volume cache_size 2m map_size 4k
 	survives_stress 400
 }
 
-test_a_cache_device() {
-	NULL_DISK+=-ssd null_disk zoned=0 size=4
-	local ssd=$DISK
-	small_disk zone_nr_conv=0
-	create_volume cache_dev "$ssd"
+test_a_solid_disk() {
+	small_disk rotational=0
+	create_volume
 	survives_stress 400
 }
 

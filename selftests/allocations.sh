@@ -92,7 +92,7 @@ test_a_running_volume_needs_no_allocation_to_succeed() {
 	drain
 	check
 	set_injectors probability=0
-	expect_status health=ok disk_errors=0 'promotions>=10' 'cleaning_cycles>=5' cache_used=0
+	expect_status health=ok disk_errors=0 "$(caching_key)>=10" 'cleaning_cycles>=5' cache_used=0
 	echo "failed $(failures_injected) allocations in ${STATUS[cleaning_cycles]} cleaning cycles"
 	expect "failures injected" "$(failures_injected)" -ge 100
 	restart_volume

@@ -66,6 +66,14 @@ test_stress_on_zns() {
 	survives_stress 200
 }
 
+test_stress_with_mucache() {
+	written_for mucache
+	small_disk size=20 zone_nr_conv=0
+	ssd ssd
+	create_volume cache_dev $SSD
+	survives_stress 200
+}
+
 # The chunks of these devices have nothing to do with zones.
 test_stress_with_a_striped_cache_device() {
 	small_disk
@@ -167,13 +175,14 @@ hit_and_flush() {
 	compare 1001 3
 }
 
-test_a_hit_and_its_flush_leave_the_disk_alone() {
+hits_leave_the_disk_alone() {
 	small_disk cache_size=2
 	ssd ssd cache_size=2
 	create_volume cache_dev $SSD
 	put 0 "$ZONE"
 	put 1001 3
-	flush
+	# Only what is committed is overwritten in place.
+	restart_volume
 	local requests
 	requests=$(disk_count requests)
 	on_ssd disk_cost flushes hit_and_flush
@@ -184,6 +193,15 @@ test_a_hit_and_its_flush_leave_the_disk_alone() {
 	put "$ZONE" 8
 	disk_cost flushes flush
 	expect "flushes of the disk after an append" "$COST" -ge 1
+}
+
+test_a_hit_and_its_flush_leave_the_disk_alone() {
+	hits_leave_the_disk_alone
+}
+
+test_a_hit_of_mucache_and_its_flush_leave_the_disk_alone() {
+	written_for mucache
+	hits_leave_the_disk_alone
 }
 
 survives_a_cut() {

@@ -88,8 +88,23 @@ test_wrong_data_is_noticed() {
 	put 1000 1
 	compare 1000 1
 	fails check
+	expect "the complaint" "$(<failure)" '~' 'sector 1000 holds'
 	forget 1000 1
 	fails compare 1000 1
+	expect "the complaint" "$(<failure)" '~' 'sector 1000 differs'
+}
+
+test_the_disks_rotate_and_a_cache_device_does_not() {
+	local kind
+	for kind in null_disk scsi_disk; do
+		$kind
+		create_volume
+		expect "whether the $kind rotates" "$(<"$DISK_SYSFS/queue/rotational")" -eq 1
+		expect "its limit of one write" "$(<"$DISK_SYSFS/queue/zoned_qd1_writes")" -eq 1
+		remove_volume
+	done
+	NULL_DISK+=-ssd null_disk zoned=0
+	expect "whether a cache device rotates" "$(<"$DISK_SYSFS/queue/rotational")" -eq 0
 }
 
 run_tests "$@"

@@ -72,7 +72,7 @@ test_in_mid_cleaning_with_few_active_zones() {
 	cut_while_cleaning 2
 }
 
-test_in_mid_cleaning_on_scsi_512e_with_promotion_by_mapping() {
+test_in_mid_cleaning_on_scsi_512e() {
 	small_scsi_disk physblk_exp=3
 	add_switch
 	create_promoting_volume map
@@ -102,7 +102,7 @@ test_in_mid_drain() {
 	compare
 }
 
-test_after_an_overwrite_of_data_just_promoted() {
+cut_after_overwrites() {
 	null_disk
 	add_switch
 	create_volume
@@ -116,6 +116,15 @@ test_after_an_overwrite_of_data_just_promoted() {
 	cut_disk
 	power_cycle
 	compare
+}
+
+test_after_an_overwrite_of_data_just_cached() {
+	cut_after_overwrites
+}
+
+test_after_an_overwrite_of_data_just_promoted() {
+	written_for mucache
+	cut_after_overwrites
 }
 
 test_a_read_only_table_recovers_without_writing() {

@@ -51,6 +51,7 @@ test_xfs() {
 }
 
 test_btrfs() {
+	needs_driver btrfs
 	null_disk size=200 zone_nr_conv=2
 	create_volume
 	# Its bio slabs would count as a leak.

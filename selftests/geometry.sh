@@ -14,22 +14,6 @@ test_scsi_with_512_byte_sectors() {
 	survives_stress
 }
 
-test_scsi_512e_whose_zones_take_only_whole_physical_blocks() {
-	small_scsi_disk physblk_exp=3
-	create_volume
-	expect "the block size" "$(blockdev --getss "$VOLUME")" -eq 512
-	survives_stress
-}
-
-test_scsi_512e_takes_a_stream_of_odd_writes() {
-	scsi_disk physblk_exp=3
-	create_volume
-	put 0 $((13 * 350)) bs=$((13 * 512))
-	expect_status health=ok disk_errors=0
-	restart_volume
-	compare
-}
-
 test_scsi_with_4_kib_sectors() {
 	small_scsi_disk sector_size=4096
 	create_volume

@@ -44,7 +44,7 @@ test_a_sequential_fill_moves_little_more_than_its_own_bytes() {
 	disk_cost sectors fill_and_drain
 	echo "the disk moved $COST sectors for the host's $CAPACITY"
 	expect "sectors moved" "$COST" -le $((CAPACITY * 105 / 100))
-	expect_status promotions=0 cleaning_cycles=0 'appends>=16' zones_used=16
+	expect_status "$(caching_key)=0" cleaning_cycles=0 'appends>=16' zones_used=16
 	restart_volume
 	compare
 }
@@ -61,7 +61,7 @@ test_a_deep_queue_of_sequential_writes_goes_straight_home() {
 	create_volume
 	disk_cost sectors_written run_fio --rw=write --bs="$(per_layout 64k 64k "$UNIT")" --iodepth=32
 	expect "sectors written" "$COST" -le $((CAPACITY * 105 / 100))
-	expect_status promotions=0 cleaning_cycles=0
+	expect_status "$(caching_key)=0" cleaning_cycles=0
 }
 
 test_a_flush_reaches_the_disk() {
@@ -77,15 +77,16 @@ test_a_flush_reaches_the_disk() {
 	expect "flushes after an append" "$COST" -ge 1
 }
 
+# The kernel follows a synchronous write of dd's with a flush of its own, but not one of libaio's.
 test_fua_becomes_a_flush_on_a_disk_without_it() {
 	null_disk cache_size=16 fua=0
 	create_volume
 	local sector
-	for sector in 1001 1001 "$ZONE"; do
-		disk_cost flushes put "$sector" 8 oflag=dsync
-		expect "flushes for a write at $sector" "$COST" -ge 1
+	# Into the cache, over what is there, and at a write pointer.
+	for sector in 1000 1000 "$ZONE"; do
+		disk_cost flushes run_fio --rw=write --bs=4k --offset=$((sector * 512)) --size=64k --sync=dsync
+		expect "flushes for 16 writes from $sector on" "$COST" -ge 16
 	done
-	compare
 }
 
 test_write_zeroes_reaches_cached_and_home_data_alike() {
@@ -93,6 +94,8 @@ test_write_zeroes_reaches_cached_and_home_data_alike() {
 	create_volume
 	put 0 $((4 * ZONE))
 	put 1001 2000
+	put 1499 8
+	! has_cache || expect_status 'cache_used>=1'
 	zero 1500 3
 	zero 2001 $((ZONE + 77))
 	zero $((3 * ZONE)) "$ZONE"
@@ -175,6 +178,46 @@ test_a_used_disk_shows_nothing_of_its_past() {
 	restart_volume
 	compare
 	put 0 "$CAPACITY"
+	compare
+}
+
+# Usage: in_cgroup COMMAND...
+in_cgroup() (
+	echo "$BASHPID" >cgroups/limited/cgroup.procs
+	"$@"
+)
+
+# Usage: is_held_back reads|writes LIMIT_KEY COMMAND...
+# COMMAND makes 200 requests. A busy machine can only make fewer of them pass.
+is_held_back() {
+	local device began=$SECONDS before rate=2
+	device=$(stat --dereference --format %Hr:%Lr "$VOLUME")
+	read_status
+	before=${STATUS[$1]}
+	echo "$device $2=$rate" >cgroups/limited/io.max
+	in_cgroup "${@:3}" &
+	eventually expect_status "$1>=$((before + rate + 1))"
+	# The same requests from outside the cgroup overtake them.
+	"${@:3}"
+	read_status
+	expect "the cgroup's $1" $((STATUS[$1] - before - 200)) -le $((rate * (SECONDS - began + 2)))
+	expect "the cgroup's $1" $((STATUS[$1] - before - 200)) -lt 200
+	echo "$device $2=max" >cgroups/limited/io.max
+	wait $!
+	expect_status "$1=$((before + 400))"
+}
+
+test_a_cgroup_s_limit_on_the_volume_binds() {
+	null_disk
+	create_volume
+	mount --mkdir -t cgroup2 cgroup2 cgroups
+	afterwards 'echo -io >cgroups/cgroup.subtree_control; umount cgroups'
+	echo +io >cgroups/cgroup.subtree_control
+	mkdir cgroups/limited
+	afterwards 'echo 1 >cgroups/limited/cgroup.kill; eventually rmdir cgroups/limited'
+	stl-verify randomise image 1024 200
+	is_held_back writes wiops copy_range image "$VOLUME" 1024 200 bs=512 oflag=direct
+	is_held_back reads riops copy_range "$VOLUME" /dev/null 1024 200 bs=512 iflag=direct
 	compare
 }
 

@@ -37,12 +37,12 @@ test_memory_and_capacity() {
 }
 
 test_memory_with_the_smallest_buckets() {
-	only_for mucache
+	written_for mucache
 	UNIT=16k fits_the_budget
 }
 
 test_memory_with_promotion_by_mapping() {
-	only_for mucache
+	written_for mucache
 	fits_the_budget promotion map
 }
 

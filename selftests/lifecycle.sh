@@ -95,7 +95,7 @@ test_a_reload_turns_a_volume_read_only_and_back() {
 
 # Leaves a zone of 64 MiB being cleaned, on a disk that takes 100 ms for each request.
 start_long_cleaning() {
-	only_for mucache eregion
+	only_for mucache eregion adaptive
 	null_disk size=384 zone_size=64 zone_nr_conv=1 irqmode=2 completion_nsec=100000000 hw_queue_depth=2
 	if [[ $LAYOUT == mucache ]]; then create_volume cache_size 1m; else create_volume map_size 4k; fi
 	put $((ZONE - 8)) 8
@@ -105,7 +105,14 @@ start_long_cleaning() {
 
 # Fills the slots, or the extent map, to where cleaning starts.
 overflow_cache() {
-	if [[ $LAYOUT == mucache ]]; then put 1001 $((500 * KiB)); else put 1001 99 bs=512; fi
+	if [[ $LAYOUT == mucache ]]; then put 1001 $((500 * KiB)); else fragments --do_verify=0; fi
+}
+
+# Usage: fragments FIO_OPTION
+# With the sector that is cached already, these leave 63 entries of the map free.
+fragments() {
+	read_status
+	run_fio --rw=write:512 --bs=512 --offset=2m --iodepth=32 --io_size=$(((STATUS[map_total] - 64) * 512)) "$1"
 }
 
 test_removal_does_not_wait_for_cleaning() {
@@ -114,7 +121,12 @@ test_removal_does_not_wait_for_cleaning() {
 	disk_cost sectors_written remove_volume
 	expect "sectors written meanwhile" "$COST" -le $((ZONE / 4))
 	start_volume --readonly
-	expect_status "$(per_layout 'cache_used>=4' map_used=100 -)"
+	if [[ $LAYOUT == mucache ]]; then
+		expect_status 'cache_used>=4'
+	else
+		expect_status "map_used=$((STATUS[map_total] - 63))"
+		fragments --verify_only
+	fi
 	compare 0 "$MiB"
 	compare $((ZONE - 8)) 8
 }

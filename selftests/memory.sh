@@ -133,7 +133,7 @@ test_writeback_to_the_volume_makes_progress() {
 	mkfs.ext4 -q -b 4096 "$VOLUME"
 	mount --mkdir "$VOLUME" mnt
 	under_pressure 1 write_back_and_read
-	! has_cache || expect_status "$(per_layout promotions log_records log_records log_records promotions)>=10" 'cleaning_cycles>=1'
+	! has_cache || expect_status "$(caching_key)>=10" 'cleaning_cycles>=1'
 }
 
 # Usage: large_cache_disk TEBIBYTES

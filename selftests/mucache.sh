@@ -8,7 +8,7 @@
 # shellcheck source=selftests/lib.sh
 . "$(dirname "$0")/lib.sh"
 
-LAYOUT=mucache
+use_layout mucache
 UNIT=256k
 BUCKET=$((256 * KiB))
 

@@ -54,8 +54,11 @@ test_a_write_and_its_flush_cost_one_request_for_it_and_its_header() {
 	null_disk
 	create_volume
 	put 1001 3 oflag=dsync
+	local requests
+	requests=$(disk_count requests)
 	disk_cost sectors put 9001 3 oflag=dsync
 	expect "sectors moved" "$COST" -eq 4
+	expect "requests" $(($(disk_count requests) - requests)) -eq 1
 	expect_status log_records=2 map_used=2 promotions=0
 	compare
 }

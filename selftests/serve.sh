@@ -59,6 +59,7 @@ test_a_bad_flag_or_order_is_refused_with_its_cause() {
 test_the_kernel_sees_the_geometry() {
 	serve --preset st8000
 	expect_queue zoned=host-managed nr_zones=29808 chunk_sectors=$((256 * MiB)) fua=1 'write_cache=write back'
+	expect_queue rotational=1 zoned_qd1_writes=1
 	expect "the size" "$(<"$DISK_SYSFS/size")" -eq $((29808 * ZONE))
 	drive quit
 

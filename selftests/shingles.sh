@@ -46,6 +46,7 @@ test_a_wrong_geometry_shows_as_corruption() {
 	put 0 "$MiB"
 	put 8 8
 	fails compare 0 "$MiB"
+	expect "the complaint" "$(<failure)" '~' 'sector [0-9]+ differs'
 }
 
 # The drive takes requests that are in flight together in any order.

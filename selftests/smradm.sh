@@ -118,7 +118,16 @@ test_names() {
 }
 
 test_options_are_remembered() {
-	only_for mucache
+	written_for adaptive
+	small_disk
+	UNIT=64k format --map-size 8k --cache-media solid
+	start
+	expect "the table" "$(dmsetup table "$NAME")" '~' 'adaptive 64k .* cache_media solid'
+	expect_status 'map_total>=500' 'map_total<=1000'
+}
+
+test_options_of_mucache_are_remembered() {
+	written_for mucache
 	small_disk
 	format_refuses 'mucache has no option sets: it has promotion' --sets 2
 	UNIT=64k format --promotion map --cleaning lru --cache-size 1m
@@ -276,7 +285,7 @@ test_export_needs_no_module_after_a_crash() {
 }
 
 test_a_cache_device_is_found_from_either_side() {
-	only_for mucache
+	only_for adaptive mucache
 	small_disk
 	ordinary_disk ssd
 	format --cache-dev $SSD
@@ -301,7 +310,7 @@ test_a_cache_device_is_found_from_either_side() {
 }
 
 test_a_wrong_missing_or_doubled_partner_is_refused() {
-	only_for mucache
+	only_for adaptive mucache
 	small_disk zone_nr_conv=0
 	ordinary_disk ssd
 	ordinary_disk spare 10
@@ -339,7 +348,7 @@ test_a_wrong_missing_or_doubled_partner_is_refused() {
 }
 
 test_a_cache_device_that_holds_something_is_refused() {
-	only_for mucache
+	only_for adaptive mucache
 	small_disk
 	ordinary_disk ssd
 	sfdisk --quiet --label gpt $SSD <<<'start=2048'
@@ -353,7 +362,7 @@ test_a_cache_device_that_holds_something_is_refused() {
 }
 
 test_a_leg_of_a_mirror_is_not_taken_for_the_cache_device() {
-	only_for mucache
+	only_for adaptive mucache
 	small_disk
 	ordinary_disk ssd
 	# This metadata lies at the end, so the leg begins as the array does.
@@ -368,7 +377,7 @@ test_a_leg_of_a_mirror_is_not_taken_for_the_cache_device() {
 }
 
 test_a_leg_of_a_mirror_of_lvm_s_is_not_either() {
-	only_for mucache
+	only_for adaptive mucache
 	small_disk
 	ordinary_disk ssd
 	local table="0 $((4 * MiB)) linear $SSD $MiB"
@@ -380,9 +389,21 @@ test_a_leg_of_a_mirror_of_lvm_s_is_not_either() {
 }
 
 test_the_manual_and_completions_know_every_flag() {
-	says '^.*\.TH smradm 8.*\.SS format.*cache\\-dev.*\.SS export' man
+	local manual completions command section flag flags=0
+	says '^.*\.TH smradm 8' man
+	manual=${SAID//\\-/-}
 	says 'complete .*smradm' completions bash
-	said '--cache-dev' '--prometheus'
+	completions=$SAID
+	for command in $(smradm --help | sed -nE '/^Commands:/,/^$/s/^  ([a-z]+) .*/\1/p' | grep -vx help); do
+		[[ $manual == *".SS $command"$'\n'* ]] || fail "the manual lacks $command"
+		section=${manual#*".SS $command"$'\n'}
+		for flag in $(smradm "$command" --help | sed -nE 's/^ {2,6}(-., )?(--[a-z-]+).*/\2/p'); do
+			[[ $flag == --help || ${section%%.SS *} == *"$flag"* ]] || fail "the manual lacks $command $flag"
+			[[ $completions == *"$flag"* ]] || fail "the completions lack $command $flag"
+			flags=$((flags + 1))
+		done
+	done
+	expect "flags" $flags -ge 40
 }
 
 run_tests "$@"

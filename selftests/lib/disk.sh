@@ -10,11 +10,14 @@ SWITCH=stl-switch
 # Usage: null_disk [ATTRIBUTE=VALUE]...
 # The attributes are null_blk's, with sizes in MiB. The default is tiny, so that
 # cleaning starts soon: 4 conventional and 18 sequential zones of 2 MiB.
+# It rotates, unless it is given zoned=0, as a cache device is.
 # For another disk, add a suffix to NULL_DISK.
 null_disk() {
-	local setting
+	local setting rotates=1
+	[[ " $* " != *' zoned=0 '* ]] || rotates=0
 	mkdir "$NULL_DISK"
-	for setting in size=44 zoned=1 zone_size=2 zone_nr_conv=4 memory_backed=1 max_sectors=2048 "$@"; do
+	for setting in size=44 zoned=1 zone_size=2 zone_nr_conv=4 memory_backed=1 max_sectors=2048 \
+		rotational=$rotates "$@"; do
 		set_disk "$setting"
 	done
 	set_disk size=$(($(<"$NULL_DISK/size") + $(<"$NULL_DISK/zoned") * RING_ZONES * $(<"$NULL_DISK/zone_size")))
@@ -55,6 +58,9 @@ scsi_disk() {
 	use_disk "${path##*/}" "$(<$parameters/zone_nr_conv)" "${sizes[zone_size_mb]}"
 	# What scsi_debug spends on a request grows with the square of its length.
 	echo 128 >"$DISK_SYSFS/queue/max_sectors_kb"
+	# It always claims to be solid. The kernel gives a rotating zoned disk one write at a time.
+	echo 1 >"$DISK_SYSFS/queue/rotational"
+	[[ ! -e $DISK_SYSFS/queue/zoned_qd1_writes ]] || echo 1 >"$DISK_SYSFS/queue/zoned_qd1_writes"
 }
 
 small_scsi_disk() {
@@ -64,6 +70,7 @@ small_scsi_disk() {
 # The NVMe namespace that `scripts/vm --zns` attaches, made blank. It has no
 # conventional zones, less capacity than size, and limits on open and active zones.
 zns_disk() {
+	needs_driver nvme
 	modprobe nvme
 	eventually find_zns_disk
 	blkzone reset "$DISK"

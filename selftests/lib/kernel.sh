@@ -37,6 +37,12 @@ has_kasan() {
 	[[ -e /sys/kernel/debug/kmemleak ]]
 }
 
+# Usage: needs_driver MODULE
+# The debug kernel has few drivers. On any other, a missing one is a failure.
+needs_driver() {
+	! has_kasan || modprobe --quiet --dry-run "$1" || skip "the debug kernel has no $1"
+}
+
 # Usage: end_quarantine CACHE_DIRECTORY...
 end_quarantine() {
 	local cache

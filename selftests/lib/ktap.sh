@@ -25,7 +25,7 @@ run_tests() {
 		run_test "$name"
 		result=$?
 		if [[ $result == 0 && -e $WORK/skipped ]]; then
-			echo "ok $((++number)) $name # SKIP does not apply to $LAYOUT"
+			echo "ok $((++number)) $name # SKIP $(<"$WORK/skipped")"
 		elif ((result == 0)); then
 			echo "ok $((++number)) $name # $SECONDS s"
 		else
@@ -39,6 +39,13 @@ run_tests() {
 	done
 	rm -f "$RESOURCES"
 	return $((failures ? KSFT_FAIL : 0))
+}
+
+# Usage: skip REASON
+# Ends the test, which counts as neither passed nor failed.
+skip() {
+	echo "$*" >"$WORK/skipped"
+	exit 0
 }
 
 bail_out() {

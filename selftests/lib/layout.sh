@@ -4,7 +4,7 @@
 # The layout under test, and how the layouts differ in what a test may expect.
 
 # As a table line gives them.
-LAYOUT=${STL_LAYOUT:-mucache}
+LAYOUT=${STL_LAYOUT:-adaptive}
 
 # Usage: per_layout MUCACHE EREGION SBLOCK [ADAPTIVE [OTHERS]]
 # Prints the one for the layout under test. By default adaptive is like eregion,
@@ -24,8 +24,14 @@ per_layout() {
 # Ends a test of something that the layout under test does not have.
 only_for() {
 	[[ " $* " != *" $LAYOUT "* ]] || return 0
-	touch "$WORK/skipped"
-	exit 0
+	skip "does not apply to $LAYOUT"
+}
+
+# Usage: written_for LAYOUT
+# Begins a test of that layout alone. It is skipped only if STL_LAYOUT asks for another.
+written_for() {
+	[[ -n ${STL_LAYOUT-} ]] || use_layout "$1"
+	only_for "$1"
 }
 
 # Usage: needs_zones
@@ -62,6 +68,11 @@ is_write_anywhere() {
 
 has_cache() {
 	[[ $LAYOUT != caveat && $LAYOUT != strict-append ]]
+}
+
+# Prints the key of the status that counts what enters the cache.
+caching_key() {
+	per_layout promotions log_records log_records log_records promotions
 }
 
 # Usage: create_promoting_volume copy|map [OPTION...]
