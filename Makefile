@@ -18,7 +18,8 @@
 #   make test-packages       install them in a clean Debian 13, reboot it and cut its power
 #   make test-kernels        the selftests on each kernel series in KERNELS
 #   make papers              the papers' experiments, on the drive model
-#   make bench [TRACE=FILE]  the layouts beside dm-zoned and a conventional disk
+#   make bench [TRACE=FILE]  the layouts beside dm-zoned and a conventional disk;
+#                            WORKS= and SUBJECTS= choose among them
 #   make bench-model [TRACE=] the layouts in modelled time
 #   make lint                the linters alone
 #   make replay TRACE=FILE   replay a block trace and print what the cache did
@@ -69,7 +70,7 @@ mutants:
 
 .PHONY: bench bench-model papers test-layouts
 bench:
-	@TRACE="$(TRACE)" bench/run </dev/null
+	@TRACE="$(TRACE)" $(if $(SUBJECTS),STL_TARGETS="$(SUBJECTS)") bench/run $(WORKS) </dev/null
 
 bench-model:
 	@bench/model $(TRACE) </dev/null

@@ -2,13 +2,13 @@
 # shellcheck shell=bash
 #
 # What is measured: a layout, dm-zoned, or "conventional", which is dm-linear on a
-# disk without zones. TARGET says which. Each becomes VOLUME, on DISK.
+# disk without zones. TARGET says which. Each becomes VOLUME, on DISK, which rotates.
 
 # Usage: make_disk NULL_BLK_ATTRIBUTE...
 make_disk() {
 	local zoned=1
 	[[ $TARGET != conventional ]] || zoned=0
-	RING_ZONES=0 null_disk "$@" zoned=$zoned
+	RING_ZONES=0 null_disk rotational=1 "$@" zoned=$zoned
 }
 
 start_target() {
