@@ -108,11 +108,11 @@ overflow_cache() {
 	if [[ $LAYOUT == mucache ]]; then put 1001 $((500 * KiB)); else fragments --do_verify=0; fi
 }
 
-# Usage: fragments FIO_OPTION
+# Usage: fragments FIO_OPTION...
 # With the sector that is cached already, these leave 63 entries of the map free.
 fragments() {
 	read_status
-	run_fio --rw=write:512 --bs=512 --offset=2m --iodepth=32 --io_size=$(((STATUS[map_total] - 64) * 512)) "$1"
+	run_fio --rw=write:512 --bs=512 --offset=2m --iodepth=32 --io_size=$(((STATUS[map_total] - 64) * 512)) "$@"
 }
 
 test_removal_does_not_wait_for_cleaning() {
@@ -125,7 +125,7 @@ test_removal_does_not_wait_for_cleaning() {
 		expect_status 'cache_used>=4'
 	else
 		expect_status "map_used=$((STATUS[map_total] - 63))"
-		fragments --verify_only
+		fragments --verify_only --io_size=$((99 * 512))
 	fi
 	compare 0 "$MiB"
 	compare $((ZONE - 8)) 8

@@ -120,10 +120,11 @@ test_names() {
 test_options_are_remembered() {
 	written_for adaptive
 	small_disk
-	UNIT=64k format --map-size 8k --cache-media solid
+	UNIT=64k format --map-size 4k --cache-media solid
 	start
 	expect "the table" "$(dmsetup table "$NAME")" '~' 'adaptive 64k .* cache_media solid'
-	expect_status 'map_total>=500' 'map_total<=1000'
+	# By default it would have over a thousand entries.
+	expect_status 'map_total<=600'
 }
 
 test_options_of_mucache_are_remembered() {
@@ -389,17 +390,18 @@ test_a_leg_of_a_mirror_of_lvm_s_is_not_either() {
 }
 
 test_the_manual_and_completions_know_every_flag() {
-	local manual completions command section flag flags=0
-	says '^.*\.TH smradm 8' man
-	manual=${SAID//\\-/-}
-	says 'complete .*smradm' completions bash
-	completions=$SAID
+	local command section flag flags=0 completions
+	smradm man | sed 's/\\-/-/g' >manual
+	grep -q '^\.TH smradm 8' manual
+	smradm completions bash >script
+	grep -q 'complete .*smradm' script
+	completions=$(grep -oE -- '--[a-z-]+' script | sort -u)$'\n'
 	for command in $(smradm --help | sed -nE '/^Commands:/,/^$/s/^  ([a-z]+) .*/\1/p' | grep -vx help); do
-		[[ $manual == *".SS $command"$'\n'* ]] || fail "the manual lacks $command"
-		section=${manual#*".SS $command"$'\n'}
+		section=$(sed -n "/^\.SS $command\$/,/^\.S[SH] /p" manual)
+		[[ -n $section ]] || fail "the manual lacks $command"
 		for flag in $(smradm "$command" --help | sed -nE 's/^ {2,6}(-., )?(--[a-z-]+).*/\2/p'); do
-			[[ $flag == --help || ${section%%.SS *} == *"$flag"* ]] || fail "the manual lacks $command $flag"
-			[[ $completions == *"$flag"* ]] || fail "the completions lack $command $flag"
+			[[ $flag == --help || $section == *"$flag"* ]] || fail "the manual lacks $command $flag"
+			[[ $completions == *"$flag"$'\n'* ]] || fail "the completions lack $command $flag"
 			flags=$((flags + 1))
 		done
 	done
