@@ -7,7 +7,7 @@ TEST_PROGS := checks.sh table.sh refusal.sh io.sh lifecycle.sh geometry.sh mucac
 	stacks.sh stacks_raid.sh cache_dev.sh \
 	smradm.sh smradm-fsck.sh \
 	serve.sh faults.sh power.sh formats.sh memory.sh shingles.sh \
-	layouts.sh alignment.sh
+	layouts.sh alignment.sh resume.sh queueing.sh sleep.sh
 # It needs the debug kernel.
 TEST_PROGS_EXTENDED := allocations.sh
 TEST_FILES := lib.sh lib settings

@@ -60,6 +60,26 @@ test_a_table_may_have_any_length_up_to_the_capacity() {
 	compare
 }
 
+test_a_blank_disk_gives_up_spares_sooner_than_refuse_a_length() {
+	only_for adaptive mucache eregion
+	null_disk size=$((2 * 44))
+	find_capacity streams 0
+	local most=$CAPACITY
+	find_capacity
+	local usual=$CAPACITY
+	expect "the spares for streams" $((most - usual)) -eq $((3 * ZONE))
+	refused_untouched "capacity of $usual sectors" "$(CAPACITY=$((most + 1)) table)"
+
+	CAPACITY=$((usual + ZONE + 1))
+	create_volume
+	expect_status "capacity_sectors=$((usual + 2 * ZONE))"
+	put $((CAPACITY - 3)) 3
+	restart_volume
+	compare $((CAPACITY - 3)) 3
+	remove_volume
+	refused_untouched "capacity of $((usual + 2 * ZONE)) sectors" "$(CAPACITY=$most table)"
+}
+
 test_two_disks_may_share_a_table() {
 	scsi_disk
 	local first=$DISK

@@ -65,12 +65,12 @@ no_objects_are_left() {
 }
 
 # What a volume takes besides kmalloc objects: vmalloc areas, the slabs of bio
-# sets, and workqueue rescuers.
+# sets, workqueue rescuers and threads.
 list_resources() {
 	awk '$3 ~ /vrealloc|kvmalloc|kvrealloc|Kernel|kernel.*alloc/ || /\[dm_smr_stl\]/ { print "vmalloc", $2, $3 }' \
 		/proc/vmallocinfo | sort
 	awk '/^bio-/ { print "slab", $1 }' /proc/slabinfo | sort
-	grep -hs 'R-.*stl' /proc/[0-9]*/comm || true
+	grep -hsE 'R-.*stl|^smr-stl/' /proc/[0-9]*/comm || true
 }
 
 # Usage: no_resources_are_left FILE
