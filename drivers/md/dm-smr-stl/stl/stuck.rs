@@ -16,7 +16,7 @@ const REMEMBERED: usize = 16;
 pub(super) struct Stuck<P: Platform> {
     homes: Set<P, HomeId>,
     /// The latest failed read of some homes.
-    failures: [Option<(HomeId, Extent)>; REMEMBERED],
+    failures: P::Array<Option<(HomeId, Extent)>>,
     /// Some read has failed since the volume was opened.
     any_failed: bool,
     /// A home has been rewritten since [`Stuck::take_healed`].
@@ -27,7 +27,7 @@ impl<P: Platform> Stuck<P> {
     pub(super) fn new(platform: &P, plan: &Plan) -> Result<Self, NoMemory> {
         Ok(Self {
             homes: Set::new(platform, plan.homes as usize)?,
-            failures: [None; REMEMBERED],
+            failures: platform.array(REMEMBERED)?,
             any_failed: false,
             healed: false,
         })
@@ -48,7 +48,7 @@ impl<P: Platform> Stuck<P> {
 
     pub(super) fn remove(&mut self, home: HomeId) {
         self.homes.remove(home);
-        for failure in &mut self.failures {
+        for failure in self.failures.iter_mut() {
             failure.take_if(|(of, _)| *of == home);
         }
     }
@@ -60,12 +60,13 @@ impl<P: Platform> Stuck<P> {
 
     pub(super) fn clear(&mut self) {
         self.retry_all();
-        (self.failures, self.any_failed, self.healed) = ([None; REMEMBERED], false, false);
+        self.failures.fill(None);
+        (self.any_failed, self.healed) = (false, false);
     }
 
     /// Notes which part of a home could not be read.
     pub(super) fn note_failure(&mut self, home: HomeId, extent: Extent) {
-        let places = &mut self.failures;
+        let places = &mut *self.failures;
         let own = places
             .iter()
             .position(|it| it.is_some_and(|(of, _)| of == home));

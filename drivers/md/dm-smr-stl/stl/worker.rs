@@ -20,6 +20,14 @@ const MAX_LINED_UP: usize = 64;
 /// A request, and any stream that it is part of.
 type Work<P> = (<P as Platform>::Request, Option<Stream>);
 
+/// The short writes from a backlog that are served along with a request.
+struct Joined<P: Platform> {
+    requests: P::Queue,
+    count: u64,
+    /// Holds the request's data, and then theirs.
+    buffer: Option<P::Buffer>,
+}
+
 impl<P: Platform> Core<P> {
     /// What must be written before a request, if that is to go to a write pointer.
     fn predecessors(&self, Command { op, extent, .. }: Command, stream: Option<Stream>) -> Extent {
@@ -114,11 +122,20 @@ impl<P: Platform, L: Layout<P>> Cx<'_, P, L> {
                 return;
             }
             while let Some((request, stream)) = next {
-                let mut joined = P::Queue::default();
-                let result = self.serve_joined(&request, &mut joined, stream).await;
-                next = self.update(|s| s.core.take_follower(self.task, grain));
+                let mut joined = Joined {
+                    requests: P::Queue::default(),
+                    count: 0,
+                    buffer: None,
+                };
+                let result = self.serve(&request, &mut joined, stream).await;
+                next = self.update(|s| {
+                    if let Some(buffer) = joined.buffer.take() {
+                        s.core.backlogs.return_buffer(buffer);
+                    }
+                    s.core.take_follower(self.task, grain)
+                });
                 self.complete(request, result);
-                while let Some(request) = joined.pop() {
+                while let Some(request) = joined.requests.pop() {
                     self.complete(request, result);
                 }
                 if next.is_some() {
@@ -146,55 +163,38 @@ impl<P: Platform, L: Layout<P>> Cx<'_, P, L> {
         }
     }
 
+    /// Takes from the backlog the short writes that follow a request. Returns the extent of all.
+    #[inline(never)]
+    fn join(self, request: &P::Request, joined: &mut Joined<P>) -> Extent {
+        let mut extent = request.command().extent;
+        joined.buffer = self.with(|s| s.core.backlogs.lend_buffer(self.task, extent.len));
+        let Some(buffer) = &mut joined.buffer else {
+            return extent;
+        };
+        buffer.copy(Sectors::ZERO, request, Sectors::ZERO, extent.len);
+        while let Some(next) = self.with(|s| s.core.backlogs.pop_to_join(self.task, extent.len)) {
+            let len = next.command().extent.len;
+            buffer.copy(extent.len, &next, Sectors::ZERO, len);
+            (extent.len, joined.count) = (extent.len + len, joined.count.saturating_add(1));
+            joined.requests.push(next);
+        }
+        extent
+    }
+
     /// Serves a request, along with any short writes from the backlog, which it puts in `joined`.
-    async fn serve_joined(
+    async fn serve(
         self,
         request: &P::Request,
-        joined: &mut P::Queue,
+        joined: &mut Joined<P>,
         stream: Option<Stream>,
     ) -> IoResult {
-        let Command { op, mut extent, .. } = request.command();
         self.try_wait(|s| s.core.claims.granted(self.task).then_some(()))
             .await?;
-        let mut buffer = self.with(|s| s.core.backlogs.lend_buffer(self.task, extent.len));
-        let mut count = 1u64;
-        if let Some(buffer) = &mut buffer {
-            buffer.copy(Sectors::ZERO, request, Sectors::ZERO, extent.len);
-            while let Some(next) = self.with(|s| s.core.backlogs.pop_to_join(self.task, extent.len))
-            {
-                let len = next.command().extent.len;
-                buffer.copy(extent.len, &next, Sectors::ZERO, len);
-                (extent.len, count) = (extent.len + len, count.saturating_add(1));
-                joined.push(next);
-            }
-        }
-        let data = match &buffer {
+        let (op, extent) = (request.command().op, self.join(request, joined));
+        let data = match &joined.buffer {
             Some(buffer) => Data::Buffer(buffer, Sectors::ZERO),
             None => Data::Request(request, Sectors::ZERO),
         };
-        let served = self.serve(op, extent, data, stream).await;
-        self.with(|s| {
-            if let Some(buffer) = buffer {
-                s.core.backlogs.return_buffer(buffer);
-            }
-            if let (Op::Write, Ok(hit)) = (op, served) {
-                let counters = &mut s.core.counters;
-                counters.writes += count;
-                counters.write_hits += if hit { count } else { 0 };
-                counters.host_written += extent.len;
-            }
-        });
-        served.map(drop)
-    }
-
-    /// Returns whether it was a write of what was all in the cache already.
-    async fn serve(
-        self,
-        op: Op,
-        extent: Extent,
-        data: Data<'_, P>,
-        stream: Option<Stream>,
-    ) -> IoResult<bool> {
         if op != Op::Discard {
             self.with(|s| s.core.discarded.remove(extent));
         }
@@ -217,7 +217,16 @@ impl<P: Platform, L: Layout<P>> Cx<'_, P, L> {
                 self.pause().await;
             }
         }
-        Ok(hit)
+        if op == Op::Write {
+            let count = joined.count.saturating_add(1);
+            self.with(|s| {
+                let counters = &mut s.core.counters;
+                counters.writes += count;
+                counters.write_hits += if hit { count } else { 0 };
+                counters.host_written += extent.len;
+            });
+        }
+        Ok(())
     }
 
     /// Writes an extent within one home. Returns whether it was all in the cache already.
