@@ -70,9 +70,12 @@ impl Host {
         })
     }
 
-    /// Whether a volume has been found on the disk, or put there.
-    pub(crate) fn has_volume(&self) -> bool {
-        self.claim.lock().is_some()
+    /// The volume that has been found on the disk, or put there.
+    pub(crate) fn volume(&self) -> Option<Uuid> {
+        match self.claim.lock().as_ref()?.subject() {
+            Subject::Volume(uuid) => Some(Uuid(uuid)),
+            Subject::Device(_) => None,
+        }
     }
 
     /// How many of the table's devices are gone.

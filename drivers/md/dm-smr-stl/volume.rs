@@ -79,6 +79,10 @@ fn open_disk(table: Table, path: &CStr) -> Result<Disk, Refusal> {
         _ if error == ENOMEM => refuse(error, "not enough memory to open the device"),
         _ => refuse(error, "device lookup failed: no such block device"),
     })?;
+    if device.is_gone() {
+        let why = "device has no size: the kernel could not read its capacity or its zones";
+        return Err(refuse(ENXIO, why));
+    }
     if table.is_writable() && device.is_read_only() {
         return Err(refuse(EROFS, "device is read-only: load a read-only table"));
     }
@@ -139,7 +143,7 @@ impl Volume {
         let tasks = self.background_tasks().map_err(|_| stl::Error::NoMemory)?;
         self.executor().load(tasks);
         let load = || with_engine!(&self.engine, engine => open(engine));
-        if self.host().has_volume() {
+        if self.host().volume().is_some() {
             load()
         } else {
             exclusive::while_formatting(load)
@@ -155,7 +159,9 @@ impl Volume {
         write!(
             out,
             "{status} memory_bytes={memory} devices_missing={missing}"
-        )
+        )?;
+        let uuid = self.host().volume();
+        uuid.map_or(Ok(()), |uuid| write!(out, " uuid={uuid}"))
     }
 
     fn drain(&self) -> Result {

@@ -2,7 +2,7 @@
 
 //! What the kernel says of a block device, without opening it.
 
-use anyhow::{bail, Context, Result};
+use anyhow::{bail, ensure, Context, Result};
 use rustix::fs::{major, makedev, minor};
 use std::fmt;
 use std::fs;
@@ -99,8 +99,37 @@ impl Block {
         Self::listed_in(&self.number.sysfs())
     }
 
-    fn attribute(&self, name: &str) -> Option<String> {
+    /// The devices that this one is built on.
+    pub fn slaves(&self) -> Vec<Self> {
+        Self::listed_in(&self.number.sysfs().join("slaves"))
+    }
+
+    /// The disk that it is a partition of.
+    pub fn parent(&self) -> Option<Self> {
+        let number = self.attribute("../dev").filter(|_| self.is_partition())?;
+        Self::numbered(Number::parse(&number)?)
+    }
+
+    /// One of its files in sysfs.
+    pub fn attribute(&self, name: &str) -> Option<String> {
         read(&self.number.sysfs().join(name))
+    }
+
+    pub fn set_attribute(&self, name: &str, value: &str) -> std::io::Result<()> {
+        fs::write(self.number.sysfs().join(name), value)
+    }
+
+    pub fn has_size(&self) -> bool {
+        self.attribute("size").is_some_and(|size| size != "0")
+    }
+
+    pub fn require_size(&self) -> Result<()> {
+        ensure!(
+            self.has_size(),
+            "{self} has no size: the kernel could not read its capacity or its zones\n\
+             `dmesg` says why. `smradm wait {self}` tries again until the disk is ready."
+        );
+        Ok(())
     }
 
     fn limit(&self, name: &str) -> Option<String> {
@@ -136,7 +165,7 @@ impl Block {
     pub fn is_searchable(&self) -> bool {
         const FLOPPY: u32 = 2;
         const CDROM: u32 = 11;
-        self.attribute("size").is_some_and(|size| size != "0")
+        self.has_size()
             && ![FLOPPY, CDROM].contains(&major(self.number.0))
             && !self.is_suspended()
             && !self.is_lvm_leg()
@@ -170,9 +199,9 @@ impl Block {
 
     /// Fails, with advice, unless this is the whole of a zoned disk.
     pub fn require_zoned(&self) -> Result<()> {
+        self.require_size()?;
         if self.is_partition() {
-            let parent = self.attribute("../dev");
-            let disk = parent.and_then(|number| Self::numbered(Number::parse(&number)?));
+            let disk = self.parent();
             let of = disk.map_or(String::new(), |disk| format!(" of {disk}"));
             bail!(
                 "{self} is a partition{of}, and a volume takes the whole of a host-managed disk\n\

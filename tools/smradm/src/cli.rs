@@ -106,6 +106,15 @@ pub enum Command {
         #[arg(value_name = "DEV")]
         device: PathBuf,
     },
+    /// Wait until a disk has a size, for udev
+    ///
+    /// A disk whose zone report failed has none. This has the kernel try again, at least once a
+    /// minute, and then tells udev, which starts the disk's volume.
+    Wait {
+        /// A host-managed disk
+        #[arg(value_name = "DEV")]
+        device: PathBuf,
+    },
     /// Print a shell's completion script
     Completions {
         /// Which shell

@@ -93,6 +93,7 @@ impl Device {
             !block.is_suspended(),
             "{block} is suspended: resume it with `dmsetup resume`"
         );
+        block.require_size()?;
         let file = open_node(block, flags | OFlags::DIRECT)?;
         if access == Access::Write {
             // udev leaves a locked disk alone, and so does not act on one that is half written.

@@ -4,8 +4,9 @@
 
 use crate::block::{Block, Number};
 use crate::kernel_log::KernelLog;
-use crate::node;
+use crate::member::Member;
 use crate::status_line::StatusLine;
+use crate::{identity, node};
 use anyhow::{anyhow, bail, Context, Result};
 use devicemapper::errors::Error::Ioctl;
 use devicemapper::{DevId, DeviceInfo, DmCookie, DmError, DmFlags, DmName, DmOptions, DmUuid, DM};
@@ -28,7 +29,7 @@ const REMOVE_PAUSE: Duration = Duration::from_millis(100);
 /// A mapped device whose table is a volume.
 pub struct Running {
     pub name: String,
-    /// The volume's UUID, unless something other than smradm started it.
+    /// The volume's UUID. A module before 1.4.0 gives it only if smradm started the volume.
     pub uuid: Option<String>,
     pub number: Number,
     pub length: Sectors,
@@ -49,6 +50,19 @@ impl Running {
     pub fn devices(&self) -> Vec<Number> {
         let words = self.words.iter();
         words.filter_map(|word| Number::parse(word)).collect()
+    }
+
+    pub fn uses_any(&self, blocks: &[Block]) -> bool {
+        let devices = self.devices();
+        blocks.iter().any(|block| devices.contains(&block.number))
+    }
+
+    /// Its UUID, from the disk if need be.
+    pub fn uuid_or_read(&self) -> Option<String> {
+        self.uuid.clone().or_else(|| {
+            let disk = Block::numbered(*self.devices().first()?)?;
+            Some(Member::on(&disk).ok()??.superblock.uuid.to_string())
+        })
     }
 }
 
@@ -133,7 +147,7 @@ impl Mapper {
         };
         let uuid = info.uuid().map(ToString::to_string).unwrap_or_default();
         let line = table.into_iter().find(|line| line.2 == TARGET);
-        Ok(line.map(|(_, length, _, words)| Running {
+        let mut found = line.map(|(_, length, _, words)| Running {
             name: name.into(),
             uuid: uuid.strip_prefix(UUID_PREFIX).map(String::from),
             number: number(&info),
@@ -141,15 +155,22 @@ impl Mapper {
             words: words.split_whitespace().map(String::from).collect(),
             read_only: info.flags().contains(DmFlags::DM_READONLY),
             suspended: info.flags().contains(DmFlags::DM_SUSPEND),
-        }))
+        });
+        if let Some(volume) = found.as_mut().filter(|volume| volume.uuid.is_none()) {
+            let status = self.status(volume).ok().filter(|it| it.has("uuid"));
+            volume.uuid = status.map(|status| status.word("uuid").into());
+        }
+        Ok(found)
     }
 
     /// The volume with this name. The path of its node, or of one of its devices, does too.
     pub fn volume(&self, name: &str) -> Result<Running> {
         let block = name.contains('/').then(|| Block::at(name.as_ref()));
-        let wanted = block.transpose()?.map(|block| block.number);
-        let found = self.volumes()?.into_iter().find(|volume| match wanted {
-            Some(number) => volume.number == number || volume.devices().contains(&number),
+        let wanted = block
+            .transpose()?
+            .map(|it| (it.number, identity::paths(&it)));
+        let found = self.volumes()?.into_iter().find(|volume| match &wanted {
+            Some((number, paths)) => volume.number == *number || volume.uses_any(paths),
             None => volume.name == name,
         });
         found.with_context(|| {

@@ -7,7 +7,9 @@ mod cli;
 mod command;
 mod device;
 mod dm;
+mod guard;
 mod host;
+mod identity;
 mod kernel_log;
 mod line;
 mod manual;
@@ -46,6 +48,7 @@ fn run(command: Command) -> anyhow::Result<ExitCode> {
         Command::Drain { name } => command::drain::run(&name)?,
         Command::Export(arguments) => command::export::run(&arguments)?,
         Command::Probe { device } => return command::probe::run(&device),
+        Command::Wait { device } => command::wait::run(&device)?,
         Command::Completions { shell } => manual::completions(shell)?,
         Command::Man => manual::man()?,
     }

@@ -25,7 +25,7 @@ const COUNTERS: [(&str, &str); 17] = [
     ("disk_errors", "Requests that the disk failed."),
 ];
 
-const GAUGES: [(&str, &str); 10] = [
+const GAUGES: [(&str, &str); 11] = [
     ("cache_used", "Units in the cache."),
     ("cache_total", "Units that the cache can hold."),
     ("cleaning", "1 while a zone is being rewritten."),
@@ -36,6 +36,7 @@ const GAUGES: [(&str, &str); 10] = [
     ("map_used", "Extents in the map."),
     ("map_total", "Extents that the map can hold."),
     ("memory_bytes", "Kernel memory for tables and buffers."),
+    ("devices_missing", "Devices that are gone, or have no size."),
 ];
 
 /// The format wants all samples of one metric together.

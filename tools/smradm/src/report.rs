@@ -110,6 +110,9 @@ impl Report {
     }
 
     pub fn add_zones(&mut self) {
+        if self.missing() > 0 {
+            return;
+        }
         let ask = |disk| -> Result<_> {
             let host = Host::open(disk, None, Access::Peek)?;
             let superblock = member::on_disk(&host)?.context("the superblock has gone")?;
@@ -123,6 +126,10 @@ impl Report {
             Some(Err(error)) => self.notes.push(format!("no zone map: {error:#}")),
             None => {}
         }
+    }
+
+    fn missing(&self) -> u64 {
+        self.status.number("devices_missing")
     }
 
     fn unit(&self) -> Sectors {
@@ -187,6 +194,9 @@ impl Report {
         let word = self.status.word("health");
         let why = match (word, self.state) {
             ("ok", _) | (_, STOPPED) => String::new(),
+            _ if self.missing() > 0 => {
+                format!(": {} gone; see `dmesg`", count(self.missing(), "device"))
+            }
             _ => {
                 let errors = count(self.status.number("disk_errors"), "disk error");
                 let zones = count(self.status.number("zones_failed"), "failed zone");
@@ -201,7 +211,7 @@ impl Report {
         }
         row("Layout", layout);
         let shaped = |block: &Option<Block>| {
-            let block = block.as_ref()?;
+            let block = block.as_ref().filter(|block| block.has_size())?;
             let geometry = block.geometry().ok()?;
             Some((describe(block, &geometry), geometry))
         };
@@ -226,6 +236,8 @@ impl Report {
         }
         if let Some((cache, _)) = shaped(&self.cache) {
             row("Cache device", cache);
+        } else if self.state != STOPPED && self.words.iter().any(|word| word == CACHE_DEV) {
+            row("Cache device", "gone".into());
         }
         row("Capacity", capacity);
     }

@@ -6,9 +6,10 @@ use crate::block::{Block, Number};
 use crate::cli::Devices;
 use crate::device::Access;
 use crate::dm::{Mapper, Running};
+use crate::guard::{self, running_on, Turn};
 use crate::host::Host;
 use crate::member::Member;
-use crate::{line, name, search};
+use crate::{identity, line, name, search};
 use anyhow::{bail, ensure, Result};
 use std::fmt::{self, Display};
 use stl::format::superblock::Superblock;
@@ -60,14 +61,6 @@ impl Display for Missing {
 
 impl std::error::Error for Missing {}
 
-fn running_on(block: &Block) -> Result<Option<Running>> {
-    if block.holders().is_empty() {
-        return Ok(None);
-    }
-    let mut volumes = Mapper::survey()?.into_iter();
-    Ok(volumes.find(|volume| volume.devices().contains(&block.number)))
-}
-
 /// Also says which devices could not be read.
 fn partner_of(member: &Member) -> Result<(Option<Member>, Vec<String>)> {
     let mut blocks = match running_on(&member.block)? {
@@ -87,6 +80,7 @@ fn partner_of(member: &Member) -> Result<(Option<Member>, Vec<String>)> {
     let numbers: Vec<Number> = found.iter().map(|other| other.block.number).collect();
     let is_found = |holder: &Block| numbers.contains(&holder.number);
     found.retain(|other| !other.block.holders().iter().any(is_found));
+    identity::keep_one_path(&mut found, |other| &other.block);
     if let [first, second, ..] = &found[..] {
         bail!(
             "both {} and {} belong to {}, so one is a copy, and may be out of date\n\
@@ -197,12 +191,17 @@ impl Volume {
         running_on(&self.disk)
     }
 
-    /// Opens its devices, which it must not be running on.
-    pub fn open(&self, access: Access) -> Result<Host> {
-        if let Some(Running { name, .. }) = self.running()? {
-            let disk = &self.disk;
-            bail!("{disk} is in use: its volume runs as {name}\nRun `smradm stop {name}` first.");
-        }
-        Host::open(&self.disk, self.cache.as_ref(), access)
+    pub fn devices(&self) -> impl Iterator<Item = &Block> {
+        [&self.disk].into_iter().chain(&self.cache)
+    }
+
+    /// Opens its devices, which it must not be running on. To write, hold the turns.
+    pub fn open(&self, access: Access) -> Result<(Host, Vec<Turn>)> {
+        guard::require_stopped(&self.disk)?;
+        let turns = match access {
+            Access::Write => guard::for_writing(self.devices())?,
+            Access::Read | Access::Peek => Vec::new(),
+        };
+        Ok((Host::open(&self.disk, self.cache.as_ref(), access)?, turns))
     }
 }

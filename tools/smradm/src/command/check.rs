@@ -132,7 +132,7 @@ fn tell(volume: &Volume, problems: &[Problem], remedies: bool) -> Result<()> {
 pub fn check(devices: &Devices, data: bool) -> Result<ExitCode> {
     unless_ruined(Volume::find(devices).and_then(|volume| {
         let volume = volume.whole()?;
-        let problems = examine(&volume.open(Access::Read)?, &volume, data)?;
+        let problems = examine(&volume.open(Access::Read)?.0, &volume, data)?;
         tell(&volume, &problems, false)?;
         verdict(&volume, &problems)
     }))
@@ -141,7 +141,7 @@ pub fn check(devices: &Devices, data: bool) -> Result<ExitCode> {
 pub fn repair(devices: &Devices, dry_run: bool) -> Result<ExitCode> {
     unless_ruined(Volume::find(devices).and_then(|volume| {
         let volume = volume.whole()?;
-        let host = volume.open(if dry_run { Access::Read } else { Access::Write })?;
+        let (host, _turns) = volume.open(if dry_run { Access::Read } else { Access::Write })?;
         let mut problems = examine(&host, &volume, false)?;
         tell(&volume, &problems, true)?;
         if !dry_run && problems.iter().any(|problem| problem.remedy.is_some()) {

@@ -5,10 +5,10 @@
 use crate::block::Block;
 use crate::cli::Export;
 use crate::device::{open_node, Access};
-use crate::offline;
 use crate::text::{bar, size};
 use crate::volume::Volume;
 use crate::walk::{self, Piece};
+use crate::{guard, offline};
 use anyhow::{bail, ensure, Context, Result};
 use rustix::fs::OFlags;
 use std::fs::{self, File};
@@ -93,7 +93,9 @@ fn open_disk(block: &Block, length: Sectors, force: bool) -> Result<File> {
         "{block} is too small: it has {found} sectors, and the volume has {needed}"
     );
     ensure!(force, "{block} is a block device: --force overwrites it");
-    open_node(block, OFlags::WRONLY | OFlags::EXCL)
+    let file = open_node(block, OFlags::WRONLY | OFlags::EXCL)?;
+    guard::for_writing([block])?;
+    Ok(file)
 }
 
 /// Whether a new file would be a device's name mistyped, and fill the memory that /dev lies in.
@@ -130,7 +132,7 @@ fn open_file(path: &Path, length: Sectors, force: bool) -> Result<(File, bool)> 
 
 pub fn run(arguments: &Export) -> Result<()> {
     let volume = Volume::find(&arguments.devices)?.whole()?;
-    let host = volume.open(Access::Read)?;
+    let (host, _) = volume.open(Access::Read)?;
     let opened = offline::read_only(&host, &volume.config())?;
     let (name, length, file) = (volume.name(), volume.capacity(), arguments.file.display());
     for event in host.take_events() {

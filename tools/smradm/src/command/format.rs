@@ -5,6 +5,7 @@
 use crate::block::Block;
 use crate::cli::Format;
 use crate::device::{Access, Aligned, Device};
+use crate::guard::{self, Turn};
 use crate::host::Host;
 use crate::text::{count, say, size, spinner};
 use crate::{line, member, name, offline, search, util_linux};
@@ -33,7 +34,7 @@ fn config(arguments: &Format) -> Result<Config> {
     line::parse(layout(arguments), unit, &arguments.options.0)
 }
 
-fn open(arguments: &Format) -> Result<Host> {
+fn open(arguments: &Format) -> Result<(Host, Vec<Turn>)> {
     let disk = Block::at(&arguments.device)?;
     if !layout(arguments).suits_write_anywhere() {
         disk.require_zoned()?;
@@ -43,7 +44,8 @@ fn open(arguments: &Format) -> Result<Host> {
     if let Some(cache) = cache.as_ref().filter(|cache| cache.is_zoned()) {
         bail!("{cache} is zoned, and a cache device is an ordinary one, such as an SSD");
     }
-    Host::open(&disk, cache.as_ref(), Access::Write)
+    let host = Host::open(&disk, cache.as_ref(), Access::Write)?;
+    Ok((host, guard::for_writing([&disk].into_iter().chain(&cache))?))
 }
 
 /// The volume that one of the host's devices belongs to, as a phrase.
@@ -130,7 +132,7 @@ fn require_blank(host: &Host) -> Result<()> {
 }
 
 pub fn run(arguments: &Format) -> Result<()> {
-    let (config, host) = (config(arguments)?, open(arguments)?);
+    let (config, (host, _turns)) = (config(arguments)?, open(arguments)?);
     let progress = spinner("Formatting");
     // Options that do not fit the disk are found out while it is whole.
     host.as_if_wiped(|| offline::plan(&host, &config, true))?;

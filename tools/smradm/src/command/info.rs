@@ -16,7 +16,7 @@ use anyhow::Result;
 
 fn add_metadata(report: &mut Report, volume: &Volume) -> Result<()> {
     // Not exclusive, which would make a start fail meanwhile.
-    let host = volume.clone().whole()?.open(Access::Peek)?;
+    let (host, _) = volume.clone().whole()?.open(Access::Peek)?;
     let opened = offline::read_only(&host, &volume.config())?;
     let problems = check::problems(&host, volume, &opened.audit()?);
     report.notes = problems.into_iter().map(|problem| problem.what).collect();

@@ -4,6 +4,7 @@
 
 use crate::block::Block;
 use crate::dm::{Mapper, Running};
+use crate::identity;
 use crate::member::Member;
 use crate::report::{self, STOPPED};
 use crate::text::{complain, say, size, table};
@@ -27,18 +28,9 @@ fn of_running(running: &Running) -> Result<Entry> {
     let status = Mapper::open()?.status(running)?;
     let mut devices = running.devices().into_iter().map(Block::numbered);
     let (disk, cache) = (devices.next().flatten(), devices.next().flatten());
-    let on_disk = || {
-        Some(
-            Member::on(disk.as_ref()?)
-                .ok()??
-                .superblock
-                .uuid
-                .to_string(),
-        )
-    };
     Ok(Entry {
         name: running.name.clone(),
-        uuid: running.uuid.clone().or_else(on_disk),
+        uuid: running.uuid_or_read(),
         state: report::state(running),
         health: Some(status.word("health").into()),
         layout: status.layout,
@@ -65,7 +57,11 @@ fn of_stopped(member: &Member, disk: Option<Block>, cache: Option<Block>) -> Ent
 
 /// The devices of the volumes that run are left alone, since they may be asleep or dead.
 fn idle_members(running: &[Running]) -> Result<Vec<Member>> {
-    let mut busy: Vec<_> = running.iter().flat_map(Running::devices).collect();
+    let devices = running.iter().flat_map(Running::devices);
+    let paths = devices
+        .filter_map(Block::numbered)
+        .flat_map(|it| identity::paths(&it));
+    let mut busy: Vec<_> = paths.map(|path| path.number).collect();
     busy.extend(running.iter().map(|volume| volume.number));
     let mut members = Vec::new();
     for block in Block::all() {
@@ -79,6 +75,7 @@ fn idle_members(running: &[Running]) -> Result<Vec<Member>> {
             Err(_) => {}
         }
     }
+    identity::keep_one_path(&mut members, |member| &member.block);
     Ok(members)
 }
 

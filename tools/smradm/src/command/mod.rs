@@ -13,3 +13,4 @@ pub mod relabel;
 pub mod start;
 pub mod status;
 pub mod stop;
+pub mod wait;

@@ -11,7 +11,8 @@ use anyhow::Result;
 
 pub fn run(devices: &Devices, name: &str) -> Result<()> {
     let volume = Volume::find(devices)?.whole()?;
-    let (host, progress) = (volume.open(Access::Write)?, spinner("Renaming"));
+    let (host, _turns) = volume.open(Access::Write)?;
+    let progress = spinner("Renaming");
     offline::start_and_stop(&host, &volume.config(), Some(name::field(name)))?;
     drop(progress);
     search::warn_of_namesakes(&volume.disk, name);

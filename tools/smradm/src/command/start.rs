@@ -4,33 +4,16 @@
 
 use crate::cli::{Devices, Start};
 use crate::dm::{Mapper, TARGET};
+use crate::guard::Turn;
 use crate::text::{say, size, spinner};
 use crate::volume::{Missing, Volume};
 use crate::{node, report};
 use anyhow::{bail, ensure, Context, Result};
-use rustix::fs::{flock, FlockOperation};
-use std::fs::{DirBuilder, File};
-use std::os::unix::fs::DirBuilderExt;
-
-const LOCKS: &str = "/run/smradm";
 
 pub fn print_table(devices: &Devices) -> Result<()> {
     let volume = Volume::find(devices)?.whole()?;
     let words = volume.words(ToString::to_string)?;
     Ok(say!("0 {} {TARGET} {words}", volume.capacity().0)?)
-}
-
-/// Has the starts of one volume take turns. A lock on the disk itself would hold up udev.
-fn take_turn(uuid: &str) -> Result<File> {
-    let path = format!("{LOCKS}/{uuid}.lock");
-    let lock = || -> std::io::Result<File> {
-        let mut directory = DirBuilder::new();
-        directory.recursive(true).mode(0o700).create(LOCKS)?;
-        let file = File::create(&path)?;
-        flock(&file, FlockOperation::LockExclusive)?;
-        Ok(file)
-    };
-    lock().with_context(|| format!("cannot lock {path}"))
 }
 
 pub fn run(arguments: &Start) -> Result<()> {
@@ -42,7 +25,7 @@ pub fn run(arguments: &Start) -> Result<()> {
         found => found?,
     };
     let (mapper, name, uuid) = (Mapper::open()?, volume.name(), volume.uuid());
-    let _turn = take_turn(&uuid)?;
+    let _turn = Turn::take(&uuid)?;
     if let Some(running) = volume.running()? {
         let (name, state) = (&running.name, report::state(&running));
         if !arguments.auto && (running.suspended || running.read_only != arguments.read_only) {
@@ -57,7 +40,7 @@ pub fn run(arguments: &Start) -> Result<()> {
         let node = node::path(name);
         return Ok(say!("{name} already runs, as {}.", node.display())?);
     }
-    for block in [&volume.disk].into_iter().chain(&volume.cache) {
+    for block in volume.devices() {
         if block.is_read_only() && !arguments.read_only {
             bail!("{block} is read-only\nStart its volume with --read-only.");
         }
