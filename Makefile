@@ -17,6 +17,7 @@
 #   make deb                 Debian packages, in out/deb
 #   make test-packages       install them in a clean Debian 13, reboot it and cut its power
 #   make test-kernels        the selftests on each kernel series in KERNELS
+#   make test-release [STAGES=] the pages' commands in a clean Debian 13, then those two
 #   make papers              the papers' experiments, on the drive model
 #   make bench [TRACE=FILE]  the layouts beside dm-zoned and a conventional disk;
 #                            WORKS= and SUBJECTS= choose among them
@@ -86,7 +87,7 @@ test-layouts:
 			</dev/null || exit; \
 	done
 
-.PHONY: deb test-packages test-kernels
+.PHONY: deb test-packages test-kernels test-release
 deb:
 	@scripts/package/build </dev/null
 
@@ -95,3 +96,6 @@ test-packages: deb
 
 test-kernels:
 	@for kernel in $(KERNELS); do SMR_KERNEL=$$kernel selftests/run </dev/null || exit; done
+
+test-release:
+	@scripts/release/test $(STAGES) </dev/null
