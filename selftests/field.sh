@@ -39,6 +39,7 @@ test_a_disk_with_no_size_is_called_that_and_is_waited_for() {
 	stop
 	lose_size
 	refuses 'has no size.*smradm wait' start "$DISK"
+	says "$DISK has no size" list
 	refuses 'has no size' info "$DISK"
 	format_refuses 'has no size' --force
 	exits 8 'has no size' smradm check "$DISK"
@@ -109,6 +110,21 @@ test_so_it_does_of_its_cache_device() {
 	rmdir "$NULL_DISK-ssd"
 	expect_status health=failed devices_missing=1
 	says 'Health +failed: 1 device gone.*Cache device +gone' status "$NAME"
+}
+
+test_smradm_also_sees_a_disk_that_is_offline_or_gone_from_under_another_device() {
+	scsi_disk
+	add_switch
+	format
+	start
+	allow_io_errors
+	allow_log 'offline device'
+	echo offline >"$DISK_SYSFS/device/state"
+	says "$NAME +running +failed" list
+	echo running >"$DISK_SYSFS/device/state"
+	says "$NAME +running +ok" list
+	echo 1 >"$DISK_SYSFS/device/delete"
+	says "smr_stl_devices_missing\{name=\"$NAME\"\} 1" status --prometheus
 }
 
 watch_the_volume() {

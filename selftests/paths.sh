@@ -120,4 +120,26 @@ test_two_scsi_ports_are_known_by_their_world_wide_name() {
 	DISK_SYSFS=/sys/block/${ports[0]##*/} nothing_writes_to "${ports[0]}"
 }
 
+test_nor_through_a_second_path_to_the_device_that_the_cache_is_a_part_of() {
+	only_for adaptive mucache
+	(NULL_DISK=$NULL_DISK-ssd null_disk zoned=0 size=32)
+	(NULL_DISK=$NULL_DISK-two small_disk)
+	add_paths ssd /dev/stl-disk-ssd
+	dmsetup create stl-part --table "0 $((8 * MiB)) linear /dev/mapper/stl-ssd1 $((2 * MiB))"
+	small_disk
+	format --cache-dev /dev/mapper/stl-part
+	start
+	exits 1 'is a second path to /dev/mapper/stl-ssd1, which is held by /dev/mapper/stl-part' \
+		smradm format /dev/stl-disk-two --cache-dev /dev/mapper/stl-ssd2 --force
+}
+
+test_an_export_does_not_overwrite_its_own_cache_device() {
+	only_for adaptive mucache
+	(NULL_DISK=$NULL_DISK-ssd null_disk zoned=0 size=32)
+	add_paths ssd /dev/stl-disk-ssd
+	small_disk
+	format --cache-dev /dev/mapper/stl-ssd1
+	refuses 'which is being exported' export "$DISK" /dev/mapper/stl-ssd2 --force
+}
+
 run_tests "$@"

@@ -24,6 +24,23 @@ impl Number {
     fn sysfs(self) -> PathBuf {
         format!("/sys/dev/block/{self}").into()
     }
+
+    /// Whether the device is there and online. No disk is asked.
+    pub fn is_reachable(self) -> bool {
+        is_reachable(&self.sysfs())
+    }
+}
+
+/// A device that is built on others needs one of them, since it may be a mirror.
+fn is_reachable(directory: &Path) -> bool {
+    let is_partition = directory.join("partition").exists();
+    let disk = directory.join(if is_partition { ".." } else { "." });
+    let state = read(&disk.join("device/state")).unwrap_or_default();
+    let slaves = fs::read_dir(disk.join("slaves")).into_iter().flatten();
+    let slaves: Vec<_> = slaves.flatten().map(|entry| entry.path()).collect();
+    directory.exists()
+        && !["offline", "transport-offline", "dead"].contains(&&*state)
+        && (slaves.is_empty() || slaves.iter().any(|slave| is_reachable(slave)))
 }
 
 impl fmt::Display for Number {
@@ -123,6 +140,12 @@ impl Block {
         self.attribute("size").is_some_and(|size| size != "0")
     }
 
+    /// Whether it is a host-managed disk that has no size. 20 is SCSI's type for one.
+    pub fn awaits_size(&self) -> bool {
+        let is_managed = self.is_zoned() || self.attribute("device/type").as_deref() == Some("20");
+        is_managed && !self.has_size()
+    }
+
     pub fn require_size(&self) -> Result<()> {
         ensure!(
             self.has_size(),
@@ -220,6 +243,10 @@ impl Block {
 
     /// What keeps the device busy, as far as can be told.
     pub fn users(&self) -> Vec<String> {
+        self.users_besides(&[])
+    }
+
+    pub fn users_besides(&self, holders: &[Self]) -> Vec<String> {
         let mut users = Vec::new();
         let mounts = read(Path::new("/proc/self/mounts")).unwrap_or_default();
         let swaps = read(Path::new("/proc/swaps")).unwrap_or_default();
@@ -235,7 +262,9 @@ impl Block {
             let points = points.filter_map(|line| line.split(' ').nth(1));
             users.extend(points.map(|point| format!("mounted on {point}")));
             users.extend(swaps.lines().find(is_part).map(|_| "used as swap".into()));
-            users.extend(part.holders().iter().map(|by| format!("held by {by}")));
+            let mut others = part.holders();
+            others.retain(|by| holders.iter().all(|known| known.number != by.number));
+            users.extend(others.iter().map(|by| format!("held by {by}")));
         }
         users
     }

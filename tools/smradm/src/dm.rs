@@ -130,6 +130,17 @@ impl Mapper {
         Self::open()?.volumes()
     }
 
+    /// Whether it is a mapped device of one linear piece.
+    pub fn is_linear(block: &Block) -> bool {
+        let table = || {
+            let name = block.attribute("dm/name")?;
+            let options = flags(DmFlags::DM_STATUS_TABLE | DmFlags::DM_NOFLUSH);
+            let (mapper, id) = (Self::open().ok()?, by_name(&name).ok()?);
+            Some(mapper.0.table_status(&id, options).ok()?.1)
+        };
+        matches!(table().as_deref(), Some([(_, _, target, _)]) if target == "linear")
+    }
+
     pub fn volumes(&self) -> Result<Vec<Running>> {
         let mut volumes = Vec::new();
         for (name, ..) in self.0.list_devices().map_err(plain)? {
@@ -186,7 +197,15 @@ impl Mapper {
         };
         let line = table.iter().find(|line| line.2 == TARGET);
         let line = line.with_context(|| format!("{} has stopped", volume.name))?;
-        Ok(StatusLine::parse(&line.3))
+        let mut status = StatusLine::parse(&line.3);
+        // The target cannot see that a disk is offline, or is gone from under another device.
+        let devices = volume.devices().into_iter();
+        let missing = devices.filter(|device| !device.is_reachable()).count() as u64;
+        if missing > status.number("devices_missing") {
+            status.set("devices_missing", missing);
+            status.set("health", "failed");
+        }
+        Ok(status)
     }
 
     /// Starts a volume, and gives what the target said meanwhile. The caller holds its lock.

@@ -6,7 +6,7 @@ use crate::block::Block;
 use crate::dm::{Mapper, Running};
 use crate::identity;
 use crate::member::Member;
-use anyhow::{bail, Context, Result};
+use anyhow::{bail, ensure, Context, Result};
 use rustix::fs::{flock, FlockOperation};
 use std::fs::{DirBuilder, File};
 use std::os::unix::fs::DirBuilderExt;
@@ -52,6 +52,19 @@ pub fn require_stopped(block: &Block) -> Result<()> {
     Ok(())
 }
 
+/// Fails if anything uses another path to the device, or a partition of one.
+fn require_other_paths_unused(block: &Block) -> Result<()> {
+    let paths = identity::paths(block);
+    for other in paths.iter().filter(|path| path.number != block.number) {
+        let users = other.users_besides(&paths).join(", ");
+        ensure!(
+            users.is_empty(),
+            "{block} is in use: it is a second path to {other}, which is {users}"
+        );
+    }
+    Ok(())
+}
+
 /// Fails if one of the devices may be part of a volume that runs. Otherwise no `smradm start` of
 /// their volumes goes ahead until the result is dropped.
 ///
@@ -67,7 +80,10 @@ pub fn for_writing<'a>(blocks: impl IntoIterator<Item = &'a Block>) -> Result<Ve
     owners.dedup_by(|a, b| a.0 == b.0);
     let turns = owners.iter().map(|(uuid, _)| Turn::take(uuid));
     let turns = turns.collect::<Result<_>>()?;
-    blocks.into_iter().try_for_each(require_stopped)?;
+    for block in blocks {
+        require_stopped(block)?;
+        require_other_paths_unused(block)?;
+    }
     if owners.is_empty() {
         return Ok(turns);
     }

@@ -6,6 +6,7 @@
 //! one path does not notice a user of the other.
 
 use crate::block::{Block, Number};
+use crate::dm::Mapper;
 
 #[derive(PartialEq, Eq)]
 enum Identity {
@@ -22,7 +23,7 @@ impl Identity {
             return Self::Partition(Box::new(Self::of(&disk)), block.attribute("start"));
         }
         if let [below] = &block.slaves()[..] {
-            if below.attribute("size") == block.attribute("size") {
+            if below.attribute("size") == block.attribute("size") && Mapper::is_linear(block) {
                 return Self::of(below);
             }
         }

@@ -22,6 +22,10 @@ pub struct Findings {
 
 /// Those of the devices that are a volume's, and `wanted`.
 pub fn search(blocks: Vec<Block>, wanted: impl Fn(&Member) -> bool) -> Findings {
+    let sizeless = blocks.iter().filter(|block| block.awaits_size());
+    let sizeless: Vec<_> = sizeless
+        .map(|block| format!("{block} has no size"))
+        .collect();
     let mut silent: Vec<_> = blocks.into_iter().filter(Block::is_searchable).collect();
     let (answer, answers) = channel();
     for block in silent.clone() {
@@ -45,7 +49,7 @@ pub fn search(blocks: Vec<Block>, wanted: impl Fn(&Member) -> bool) -> Findings 
     let silent = silent
         .iter()
         .map(|block| format!("{block} does not answer"));
-    found.unread.extend(silent);
+    found.unread.extend(silent.chain(sizeless));
     found
         .members
         .sort_by_key(|member| member.block.path.clone());

@@ -23,6 +23,11 @@ impl StatusLine {
         field.map_or("", |field| &field.1)
     }
 
+    pub fn set(&mut self, key: &str, value: impl ToString) {
+        self.fields.retain(|field| field.0 != key);
+        self.fields.push((key.into(), value.to_string()));
+    }
+
     pub fn has(&self, key: &str) -> bool {
         !self.word(key).is_empty()
     }

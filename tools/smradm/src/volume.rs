@@ -71,7 +71,7 @@ fn partner_of(member: &Member) -> Result<(Option<Member>, Vec<String>)> {
             .collect(),
         None => Block::all(),
     };
-    blocks.retain(|block| block.is_zoned() != member.block.is_zoned());
+    blocks.retain(|block| (block.is_zoned() || block.awaits_size()) != member.block.is_zoned());
     let search::Findings {
         members: mut found,
         unread,

@@ -5,10 +5,11 @@
 use crate::block::Block;
 use crate::cli::Export;
 use crate::device::{open_node, Access};
+use crate::guard::{self, Turn};
 use crate::text::{bar, size};
 use crate::volume::Volume;
 use crate::walk::{self, Piece};
-use crate::{guard, offline};
+use crate::{identity, offline};
 use anyhow::{bail, ensure, Context, Result};
 use rustix::fs::OFlags;
 use std::fs::{self, File};
@@ -93,9 +94,7 @@ fn open_disk(block: &Block, length: Sectors, force: bool) -> Result<File> {
         "{block} is too small: it has {found} sectors, and the volume has {needed}"
     );
     ensure!(force, "{block} is a block device: --force overwrites it");
-    let file = open_node(block, OFlags::WRONLY | OFlags::EXCL)?;
-    guard::for_writing([block])?;
-    Ok(file)
+    open_node(block, OFlags::WRONLY | OFlags::EXCL)
 }
 
 /// Whether a new file would be a device's name mistyped, and fill the memory that /dev lies in.
@@ -130,6 +129,20 @@ fn open_file(path: &Path, length: Sectors, force: bool) -> Result<(File, bool)> 
     Ok((file, regular))
 }
 
+/// Fails if `path` is a device of this volume or of one that runs, by whichever path.
+fn guard_destination(volume: &Volume, path: &Path) -> Result<Vec<Turn>> {
+    let Ok(block) = Block::at(path) else {
+        return Ok(Vec::new());
+    };
+    let mut own = volume.devices().flat_map(identity::paths);
+    ensure!(
+        block.is_zoned() || own.all(|own| own.number != block.number),
+        "{block} is in use: it holds {}, which is being exported",
+        volume.name()
+    );
+    guard::for_writing([&block])
+}
+
 pub fn run(arguments: &Export) -> Result<()> {
     let volume = Volume::find(&arguments.devices)?.whole()?;
     let (host, _) = volume.open(Access::Read)?;
@@ -138,6 +151,7 @@ pub fn run(arguments: &Export) -> Result<()> {
     for event in host.take_events() {
         eprintln!("smradm: {name}: {event}");
     }
+    let _turns = guard_destination(&volume, &arguments.file)?;
     let mut output = Output::open(&arguments.file, length, arguments.force)?;
     let (progress, mut data, mut lost) = (bar("Exporting", length.bytes()), 0, 0);
     let take = |piece: Piece| {

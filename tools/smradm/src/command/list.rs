@@ -65,6 +65,9 @@ fn idle_members(running: &[Running]) -> Result<Vec<Member>> {
     busy.extend(running.iter().map(|volume| volume.number));
     let mut members = Vec::new();
     for block in Block::all() {
+        if let Some(error) = block.require_size().err().filter(|_| block.awaits_size()) {
+            complain(&error);
+        }
         if busy.contains(&block.number) || !block.is_searchable() || !block.holders().is_empty() {
             continue;
         }

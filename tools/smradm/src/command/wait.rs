@@ -18,7 +18,8 @@ const MOST_POLLS: u32 = 60;
 
 pub fn run(device: &Path) -> Result<()> {
     let block = Block::at(device)?;
-    if !block.has_size() {
+    let waits = !block.has_size();
+    if waits {
         say!("{block} has no size: waiting for it.")?;
     }
     let (mut polls, mut between_rescans) = (0, 1);
@@ -34,7 +35,8 @@ pub fn run(device: &Path) -> Result<()> {
             let _ = block.set_attribute("device/rescan", "1");
         }
     }
-    let announced = block.set_attribute("uevent", "change");
+    // udev starts a volume on "add", and on "change" only if it has seen the disk with no size.
+    let announced = block.set_attribute("uevent", if waits { "add" } else { "change" });
     announced.with_context(|| format!("cannot tell udev of {block}: run this as root"))?;
     Ok(say!("{block} is ready.")?)
 }
