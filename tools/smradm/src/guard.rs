@@ -80,13 +80,18 @@ pub fn for_writing<'a>(blocks: impl IntoIterator<Item = &'a Block>) -> Result<Ve
     owners.dedup_by(|a, b| a.0 == b.0);
     let turns = owners.iter().map(|(uuid, _)| Turn::take(uuid));
     let turns = turns.collect::<Result<_>>()?;
+    blocks.iter().copied().try_for_each(require_stopped)?;
+    if !owners.is_empty() {
+        require_none_runs(&owners)?;
+    }
     for block in blocks {
-        require_stopped(block)?;
         require_other_paths_unused(block)?;
     }
-    if owners.is_empty() {
-        return Ok(turns);
-    }
+    Ok(turns)
+}
+
+/// Fails if a volume runs that has one of these UUIDs, each of which was found on a device.
+fn require_none_runs(owners: &[(String, Block)]) -> Result<()> {
     for running in Mapper::survey()? {
         let (name, uuid) = (&running.name, running.uuid_or_read());
         if let Some((_, block)) = owners.iter().find(|(own, _)| Some(own) == uuid.as_ref()) {
@@ -96,5 +101,5 @@ pub fn for_writing<'a>(blocks: impl IntoIterator<Item = &'a Block>) -> Result<Ve
             );
         }
     }
-    Ok(turns)
+    Ok(())
 }
