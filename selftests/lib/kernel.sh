@@ -80,13 +80,13 @@ no_resources_are_left() {
 }
 
 # Prints the KiB that are neither free nor a process's nor the page cache's.
-# Under KASAN, slabs are left out too.
+# Under KASAN, slabs are left out too, and so is the ninth part that shadows the rest.
 kernel_memory() {
-	local others='nr_free_pages|count:|nr_anon_pages|nr_file_pages'
-	! has_kasan || others+='|nr_slab_.*'
+	local others='nr_free_pages|count:|nr_anon_pages|nr_file_pages' ninths=9
+	! has_kasan || others+='|nr_slab_.*' ninths=8
 	echo 3 >/proc/sys/vm/drop_caches
 	echo 1 >/proc/sys/vm/stat_refresh
-	awk -v others="^($others)$" '$1 == "managed" { pages += $2 }
+	awk -v others="^($others)$" -v ninths=$ninths '$1 == "managed" { pages += $2 }
 	     $1 ~ others { pages -= $2 }
-	     END { print pages * 4 }' /proc/zoneinfo
+	     END { printf "%d\n", pages * 4 * ninths / 9 }' /proc/zoneinfo
 }
