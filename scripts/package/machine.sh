@@ -56,7 +56,7 @@ boot() {
 		-kernel "/run/host/${CLEAN##*/}/usr/lib/modules/$release/vmlinuz" -initrd "/run/host/$INITRD" \
 		-append "console=ttyS0 panic=-1 oops=panic mitigations=off no_timer_check norandmaps \
 			systemd.mask=getty.target systemd.mask=timers.target systemd.mask=ldconfig.service \
-			systemd.default_device_timeout_sec=300 systemd.setenv=STORY=$story ${APPEND-}" \
+			systemd.mask=apparmor.service systemd.default_device_timeout_sec=300 systemd.setenv=STORY=$story ${APPEND-}" \
 		-serial "file:/run/host/${console##*/}" -serial "file:/run/host/${results##*/}" "${drives[@]}" </dev/null &
 	machine=$!
 	while kill -0 "$machine" 2>/dev/null && ((SECONDS - started < SMR_VM_TIMEOUT)); do
