@@ -79,11 +79,19 @@ no_resources_are_left() {
 	! list_resources | grep -vxFf "$1" >&2
 }
 
+# Freed vmalloc areas keep their KASAN shadow until the kernel purges them, which it puts
+# off until they add up to 32 MiB or more. Loading a module has it purge them at once.
+purge_vmalloc() {
+	modprobe --remove dm-zero
+	modprobe dm-zero
+}
+
 # Prints the KiB that are neither free nor a process's nor the page cache's.
 # Under KASAN, slabs are left out too, and so is the ninth part that shadows the rest.
 kernel_memory() {
 	local others='nr_free_pages|count:|nr_anon_pages|nr_file_pages' ninths=9
 	! has_kasan || others+='|nr_slab_.*' ninths=8
+	! has_kasan || purge_vmalloc
 	echo 3 >/proc/sys/vm/drop_caches
 	echo 1 >/proc/sys/vm/stat_refresh
 	awk -v others="^($others)$" -v ninths=$ninths '$1 == "managed" { pages += $2 }
