@@ -3,6 +3,12 @@
 obj-$(CONFIG_DM_SMR_STL) += dm-smr-stl.o
 dm-smr-stl-y := smr_stl.o sys/helpers.o
 
+# Outside the kernel's tree there is no Kconfig, so the option is on unless make is told otherwise.
+ifneq ($(KBUILD_EXTMOD),)
+CONFIG_DM_SMR_STL_WRITE_ANYWHERE ?= y
+rustflags-$(CONFIG_DM_SMR_STL_WRITE_ANYWHERE) += --cfg CONFIG_DM_SMR_STL_WRITE_ANYWHERE
+endif
+
 # objtool knows Rust's functions that never return by name, and lacks the one
 # that ends a future's state machine. A trap after each such call tells it.
 RUSTFLAGS_smr_stl.o += -Ztrap-unreachable=no -Cllvm-args=-trap-unreachable

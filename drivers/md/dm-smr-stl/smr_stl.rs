@@ -2,8 +2,8 @@
 
 //! A device-mapper target that turns a host-managed shingled disk into an ordinary one.
 //!
-//! [`stl`] is the translation layer, which knows nothing of the kernel. `host` gives it what it
-//! needs of one, and `volume` presents it to device-mapper. Both stand on the safe types of `sys`.
+//! [`stl`] is the translation layer, which knows nothing of the kernel. `platform` gives it what
+//! it needs of one, and `volume` presents it to device-mapper. Both stand on the safe types of `sys`.
 
 #![deny(unsafe_code)]
 #![deny(
@@ -13,8 +13,7 @@
     clippy::unwrap_used
 )]
 
-mod host;
-mod layouts;
+mod platform;
 pub mod stl;
 mod sys;
 mod throttle;

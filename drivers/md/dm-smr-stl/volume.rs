@@ -5,10 +5,8 @@
 //! Loading a table only checks it and sets memory aside, since the table that it replaces may still
 //! be writing. The volume is read from the disk at each resume, and left there at each suspend.
 
-use crate::host::{self, Host};
-use crate::layouts::{with_engine, AnyEngine};
+use crate::platform::{self, Kernel};
 use crate::stl::config::DISK_WORD;
-use crate::stl::layout::Layout;
 use crate::stl::plan::Plan;
 use crate::stl::platform::IoError;
 use crate::stl::units::Sectors;
@@ -26,9 +24,10 @@ use core::fmt::{self, Display, Write};
 use core::future::Future;
 use kernel::prelude::*;
 use kernel::sync::atomic::{Atomic, Relaxed};
+use kernel::sync::Arc;
 
 pub(crate) struct Volume {
-    engine: AnyEngine,
+    engine: Arc<Engine<Kernel>>,
     throttle: Throttle,
     /// Whether the background tasks run.
     running: Atomic<bool>,
@@ -96,44 +95,51 @@ fn open_disk(table: Table, path: &CStr) -> Result<Disk, Refusal> {
 }
 
 /// Runs a part of the start to its end.
-fn block_on<T, F>(host: &Host, make: impl FnOnce() -> F) -> Result<T, stl::Error>
+fn block_on<T, F>(platform: &Kernel, make: impl FnOnce() -> F) -> Result<T, stl::Error>
 where
     F: Future<Output = Result<T, stl::Error>>,
 {
     let mut future = Pin::from(executor::boxed(make).map_err(|_| stl::Error::NoMemory)?);
-    host.executor.block_on(future.as_mut())
+    platform.executor.block_on(future.as_mut())
 }
 
 // Its frame must not be on the stack when the engine is made.
 #[inline(never)]
-fn probe(host: &Host, config: &Config) -> Result<Plan, stl::Error> {
-    let (length, writable) = (Sectors(host.table.sectors()), host.table.is_writable());
-    block_on(host, || stl::probe(host, config, length, writable))
+fn probe(platform: &Kernel, config: &Config) -> Result<Plan, stl::Error> {
+    let (length, writable) = (
+        Sectors(platform.table.sectors()),
+        platform.table.is_writable(),
+    );
+    block_on(platform, || stl::probe(platform, config, length, writable))
 }
 
-// Likewise, no two layouts' frames may be there together.
 #[inline(never)]
-fn open<L: Layout<Host>>(engine: &Engine<Host, L>) -> Result<(), stl::Error> {
-    block_on(engine.platform(), || engine.open())
+fn allocate(
+    platform: Kernel,
+    config: Config,
+    plan: Plan,
+) -> Result<Arc<Engine<Kernel>>, stl::Error> {
+    platform.forget_allocations();
+    let writable = platform.table.is_writable();
+    let engine = Engine::new(platform, config, plan, writable)?;
+    Arc::new(engine, GFP_KERNEL).map_err(|_| stl::Error::NoMemory)
 }
 
 impl Volume {
-    fn host(&self) -> &Host {
-        with_engine!(&self.engine, e => e.platform())
+    fn platform(&self) -> &Kernel {
+        self.engine.platform()
     }
 
     fn executor(&self) -> &Executor {
-        &self.host().executor
+        &self.platform().executor
     }
 
     fn background_tasks(&self) -> Result<Array<executor::Task>> {
         let _scope = NoIo::enter();
         let mut tasks = Array::new(Task::background().count())?;
         for (place, task) in tasks.iter_mut().zip(Task::background()) {
-            *place = with_engine!(&self.engine, engine => {
-                let engine = engine.clone();
-                executor::task(|| async move { engine.run(task).await })?
-            });
+            let engine = self.engine.clone();
+            *place = executor::task(|| async move { engine.run(task).await })?;
         }
         Ok(tasks)
     }
@@ -142,8 +148,8 @@ impl Volume {
     fn load(&self) -> Result<(), stl::Error> {
         let tasks = self.background_tasks().map_err(|_| stl::Error::NoMemory)?;
         self.executor().load(tasks);
-        let load = || with_engine!(&self.engine, engine => open(engine));
-        if self.host().volume().is_some() {
+        let load = || block_on(self.platform(), || self.engine.open());
+        if self.platform().volume().is_some() {
             load()
         } else {
             exclusive::while_formatting(load)
@@ -151,8 +157,11 @@ impl Volume {
     }
 
     fn write_status(&self, out: &mut Text<'_>) -> fmt::Result {
-        let mut status = with_engine!(&self.engine, e => e.status());
-        let (memory, missing) = (self.host().allocated(), self.host().missing_devices());
+        let mut status = self.engine.status();
+        let (memory, missing) = (
+            self.platform().allocated(),
+            self.platform().missing_devices(),
+        );
         if missing > 0 || self.lost.load(Relaxed) {
             (status.health, status.writable) = (Health::Failed, false);
         }
@@ -160,21 +169,19 @@ impl Volume {
             out,
             "{status} memory_bytes={memory} devices_missing={missing}"
         )?;
-        let uuid = self.host().volume();
+        let uuid = self.platform().volume();
         uuid.map_or(Ok(()), |uuid| write!(out, " uuid={uuid}"))
     }
 
     fn drain(&self) -> Result {
         let running = self.running.load(Relaxed);
-        let drained = running.then(
-            || with_engine!(&self.engine, e => self.executor().block_on_interruptible(e.drain())),
-        );
+        let drained = running.then(|| self.executor().block_on_interruptible(self.engine.drain()));
         let drained = drained.flatten().unwrap_or_else(|| {
-            with_engine!(&self.engine, e => e.cancel_drain());
+            self.engine.cancel_drain();
             Err(DrainError::Interrupted)
         });
         drained.map_err(|error| {
-            let table = self.host().table;
+            let table = self.platform().table;
             table.log(Level::Warning, &format_args!("cannot drain: {error}"));
             match error {
                 DrainError::ReadOnly => EROFS,
@@ -193,12 +200,14 @@ impl Target for Volume {
     fn new(table: Table, words: Words<'_>) -> Result<Self, Refusal> {
         let (config, _) = Config::parse(words.iter().map(text))
             .map_err(|error| refuse(table, EINVAL, c"Invalid table line", &error))?;
+        stl::check_built(config.layout)
+            .map_err(|error| refuse(table, EINVAL, c"Layout not built", &error))?;
         let open = |word| open_disk(table, words.iter().nth(word).unwrap_or_default());
         let disk = open(DISK_WORD)?;
         let cache_dev = Config::cache_dev_word(words.iter().map(text)).map(open);
-        let host = Host::new(table, disk, cache_dev.transpose()?)
+        let platform = Kernel::new(table, disk, cache_dev.transpose()?)
             .map_err(|_| refuse_volume(table, stl::Error::NoMemory))?;
-        let engine = probe(&host, &config).and_then(|plan| AnyEngine::new(host, config, plan));
+        let engine = probe(&platform, &config).and_then(|plan| allocate(platform, config, plan));
         Ok(Self {
             engine: engine.map_err(|error| refuse_volume(table, error))?,
             throttle: Throttle::new(),
@@ -209,18 +218,18 @@ impl Target for Volume {
     }
 
     fn disk(&self) -> &Device {
-        self.host().disk.device()
+        self.platform().disk.device()
     }
 
     fn second_device(&self) -> Option<&Device> {
-        self.host().cache_dev.as_ref().map(Disk::device)
+        self.platform().cache_dev.as_ref().map(Disk::device)
     }
 
     fn map<'a>(&self, bio: Incoming<'a, Token>) -> Mapped<'a> {
-        let command = host::command(bio.bio());
-        let route = command.map(|command| with_engine!(&self.engine, e => e.map(command)));
+        let command = platform::command(bio.bio());
+        let route = command.map(|command| self.engine.map(command));
         match route.unwrap_or(Route::Fail) {
-            Route::Remap { to, len, pinned } => match self.host().locate(to) {
+            Route::Remap { to, len, pinned } => match self.platform().locate(to) {
                 Ok((disk, sector)) => {
                     bio.remap(disk.device(), sector, len.0, Token::Remapped(pinned))
                 }
@@ -241,25 +250,25 @@ impl Target for Volume {
 
     fn receive(&self, bio: Bio) {
         self.throttle.count(&bio);
-        with_engine!(&self.engine, e => e.submit(bio));
+        self.engine.submit(bio);
     }
 
     fn end_io(&self, token: Token, disk_failed: bool) {
         let result = if disk_failed { Err(IoError) } else { Ok(()) };
         match token {
-            Token::Remapped(pinned) => with_engine!(&self.engine, e => e.end_io(pinned, result)),
+            Token::Remapped(pinned) => self.engine.end_io(pinned, result),
             Token::Deferred(share) => self.throttle.release(share),
         }
     }
 
     /// A suspend waits for every message in progress, so it ends a drain.
     fn suspending(&self, suspending: bool) {
-        with_engine!(&self.engine, e => e.bar_drains(suspending));
+        self.engine.bar_drains(suspending);
     }
 
     fn suspended(&self) {
         if self.running.xchg(false, Relaxed) {
-            with_engine!(&self.engine, e => self.executor().block_on(e.stop()));
+            self.executor().block_on(self.engine.stop());
         }
         // The futures hold the engine, which holds the executor.
         self.executor().load(Array::empty());
@@ -270,7 +279,7 @@ impl Target for Volume {
     fn prepare_resume(&self) -> Result {
         let loaded = self.load();
         self.lost.store(loaded.is_err(), Relaxed);
-        let (Err(error), table) = (loaded, self.host().table) else {
+        let (Err(error), table) = (loaded, self.platform().table) else {
             return Ok(());
         };
         table.log(Level::Error, &error);
@@ -286,14 +295,14 @@ impl Target for Volume {
     fn resume(&self) {
         self.in_service.store(true, Relaxed);
         if self.lost.load(Relaxed) {
-            return self.host().table.raise_event();
+            return self.platform().table.raise_event();
         }
         self.running.store(true, Relaxed);
         self.executor().start();
     }
 
     fn report(&self, report: Report, out: &mut Text<'_>) -> fmt::Result {
-        let config = with_engine!(&self.engine, e => e.config());
+        let config = self.engine.config();
         let disk = self.disk().name();
         let cache_dev = self.second_device().map_or("", Device::name);
         match report {
@@ -318,7 +327,7 @@ impl Target for Volume {
     fn message(&self, words: Words<'_>) -> Result {
         let mut words = words.iter().map(text);
         let complain = |message: &dyn Display| {
-            self.host().table.log(Level::Error, message);
+            self.platform().table.log(Level::Error, message);
             Err(EINVAL)
         };
         match (words.next().unwrap_or_default(), words.len()) {

@@ -1,23 +1,20 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The engine's platform: a volume's open devices, on which all I/O is done at once.
+//! The engine's machine: a volume's open devices, on which all I/O is done at once.
 
 use crate::block::Block;
 use crate::device::{Access, Aligned, Device};
 use anyhow::{anyhow, Result};
 use rustix::rand::{getrandom, GetRandomFlags};
-use std::cell::{Cell, RefCell};
-use std::collections::VecDeque;
+use std::cell::Cell;
 use std::ops::Deref;
 use std::rc::Rc;
-use stl::hosted::{Bytes, Payload};
-use stl::layout::Layout;
-use stl::plan::Plan;
+use stl::hosted::{Bytes, Io, Machine, Payload, Scheduler, Simple};
 use stl::platform::{
     self, CacheGeometry, Condition, Data, Geometry, IoError, IoResult, NoMemory, ZoneReport,
 };
 use stl::units::{Device as Role, DiskSector, Sectors, ZoneId};
-use stl::{Config, Event, Platform, State, Task, TaskSet};
+use stl::{Event, Task};
 
 /// A handle, since the engine owns its platform and the commands use the devices too.
 #[derive(Clone)]
@@ -37,9 +34,8 @@ pub struct Shared {
     geometry: Geometry,
     /// Whether the engine is shown the devices as a wipe would leave them.
     as_if_wiped: Cell<bool>,
-    events: RefCell<Vec<Event>>,
+    scheduler: Simple,
     last_error: Cell<Option<anyhow::Error>>,
-    woken: Cell<bool>,
 }
 
 impl Host {
@@ -58,9 +54,8 @@ impl Host {
             cache,
             geometry,
             as_if_wiped: Cell::default(),
-            events: RefCell::default(),
+            scheduler: Simple::default(),
             last_error: Cell::default(),
-            woken: Cell::default(),
         })))
     }
 
@@ -91,11 +86,11 @@ impl Host {
 
     /// What the engine has had to tell since this was last called.
     pub fn take_events(&self) -> Vec<Event> {
-        self.events.take()
+        self.scheduler.take_events()
     }
 
     pub fn take_woken(&self) -> bool {
-        self.woken.take()
+        !self.scheduler.take_woken().is_empty()
     }
 
     /// The engine's refusal, with what the system said if it was for an I/O error.
@@ -107,11 +102,32 @@ impl Host {
         explained.context(self.disk.block.to_string())
     }
 
-    fn noted<T>(&self, result: Result<T>) -> IoResult<T> {
-        result.map_err(|error| {
-            self.last_error.set(Some(error));
-            IoError
-        })
+    fn read(&self, from: DiskSector, into: &mut [u8]) -> Result<()> {
+        if self.as_if_wiped.get() {
+            into.fill(0);
+            return Ok(());
+        }
+        let (device, from) = self.locate(from);
+        device.read(from, into)
+    }
+
+    fn write(&self, to: DiskSector, len: Sectors, data: Data<'_, Self>) -> Result<()> {
+        let (device, to) = self.locate(to);
+        match data {
+            Data::Buffer(buffer, at) => device.write(to, buffer.part(at, len)),
+            Data::Request(request, _) => match *request {},
+            Data::Zeros => device.write(to, &Aligned::new(len)),
+        }
+    }
+
+    fn report(&self, first: ZoneId, into: &mut [ZoneReport]) -> Result<()> {
+        into.copy_from_slice(&self.disk.report(first, into.len())?);
+        for zone in into.iter_mut().filter(|_| self.as_if_wiped.get()) {
+            if matches!(zone.condition, Condition::Partial(_) | Condition::Full) {
+                zone.condition = Condition::Empty;
+            }
+        }
+        Ok(())
     }
 }
 
@@ -138,23 +154,17 @@ impl Payload for Request {
 
 pub type Buffer = Bytes<Aligned>;
 
-impl Platform for Host {
-    type Lock<T: Send> = RefCell<T>;
-    type Array<T: Send> = Vec<T>;
+impl Machine for Host {
     type Buffer = Buffer;
     type Request = Request;
-    type Queue = VecDeque<Request>;
 
-    fn state<L: Layout<Self>>(
-        &self,
-        plan: &Plan,
-        config: &Config,
-    ) -> Result<Self::Lock<State<Self, L>>, NoMemory> {
-        State::new(self, plan, config).map(RefCell::new)
+    fn geometry(&self) -> &Geometry {
+        &self.geometry
     }
 
-    fn array<T: Default + Send>(&self, len: usize) -> Result<Vec<T>, NoMemory> {
-        stl::hosted::array(len)
+    /// Its clock stands still: a volume is stopped before it would find itself idle.
+    fn scheduler(&self) -> &impl Scheduler {
+        &self.scheduler
     }
 
     fn buffer(&self, head: Sectors, payload: Sectors) -> Result<Buffer, NoMemory> {
@@ -162,76 +172,29 @@ impl Platform for Host {
         Ok(Buffer { head, bytes })
     }
 
-    fn geometry(&self) -> &Geometry {
-        &self.geometry
-    }
-
-    async fn read(
-        &self,
-        _: Task,
-        from: DiskSector,
-        len: Sectors,
-        into: &mut Buffer,
-        at: Sectors,
-    ) -> IoResult {
-        let into = into.part_mut(at, len);
-        if self.as_if_wiped.get() {
-            into.fill(0);
-            return Ok(());
-        }
-        let (device, from) = self.locate(from);
-        self.noted(device.read(from, into))
-    }
-
-    async fn write(&self, _: Task, to: DiskSector, len: Sectors, data: Data<'_, Self>) -> IoResult {
-        let (device, to) = self.locate(to);
-        self.noted(match data {
-            Data::Buffer(buffer, at) => device.write(to, buffer.part(at, len)),
-            Data::Request(request, _) => match *request {},
-            Data::Zeros => device.write(to, &Aligned::new(len)),
+    async fn execute(&self, _: Task, io: Io<'_, Self>) -> IoResult {
+        let result = match io {
+            Io::Read {
+                from,
+                len,
+                into,
+                at,
+            } => self.read(from, into.part_mut(at, len)),
+            Io::Write { to, len, data } => self.write(to, len, data),
+            Io::Flush(role) => self.device(role).flush(),
+            Io::Reset(zone) => self.disk.reset(zone),
+            Io::Finish(zone) => self.disk.finish(zone),
+            Io::Report { first, into } => self.report(first, into),
+        };
+        result.map_err(|error| {
+            self.last_error.set(Some(error));
+            IoError
         })
-    }
-
-    async fn flush(&self, _: Task, role: Role) -> IoResult {
-        self.noted(self.device(role).flush())
-    }
-
-    async fn reset(&self, _: Task, zone: ZoneId) -> IoResult {
-        self.noted(self.disk.reset(zone))
-    }
-
-    async fn finish(&self, _: Task, zone: ZoneId) -> IoResult {
-        self.noted(self.disk.finish(zone))
-    }
-
-    async fn report(&self, _: Task, first: ZoneId, into: &mut [ZoneReport]) -> IoResult {
-        into.copy_from_slice(&self.noted(self.disk.report(first, into.len()))?);
-        for zone in into.iter_mut().filter(|_| self.as_if_wiped.get()) {
-            if matches!(zone.condition, Condition::Partial(_) | Condition::Full) {
-                zone.condition = Condition::Empty;
-            }
-        }
-        Ok(())
-    }
-
-    fn wake(&self, _: TaskSet) {
-        self.woken.set(true);
-    }
-
-    /// The clock stands still: a volume is stopped before it would find itself idle.
-    fn set_alarm(&self, _: Task, _: u64) {}
-
-    fn now_ms(&self) -> u64 {
-        0
     }
 
     fn random(&self) -> u64 {
         let mut bytes = [0; 8];
         getrandom(&mut bytes, GetRandomFlags::empty()).expect("a kernel with getrandom");
         u64::from_ne_bytes(bytes)
-    }
-
-    fn notify(&self, event: Event) {
-        self.events.borrow_mut().push(event);
     }
 }

@@ -6,22 +6,19 @@
 //! more than the geometry needs, or works without end.
 
 use fastrand::Rng;
-use smrsim::drive::{self, Command, Drive, Reply, Sector, ZoneInfo};
+use smrsim::drive::{Command, Drive, Reply, Sector};
 use std::cell::{Cell, RefCell, RefMut};
-use std::collections::VecDeque;
 use std::sync::mpsc::Sender;
-use stl::hosted::{Bytes, Payload};
-use stl::layout::Layout;
-use stl::plan::Plan;
-use stl::platform::{self, Condition, Data, Geometry, IoError, IoResult, NoMemory, ZoneReport};
-use stl::units::{Device, DiskSector, Sectors, ZoneId};
-use stl::{Config, Event, Platform, State, Task, TaskSet};
+use stl::hosted::{Bytes, Io, Machine, Payload, Scheduler, Simple};
+use stl::platform::{self, Data, Geometry, IoError, IoResult, NoMemory};
+use stl::units::{Device, DiskSector, Sectors};
+use stl::{Event, Task};
 
 /// How many holds of the lock and commands one operation may take.
 const PATIENCE: u32 = 1_000_000;
 
-/// The tables whose size is the same on every disk.
-const FIXED_BYTES: u64 = 36 << 10;
+/// The state, and the tables whose size is the same on every disk.
+const FIXED_BYTES: u64 = 42 << 10;
 
 /// See the [module](self).
 pub struct Host {
@@ -29,10 +26,7 @@ pub struct Host {
     drives: Vec<RefCell<Drive>>,
     geometry: Geometry,
     rng: RefCell<Rng>,
-    events: RefCell<Vec<Event>>,
-    woken: Cell<TaskSet>,
-    now_ms: Cell<u64>,
-    alarm_ms: Cell<Option<u64>>,
+    pub(crate) scheduler: Simple,
     work: Cell<u32>,
     table_bytes: Cell<u64>,
     /// How much memory the tables may take for each sector of the disk, beyond [`FIXED_BYTES`].
@@ -50,10 +44,7 @@ impl Host {
                 .collect(),
             bytes_per_sector: Cell::default(),
             rng: RefCell::new(Rng::with_seed(seed)),
-            events: RefCell::default(),
-            woken: Cell::default(),
-            now_ms: Cell::default(),
-            alarm_ms: Cell::default(),
+            scheduler: Simple::default(),
             work: Cell::default(),
             table_bytes: Cell::default(),
         }
@@ -71,27 +62,13 @@ impl Host {
 
     /// What the engine has told the operator since this was last called.
     pub fn take_events(&self) -> Vec<Event> {
-        self.events.take()
+        self.scheduler.take_events()
     }
 
     /// Begins an operation, with fresh allowances of work and memory.
     pub(crate) fn begin(&self) {
         self.work.take();
         self.table_bytes.take();
-    }
-
-    pub(crate) fn take_woken(&self) -> TaskSet {
-        self.woken.take()
-    }
-
-    /// Moves the clock on to the alarm. False if none is set.
-    pub(crate) fn sleep(&self) -> bool {
-        let Some(at) = self.alarm_ms.take() else {
-            return false;
-        };
-        self.now_ms.set(at);
-        Platform::wake(&self, TaskSet::BACKGROUND);
-        true
     }
 
     pub(crate) fn run(&self, device: Device, command: Command) -> IoResult<Reply> {
@@ -121,16 +98,6 @@ impl Host {
     fn spend(&self) {
         self.work.set(self.work.get() + 1);
         assert!(self.work.get() < PATIENCE, "an endless loop");
-    }
-}
-
-/// The engine's lock.
-pub struct Lock<'a, T>(&'a Host, RefCell<T>);
-
-impl<T> platform::Lock<T> for Lock<'_, T> {
-    fn with<R>(&self, f: impl FnOnce(&mut T) -> R) -> R {
-        self.0.spend();
-        f(&mut self.1.borrow_mut())
     }
 }
 
@@ -176,41 +143,24 @@ impl Payload for Request {
 
 type Buffer = Bytes<Vec<u8>>;
 
-fn report(zone: ZoneInfo) -> ZoneReport {
-    ZoneReport {
-        condition: match (zone.condition, zone.written) {
-            (_, Some(0)) => Condition::Empty,
-            (_, Some(written)) => Condition::Partial(Sectors(written)),
-            (drive::Condition::Conventional, _) => Condition::Conventional,
-            (drive::Condition::Full, _) => Condition::Full,
-            (drive::Condition::ReadOnly, _) => Condition::ReadOnly,
-            _ => Condition::Offline,
-        },
-        capacity: Sectors(zone.capacity),
+fn sectors(data: Data<'_, &Host>, len: Sectors) -> Vec<Sector> {
+    match data {
+        Data::Buffer(buffer, at) => Sector::split(buffer.part(at, len)).collect(),
+        Data::Request(request, skip) => request.part(skip, len).to_vec(),
+        Data::Zeros => vec![Sector::ZERO; len.0 as usize],
     }
 }
 
-impl<'a> Platform for &'a Host {
-    type Lock<T: Send> = Lock<'a, T>;
-    type Array<T: Send> = Box<[T]>;
+impl Machine for &Host {
     type Buffer = Buffer;
     type Request = Request;
-    type Queue = VecDeque<Request>;
 
-    fn state<L: Layout<Self>>(
-        &self,
-        plan: &Plan,
-        config: &Config,
-    ) -> Result<Self::Lock<State<Self, L>>, NoMemory> {
-        Ok(Lock(self, RefCell::new(State::new(self, plan, config)?)))
+    fn geometry(&self) -> &Geometry {
+        &self.geometry
     }
 
-    fn array<T: Default + Send>(&self, len: usize) -> Result<Box<[T]>, NoMemory> {
-        let total = self.table_bytes.get() + (len * size_of::<T>()) as u64;
-        let limit = FIXED_BYTES + self.bytes_per_sector.get() * self.geometry.size.0;
-        assert!(total <= limit, "tables of {total} bytes");
-        self.table_bytes.set(total);
-        Ok(std::iter::repeat_with(T::default).take(len).collect())
+    fn scheduler(&self) -> &impl Scheduler {
+        &self.scheduler
     }
 
     fn buffer(&self, head: Sectors, payload: Sectors) -> Result<Buffer, NoMemory> {
@@ -224,69 +174,41 @@ impl<'a> Platform for &'a Host {
         Ok(Buffer { head, bytes })
     }
 
-    fn geometry(&self) -> &Geometry {
-        &self.geometry
-    }
-
-    async fn read(
-        &self,
-        _: Task,
-        from: DiskSector,
-        len: Sectors,
-        into: &mut Buffer,
-        at: Sectors,
-    ) -> IoResult {
-        Sector::join(&self.read_sectors(from, len)?, into.part_mut(at, len));
-        Ok(())
-    }
-
-    async fn write(&self, _: Task, to: DiskSector, len: Sectors, data: Data<'_, Self>) -> IoResult {
-        let data = match data {
-            Data::Buffer(buffer, at) => Sector::split(buffer.part(at, len)).collect(),
-            Data::Request(request, skip) => request.part(skip, len).to_vec(),
-            Data::Zeros => vec![Sector::ZERO; len.0 as usize],
-        };
-        self.write_sectors(to, data)
-    }
-
-    async fn flush(&self, _: Task, device: Device) -> IoResult {
-        self.run(device, Command::Flush).map(drop)
-    }
-
-    async fn reset(&self, _: Task, zone: ZoneId) -> IoResult {
-        self.run(Device::Disk, Command::Reset(zone.0)).map(drop)
-    }
-
-    async fn finish(&self, _: Task, zone: ZoneId) -> IoResult {
-        self.run(Device::Disk, Command::Finish(zone.0)).map(drop)
-    }
-
-    async fn report(&self, _: Task, first: ZoneId, into: &mut [ZoneReport]) -> IoResult {
-        for (place, zone) in into.iter_mut().zip(first.0..) {
-            *place = report(self.drive().zone(zone));
+    async fn execute(&self, _: Task, io: Io<'_, Self>) -> IoResult {
+        match io {
+            Io::Read {
+                from,
+                len,
+                into,
+                at,
+            } => Sector::join(&self.read_sectors(from, len)?, into.part_mut(at, len)),
+            Io::Write { to, len, data } => self.write_sectors(to, sectors(data, len))?,
+            Io::Flush(device) => drop(self.run(device, Command::Flush)?),
+            Io::Reset(zone) => drop(self.run(Device::Disk, Command::Reset(zone.0))?),
+            Io::Finish(zone) => drop(self.run(Device::Disk, Command::Finish(zone.0))?),
+            Io::Report { first, into } => {
+                for (report, zone) in into.iter_mut().zip(first.0..) {
+                    *report = self.drive().zone(zone).report();
+                }
+            }
         }
         Ok(())
-    }
-
-    fn wake(&self, tasks: TaskSet) {
-        self.woken.set(TaskSet(self.woken.get().0 | tasks.0));
-    }
-
-    fn set_alarm(&self, _: Task, delay_ms: u64) {
-        let at = self.now_ms.get() + delay_ms;
-        self.alarm_ms
-            .set(Some(self.alarm_ms.get().map_or(at, |set| set.min(at))));
-    }
-
-    fn now_ms(&self) -> u64 {
-        self.now_ms.get()
     }
 
     fn random(&self) -> u64 {
         self.rng.borrow_mut().u64(..)
     }
 
-    fn notify(&self, event: Event) {
-        self.events.borrow_mut().push(event);
+    fn allocate(&self, bytes: usize) -> Result<(), NoMemory> {
+        let total = self.table_bytes.get() + bytes as u64;
+        let limit = FIXED_BYTES + self.bytes_per_sector.get() * self.geometry.size.0;
+        assert!(total <= limit, "tables of {total} bytes");
+        self.table_bytes.set(total);
+        Ok(())
+    }
+
+    fn hold<T>(&self, locked: impl FnOnce() -> T) -> T {
+        self.spend();
+        locked()
     }
 }

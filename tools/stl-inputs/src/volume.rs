@@ -8,11 +8,11 @@ use smrsim::drive::Sector;
 use std::rc::Rc;
 use std::sync::mpsc::channel;
 use stl::config::LayoutKind;
-use stl::hosted::{at_once, poll, AnyEngine, Job};
+use stl::hosted::{at_once, poll, AnyEngine, Job, Scheduler};
 use stl::plan::Plan;
 use stl::platform::{IoError, IoResult, Op};
 use stl::units::Sectors;
-use stl::{Config, DrainError, Error, Platform, Route, Status, Task, TaskSet};
+use stl::{Config, DrainError, Error, Route, Status, Task, TaskSet};
 
 /// A running volume. Dropping it is a crash of the host. Lengths are in sectors.
 pub struct Volume<'a> {
@@ -54,7 +54,7 @@ impl<'a> Volume<'a> {
         at_once(Rc::clone(&engine).open())?;
         let spawn = |task| (task, Rc::clone(&engine).run(task));
         let tasks = Task::background().map(spawn).collect();
-        host.wake(TaskSet::BACKGROUND);
+        host.scheduler.wake(TaskSet::BACKGROUND);
         Ok(Self {
             host,
             engine,
@@ -159,8 +159,8 @@ impl<'a> Volume<'a> {
             if let Some(outcome) = outcome() {
                 return outcome;
             }
-            let woken = self.host.take_woken();
-            let alive = !woken.is_empty() || self.host.sleep();
+            let woken = self.host.scheduler.take_woken();
+            let alive = !woken.is_empty() || self.host.scheduler.ring(|_| true);
             assert!(alive, "a hang: {}", self.status());
             self.tasks
                 .retain_mut(|(task, job)| !woken.contains(*task) || poll(job.as_mut()).is_none());

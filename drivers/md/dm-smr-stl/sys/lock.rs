@@ -12,6 +12,8 @@ use pin_init::Wrapper;
 /// # Invariants
 ///
 /// `lock` is initialised, and `value` is used only while it is held.
+// With the fields in this order, the code that takes the lock is the same for every `T`.
+#[repr(C)]
 #[pin_data]
 pub(crate) struct IrqLock<T> {
     #[pin]

@@ -93,6 +93,8 @@ impl<T> DerefMut for Array<T> {
 }
 
 impl<T> Drop for Array<T> {
+    // Each way out of a constructor drops all that it has made so far.
+    #[inline(never)]
     fn drop(&mut self) {
         let allocated = size_of_val::<[T]>(self) > 0;
         // SAFETY: the values and their memory are owned, and are not used again.

@@ -5,6 +5,8 @@
 use super::command::Rule;
 use super::spec::Spec;
 use rustc_hash::FxHashSet;
+use stl::platform;
+use stl::units::Sectors;
 
 /// The state of a zone, as ZBC names it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -40,6 +42,25 @@ pub struct ZoneInfo {
     pub written: Option<u64>,
     /// The state.
     pub condition: Condition,
+}
+
+impl ZoneInfo {
+    /// The same, as the engine takes it.
+    pub fn report(&self) -> platform::ZoneReport {
+        let condition = match (self.condition, self.written) {
+            (_, Some(0)) => platform::Condition::Empty,
+            (_, Some(written)) => platform::Condition::Partial(Sectors(written)),
+            (Condition::Conventional, _) => platform::Condition::Conventional,
+            (Condition::Full, _) => platform::Condition::Full,
+            (Condition::ReadOnly, _) => platform::Condition::ReadOnly,
+            _ => platform::Condition::Offline,
+        };
+        let capacity = Sectors(self.capacity);
+        platform::ZoneReport {
+            condition,
+            capacity,
+        }
+    }
 }
 
 #[derive(Clone, Copy, Default)]

@@ -124,7 +124,7 @@ pub(super) struct Meter {
 
 impl Meter {
     pub(super) fn new(spec: Spec, rig: &Rig) -> Self {
-        let (plan, time) = (rig.plan(), rig.host.now.get());
+        let (plan, time) = (rig.plan(), rig.host.scheduler.now());
         let histogram = || Histogram::new(3).expect("a precision that it offers");
         Self {
             start: Moment {
@@ -158,7 +158,7 @@ impl Meter {
     }
 
     pub(super) fn end(&mut self, ended: &Ended, rig: &Rig) {
-        let now = rig.host.now.get();
+        let now = rig.host.scheduler.now();
         self.requests += 1;
         if ended.moves_data {
             self.latencies += (now - ended.began) / 1000;
@@ -193,7 +193,7 @@ impl Meter {
 
     fn now(&self, rig: &Rig) -> Moment {
         Moment {
-            time: rig.host.now.get(),
+            time: rig.host.scheduler.now(),
             conventional: self.conventional.free_at,
             requests: self.requests,
         }
@@ -214,9 +214,9 @@ impl Meter {
         };
         let (read, written) = traffic(rig);
         let read_back_ratio = time_read(rig, read_back)?;
-        let (paused, (paused_read, paused_written)) = (rig.host.now.get(), traffic(rig));
+        let (paused, (paused_read, paused_written)) = (rig.host.scheduler.now(), traffic(rig));
         rig.drain()?;
-        let (drained, (drained_read, drained_written)) = (rig.host.now.get(), traffic(rig));
+        let (drained, (drained_read, drained_written)) = (rig.host.scheduler.now(), traffic(rig));
         let cleaned = drained_read.sectors + drained_written.sectors
             - paused_read.sectors
             - paused_written.sectors;
@@ -281,7 +281,7 @@ impl Meter {
 /// Reads the start of the volume in order. Gives the rate, over a conventional disk's.
 fn time_read(rig: &mut Rig, len: u64) -> Result<Option<f64>> {
     const REQUEST: u64 = Sectors::mib(1).0;
-    let (began, len) = (rig.host.now.get(), len.min(rig.plan().capacity().0));
+    let (began, len) = (rig.host.scheduler.now(), len.min(rig.plan().capacity().0));
     let mut conventional = Disk::conventional(rig.host.disk.borrow().spec);
     for start in (0..len).step_by(REQUEST as usize) {
         let len = REQUEST.min(len - start);
@@ -289,7 +289,10 @@ fn time_read(rig: &mut Rig, len: u64) -> Result<Option<f64>> {
         rig.issue(crate::bench::command(Op::Read, start, len));
         while rig.next_ended(1)?.is_some() {}
     }
-    Ok(ratio(conventional.free_at, rig.host.now.get() - began))
+    Ok(ratio(
+        conventional.free_at,
+        rig.host.scheduler.now() - began,
+    ))
 }
 
 impl Figures {

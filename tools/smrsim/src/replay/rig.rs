@@ -12,11 +12,11 @@ use std::pin::pin;
 use std::rc::Rc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::Arc;
-use stl::hosted::{poll, AnyEngine, Job};
+use stl::hosted::{poll, AnyEngine, Job, Machine, Scheduler};
 use stl::plan::Plan;
 use stl::platform::{Command, Op};
 use stl::units::Sectors;
-use stl::{Config, Platform, Route, Status, Task, TaskSet};
+use stl::{Config, Route, Status, Task, TaskSet};
 
 /// A request that has ended. Times are in nanoseconds.
 #[derive(Clone, Copy, Default)]
@@ -63,7 +63,7 @@ impl Rig {
             .map(|task| Rc::clone(&engine).run(task))
             .collect();
         rig.running = Some(Running { engine, tasks });
-        host.wake(TaskSet::BACKGROUND);
+        host.scheduler.wake(TaskSet::BACKGROUND);
         Ok(rig)
     }
 
@@ -117,7 +117,7 @@ impl Rig {
     pub(super) fn issue(&mut self, mut command: Command) {
         let slot = self.busy.trailing_ones() as usize;
         let mut request = Ended {
-            began: self.host.now.get(),
+            began: self.host.scheduler.now(),
             moves_data: matches!(command.op, Op::Read | Op::Write),
             fast: true,
             parts: 0,
@@ -201,7 +201,13 @@ impl Rig {
     /// Polls the tasks that are awake, or else waits for the next event. Returns whether
     /// [`Task::CONTROL`] is to be polled.
     fn step(&mut self) -> Result<bool> {
-        if let Some(event) = self.host.trouble.get() {
+        if let Some(event) = self
+            .host
+            .scheduler
+            .take_events()
+            .into_iter()
+            .rfind(|it| it.is_trouble())
+        {
             bail!("{event}");
         }
         ensure!(
@@ -209,7 +215,7 @@ impl Rig {
             "a request failed: {}",
             self.status()
         );
-        let woken = self.host.woken.take();
+        let woken = self.host.scheduler.take_woken();
         if woken.is_empty() {
             return self.wait().map(|()| false);
         }
@@ -230,20 +236,13 @@ impl Rig {
     fn wait(&mut self) -> Result<()> {
         let host = &self.host;
         let due = host.queue.borrow().front().map(|&(at, _)| at);
-        if let Some((at, tasks)) = host
-            .alarm
-            .get()
-            .filter(|&(at, _)| due.is_none_or(|due| at < due))
-        {
-            host.alarm.set(None);
-            host.now.set(at.max(host.now.get()));
-            host.wake(tasks);
+        if host.scheduler.ring(|at| due.is_none_or(|due| at < due)) {
             return Ok(());
         }
         let Some((at, owner)) = host.queue.borrow_mut().pop_front() else {
             bail!("the engine hangs");
         };
-        host.now.set(at);
+        host.scheduler.advance_to(at);
         match owner {
             Owner::Task(task) => host.serve(task),
             Owner::Remapped(slot, pinned) => {

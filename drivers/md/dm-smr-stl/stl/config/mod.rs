@@ -1,17 +1,21 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! The table line: `<layout> <unit> <disk> [<#opt words> <opt>...]`.
+//!
+//! Parsing looks at no disk. An option that a line leaves out stays `None`, so that `plan` can tell
+//! a default from a choice, and so that the line prints as it was given.
 
+mod error;
 mod value;
 
+pub use error::TableError;
 pub use value::{
     parse_size, Amount, Cleaning, Count, Destage, LayoutKind, Media, Promotion, Recovery,
     StreamCount, TrackCount, WearLimit, MAX_RINGS, MAX_STREAMS,
 };
 
-use super::error::TableError;
-use super::format::BLOCK;
-use super::units::Sectors;
+use crate::stl::base::{Sectors, BLOCK};
+use crate::stl::platform::Geometry;
 use core::fmt;
 use value::{parse_number, Setting};
 
@@ -64,6 +68,17 @@ impl LayoutKind {
     /// The options that it takes.
     pub fn options(self) -> impl Iterator<Item = &'static OptionInfo> {
         OPTIONS.iter().filter(move |o| o.layouts.contains(&self))
+    }
+}
+
+impl Geometry {
+    /// What the device that holds the cache says it is.
+    pub fn media(&self) -> Media {
+        if self.cache_dev.map_or(self.rotates, |cache| cache.rotates) {
+            Media::Rotating
+        } else {
+            Media::Solid
+        }
     }
 }
 
@@ -191,8 +206,9 @@ impl Config {
         }
     }
 
-    /// How many streams it allows, if it would otherwise have `usual`.
-    pub(super) fn streams(&self, usual: u32) -> u32 {
+    /// How many streams the line allows: `usual`, unless it gives a count or its layout has no
+    /// homes.
+    pub(crate) fn streams(&self, usual: u32) -> u32 {
         match self.streams {
             _ if self.layout == LayoutKind::SBlock || self.layout.suits_write_anywhere() => 0,
             Some(StreamCount(count)) => count,

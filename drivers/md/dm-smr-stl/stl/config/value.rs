@@ -2,8 +2,8 @@
 
 //! The values that a table line can hold: words, sizes, shares and counts.
 
-use crate::stl::error::TableError;
-use crate::stl::units::Sectors;
+use super::error::TableError;
+use crate::stl::base::Sectors;
 use core::fmt;
 use core::ops::RangeInclusive;
 
@@ -195,9 +195,9 @@ impl Setting for Sectors {
 /// A size, given outright or as a share of the disk.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Amount {
-    /// So much.
+    /// A size.
     Size(Sectors),
-    /// So many hundredths of a percent.
+    /// A share, in hundredths of a percent.
     Share(u16),
 }
 

@@ -1,18 +1,16 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A block of the log: a label, then records.
+//! A block of the journal: a label, then records.
+
+pub use crate::stl::plan::sizes::{blocks_for, LABEL_BYTES, RECORD_BYTES};
 
 use super::codec::{seal, unseal, Writer};
-use super::{Uuid, BLOCK};
+use crate::stl::base::Uuid;
 
-/// How a block of the log begins.
+/// How a block of the journal begins.
 pub const MAGIC: &[u8; 8] = b"STL-LOG\0";
-/// The frame and the label.
-pub const LABEL_BYTES: usize = 56;
-/// What is left for records.
-pub const RECORD_BYTES: usize = BLOCK.size() - LABEL_BYTES;
 
-/// One use of one half of the log, from a checkpoint until the next.
+/// One use of one half of the journal, from a checkpoint until the next.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Epoch {
     /// One more than the epoch before.
@@ -34,7 +32,7 @@ pub enum Mark {
     Superseded = 3,
 }
 
-/// What ties a block to its place, so that none is taken for another.
+/// What ties a block to its address, so that none is taken for another.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Label {
     /// The volume.
@@ -49,7 +47,7 @@ pub struct Label {
     pub mark: Mark,
 }
 
-/// Clears a block, and gives the place for its records.
+/// Clears a block, and returns a writer for its records.
 pub fn begin(block: &mut [u8]) -> Writer<'_> {
     block.fill(0);
     Writer(block.get_mut(LABEL_BYTES..).unwrap_or_default())
@@ -88,11 +86,4 @@ impl Label {
             first: fields.u32()?,
         })
     }
-}
-
-/// How many blocks hold `count` records of `size` bytes.
-pub fn blocks_for(count: u32, size: usize) -> u32 {
-    let each = RECORD_BYTES.checked_div(size).unwrap_or(0) as u32;
-    let rounded = count.saturating_add(each.saturating_sub(1));
-    rounded.checked_div(each).unwrap_or(u32::MAX)
 }

@@ -1,11 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The header of a record in an E-region, which lists the extents that follow it.
+//! The header of a record in the log, which lists the extents that follow it.
 
 use super::codec::{seal, unseal, Writer};
 use super::record::{pack, unpack};
-use super::Uuid;
-use crate::stl::units::{Extent, Sectors};
+use crate::stl::base::{Extent, Sectors, Uuid};
 
 /// How a record's header begins.
 pub const MAGIC: &[u8; 8] = b"STL-REC\0";
@@ -25,8 +24,8 @@ pub struct EntryList {
 impl EntryList {
     /// Adds an extent, unless the list is full.
     pub fn push(&mut self, extent: Extent) {
-        if let Some(place) = self.packed.get_mut(self.count as usize) {
-            *place = pack(extent);
+        if let Some(word) = self.packed.get_mut(self.count as usize) {
+            *word = pack(extent);
             self.count = self.count.saturating_add(1);
             self.len += extent.len;
         }
@@ -57,9 +56,9 @@ pub struct RecordHeader {
     pub uuid: Uuid,
     /// The start of the volume during which it was written.
     pub chain: u64,
-    /// The number with which its zone joined the ring.
+    /// The number with which its segment joined the ring.
     pub born: u32,
-    /// Where in that zone the header stands.
+    /// Where in that segment the header stands.
     pub offset: Sectors,
     /// Whether recovery may adopt it.
     pub chained: bool,

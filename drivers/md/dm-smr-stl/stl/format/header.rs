@@ -4,8 +4,7 @@
 
 use super::codec::{seal, unseal, Writer};
 use super::record::Bucket;
-use super::Uuid;
-use crate::stl::units::SlotId;
+use crate::stl::base::{SlotId, Uuid};
 
 /// How a bucket header begins.
 pub const MAGIC: &[u8; 8] = b"STL-BKT\0";

@@ -1,11 +1,16 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The records of the log. Each gives the whole new value of one entry of a table.
+//! The records of the journal. Each gives the whole new value of one entry of a table.
+
+pub use crate::stl::plan::sizes::{
+    ADDRESS_BITS, BASE_BYTES, EXTENT_BYTES, PAGE_BLOCKS, PAGE_BYTES, SEGMENT_BYTES,
+};
 
 use super::codec::{Reader, Writer};
 use super::entries;
-use crate::stl::error::Error;
-use crate::stl::units::{EntryId, Extent, HomeId, HostSector, RingId, Sectors, SlotId, ZoneId};
+use crate::stl::base::{
+    EntryId, Error, Extent, HomeId, HostSector, RingId, Sectors, SlotId, ZoneId,
+};
 
 const END: u16 = 0;
 const HOME: u16 = 1;
@@ -17,18 +22,6 @@ const PAGE: u16 = 6;
 const ENTRIES: u16 = 7;
 
 const PREFIX_BYTES: usize = 4;
-/// The size of a chain's record, a home's in one piece, and a slot's without its bitmap.
-pub const BASE_BYTES: usize = 16;
-/// The size of a [`Record::Segment`].
-pub const SEGMENT_BYTES: usize = 20;
-/// The size of a [`Record::Extent`].
-pub const EXTENT_BYTES: usize = 24;
-/// How many S-blocks a [`Record::Page`] has.
-pub const PAGE_BLOCKS: usize = 64;
-/// Its size.
-pub const PAGE_BYTES: usize = 8 + 4 * PAGE_BLOCKS;
-/// An extent is packed in eight bytes: its start in so many bits, and its length above them.
-pub const ADDRESS_BITS: u32 = 48;
 
 const NO_ZONE: u32 = u32::MAX;
 const NO_BUCKET: u64 = u64::MAX;
@@ -81,13 +74,13 @@ pub enum Record<'a> {
         /// Where its first header will be.
         first: SlotId,
     },
-    /// A zone's part in a ring.
+    /// A segment's part in a ring.
     Segment {
         /// Which.
         zone: ZoneId,
         /// The ring, if it is in one.
         ring: Option<RingId>,
-        /// Greater for a zone that joined later.
+        /// Greater for a segment that joined later.
         born: u32,
         /// How much of it is written.
         length: Sectors,
@@ -100,7 +93,7 @@ pub enum Record<'a> {
         entry: EntryId,
         /// The sectors that it maps. It is empty if the entry is free.
         extent: Extent,
-        /// The zone that holds them.
+        /// The segment that holds them.
         zone: ZoneId,
         /// Where in that.
         offset: Sectors,
@@ -112,11 +105,11 @@ pub enum Record<'a> {
         /// See [`super::entries`].
         packed: &'a [u8],
     },
-    /// A page of the map of S-blocks.
+    /// A page of a block map.
     Page {
         /// Which.
         number: u32,
-        /// Four bytes for each S-block.
+        /// Four bytes for each block.
         places: &'a [u8; 4 * PAGE_BLOCKS],
     },
 }

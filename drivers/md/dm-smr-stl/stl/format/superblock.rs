@@ -3,13 +3,11 @@
 //! The superblock. It fits in one sector, so that a power cut cannot tear it.
 
 use super::codec::{seal, unseal, Reader, Writer};
-use super::Uuid;
+use crate::stl::base::{Device, DiskSector, Error, Sectors, Uuid};
 use crate::stl::config::{
     Amount, Cleaning, Config, Destage, LayoutKind, Media, Promotion, StreamCount, MAX_STREAMS,
 };
-use crate::stl::error::Error;
 use crate::stl::plan::{Params, Plan, Rings, Shape, Shingles};
-use crate::stl::units::{Device, DiskSector, Sectors};
 
 /// How a superblock begins.
 pub const MAGIC: &[u8; 8] = b"SMR-STL\0";

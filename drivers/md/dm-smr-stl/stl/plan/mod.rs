@@ -3,37 +3,48 @@
 //! Where a volume's parts lie on its disk.
 //!
 //! The *area* is the cache device or, without one, the leading conventional zones. It holds, in
-//! order: a superblock alone in the first MiB, a mirror of the log, any slots or segments, the log's other
-//! mirror, and the other superblock. The sequential zones are the pool, for homes and rings and a
-//! few spares. A layout without slots can do without an area: its log then takes the first of them.
+//! order: a superblock alone in the first MiB, a mirror of the journal, any slots or segments, the
+//! journal's other mirror, and the other superblock. The sequential zones are the pool, for homes,
+//! rings and a few spares. A layout without slots can do without an area: its journal then takes
+//! the first sequential zones.
+//!
+//! A plan is pure arithmetic, fixed when the disk is formatted and kept in the superblock. One that
+//! is read from a disk passes [`Plan::check`] before anything else uses it. Each layout is planned
+//! here, so that the folders below can ask what a volume has and need not ask which layout it is.
 
-mod log;
+mod entries;
+mod journal;
 mod rings;
 mod segments;
 mod shape;
 mod shingles;
+pub(crate) mod sizes;
 mod slots;
 mod tracks;
 
+pub(crate) use entries::{EntryFields, ENTRY_RESERVE};
 pub use rings::Rings;
 pub use shape::Shape;
 pub use shingles::{default_unshingled, Shingles};
+pub use slots::SlotCost;
+pub(crate) use slots::SLOT_MEMORY;
 pub(crate) use tracks::Tracks;
 
-use super::config::{Config, LayoutKind, Promotion, MAX_STREAMS};
-use super::error::{Error, Value};
-use super::layers::Span;
-use super::platform::Geometry;
-use super::units::{Device, DiskSector, Extent, HomeId, HostSector, Sectors};
+use crate::stl::base::{
+    Device, DiskSector, Error, Extent, HomeId, HostSector, Sectors, Span, Value,
+};
+use crate::stl::config::{Config, LayoutKind, Promotion, MAX_STREAMS};
+use crate::stl::platform::Geometry;
 
 /// What must be zeros on a blank disk. Only the superblock is ever written here.
 pub const BLANK_AREA: Sectors = Sectors::mib(1);
 
 /// One for cleaning to write to, and one so that it need not wait for a reset.
-pub(super) const MIN_SPARE_ZONES: u32 = 2;
-/// One more spare, to stand in for a failed zone, for every so many.
-pub(super) const ZONES_PER_SPARE: u32 = 512;
-/// By default there are spares for so many streams, as long as one zone in so many is enough.
+pub(crate) const MIN_SPARE_ZONES: u32 = 2;
+/// One more spare, to stand in for a failed zone, for each this many zones.
+pub(crate) const ZONES_PER_SPARE: u32 = 512;
+/// By default `USUAL_STREAMS` get a spare zone each, if that takes at most one zone in
+/// `ZONES_PER_STREAM`.
 const USUAL_STREAMS: u32 = 6;
 const ZONES_PER_STREAM: u32 = 8;
 
@@ -59,13 +70,14 @@ pub struct Plan {
     pub homes: u32,
     /// Whether homes may have fronts, and lie in several pieces. Streams need that.
     pub in_pieces: bool,
-    /// Where each mirror of the log starts. A mirror is two halves, one after the other.
+    /// Where each mirror of the journal starts. A mirror is two halves, one after the other.
     pub mirrors: [DiskSector; 2],
     /// The length of a half.
     pub log_blocks: u32,
     /// Where the first slot starts.
     pub cache_start: DiskSector,
-    /// How many slots there are or, in a layout with rings, entries of the extent map. For `caveat`, places.
+    /// How many slots there are. A layout with rings has none, and the superblock keeps the size of
+    /// its extent map in their place.
     pub slots: u32,
     /// See [`Rings`].
     pub rings: Rings,
@@ -123,7 +135,7 @@ impl Plan {
     /// Like [`Plan::new`], but gives up the spares for streams, one by one, if a table of `length`
     /// then fits. If it still does not, this is the usual plan.
     #[inline(never)]
-    pub(super) fn for_length(
+    pub(crate) fn for_length(
         config: &Config,
         geometry: &Geometry,
         shape: Shape,
@@ -178,7 +190,7 @@ impl Plan {
         plan.check_limits(geometry).map(|()| plan)
     }
 
-    /// Whether the cache is an E-region, rather than slots.
+    /// Whether the cache is a log, rather than slots.
     pub fn has_rings(&self) -> bool {
         !self.has_slots() && !self.has_shingles()
     }
@@ -194,7 +206,7 @@ impl Plan {
 
     /// Fails unless a plan read from a disk with `zones` sequential zones could have been made.
     pub fn check(&self, zones: u32) -> Result<(), Error> {
-        let zones = zones.saturating_sub(self.log_zones());
+        let zones = zones.saturating_sub(self.journal_zones());
         let sound = self.params.layout.allows_unit(self.params.unit)
             && !self.home_size().is_zero()
             && if self.has_shingles() {
@@ -208,7 +220,7 @@ impl Plan {
                         self.are_slots_sound()
                     }
             }
-            && self.is_log_sound();
+            && self.is_journal_sound();
         sound.then_some(()).ok_or(Error::Damaged(
             "the superblock's regions do not fit the disk",
         ))
@@ -253,7 +265,7 @@ impl Plan {
     }
 
     /// Where formatting must leave its mark before it writes anything else, if anywhere.
-    pub(super) fn mark(&self) -> Option<DiskSector> {
+    pub(crate) fn mark(&self) -> Option<DiskSector> {
         let [start, _] = self.shape.area();
         (start.locate().0 == Device::Cache || self.is_log_zoned()).then_some(start)
     }
@@ -269,7 +281,7 @@ impl Plan {
     }
 
     /// The most zones that homes without fronts and the rings can take.
-    pub(super) fn promised_zones(&self) -> u32 {
+    pub(crate) fn promised_zones(&self) -> u32 {
         self.homes.saturating_add(self.ring_overhead() as u32)
     }
 
@@ -289,11 +301,13 @@ impl Plan {
         (HomeId(offset.count(size) as u32), offset.remainder(size))
     }
 
-    pub(super) fn extent_of(&self, home: HomeId, span: Span) -> Extent {
+    #[inline(never)]
+    pub(crate) fn extent_of(&self, home: HomeId, span: Span) -> Extent {
         self.home_extent(home).after(span.start).first(span.len)
     }
 
     /// The sectors of a home.
+    #[inline(never)]
     pub fn home_extent(&self, home: HomeId) -> Extent {
         Extent {
             start: HostSector(0) + self.home_size().times(home.0.into()),

@@ -1,20 +1,19 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! How the layouts with an E-region share out the sequential zones.
+//! How the layouts with a log share out the sequential zones.
 
-use super::{agree, spare_zones, too_few, too_small, Plan};
+use super::entries::ENTRY_RESERVE;
+use super::sizes::{ADDRESS_BITS, ENTRY_ADDRESS_BITS};
+use super::spare_zones;
+use super::{agree, too_few, too_small, Plan};
+use crate::stl::base::{Error, HomeId, RingId, Sectors, Value, BLOCK};
 use crate::stl::config::{Amount, Config, Count, LayoutKind, Promotion, MAX_RINGS, MIN_UNIT};
-use crate::stl::error::{Error, Value};
-use crate::stl::format::record::ADDRESS_BITS;
-use crate::stl::format::{entries, BLOCK};
 use crate::stl::platform::Geometry;
-use crate::stl::region::{entry_bits, ENTRY_RESERVE};
-use crate::stl::units::{HomeId, RingId, Sectors};
 
 const DEFAULT_SHARE: Amount = Amount::Share(100);
 /// By default the extent map has an entry for each block of the cache, in no more than this.
 const MAP_MEMORY: Sectors = Sectors::mib(64);
-/// For `adaptive` it is one part in so many of the disk, within these.
+/// For `adaptive` it is 1/`MAP_SHARE` of the disk, within `MAP_RANGE`.
 const MAP_SHARE: u64 = 140_000;
 const MAP_RANGE: (Sectors, Sectors) = (Sectors::mib(16), Sectors::mib(256));
 /// What `eregion` and `sblock` count for an entry, which is more than it takes.
@@ -38,14 +37,6 @@ pub struct Rings {
     pub total: Sectors,
     /// The length of a segment, or zero if the rings lie in sequential zones.
     pub segment: Sectors,
-}
-
-impl Rings {
-    /// How many rings there are: the caches, then any buffers of S-blocks.
-    pub(crate) fn all(&self, layout: LayoutKind) -> u32 {
-        self.count
-            .saturating_mul(if layout == LayoutKind::SBlock { 2 } else { 1 })
-    }
 }
 
 impl Plan {
@@ -92,9 +83,9 @@ impl Plan {
             Some(amount) => self.zones_each(amount.of(total)),
             None => self
                 .zones_each(DEFAULT_SHARE.of(total))
-                .max(if self.is_blocked() { 1 } else { 2 }),
+                .max(if self.has_sblocks() { 1 } else { 2 }),
         };
-        if self.is_blocked() {
+        if self.has_sblocks() {
             self.rings.spare_zones =
                 self.zones_each(config.spare_size.unwrap_or(DEFAULT_SHARE).of(total));
             for (what, zones) in [
@@ -107,21 +98,21 @@ impl Plan {
             }
         }
         self = self.with_map(config)?;
-        let mut plan = self.with_log_in_area();
+        let mut plan = self.with_journal_in_area();
         if plan.area_need() > shape.area_size() {
-            plan = self.with_log_in_zones();
+            plan = self.with_journal_in_zones();
         }
         plan.share_out(zones, spare)
     }
 
     /// Gives the homes whatever the rest leaves.
     fn share_out(mut self, zones: u32, spare: u32) -> Result<Self, Error> {
-        let each = if self.is_blocked() {
+        let each = if self.has_sblocks() {
             self.rings.count
         } else {
             1
         };
-        let taken = self.ring_overhead() + u64::from(self.log_zones()) + u64::from(spare);
+        let taken = self.ring_overhead() + u64::from(self.journal_zones()) + u64::from(spare);
         let left = u64::from(zones).saturating_sub(taken) as u32;
         self.homes = left.saturating_sub(left.checked_rem(each).unwrap_or(0));
         if self.homes == 0 {
@@ -129,7 +120,7 @@ impl Plan {
             return Err(too_few(what, zones, taken + u64::from(each)));
         }
         if !self.is_addressable() {
-            return Err(Error::Unsuitable(if self.is_blocked() {
+            return Err(Error::Unsuitable(if self.has_sblocks() {
                 "it has too many S-blocks of this size: make them larger"
             } else {
                 "it is too large for this layout: use mucache"
@@ -143,7 +134,7 @@ impl Plan {
         Ok(self)
     }
 
-    /// The entries of a map in so much memory, but no more than the cache has `grain`s.
+    /// How many entries of the extent map fit in `memory`, up to one for each `grain` of the cache.
     fn entries_in(&self, memory: Sectors, grain: Sectors) -> u32 {
         if self.rings.cache_zones == 0 {
             return 0;
@@ -162,7 +153,7 @@ impl Plan {
 
     fn bits_of_each(&self, entries: u64) -> u64 {
         if self.is_adaptive() {
-            entry_bits(self, entries).into()
+            self.entry_bits(entries).into()
         } else {
             ENTRY_BITS
         }
@@ -184,7 +175,7 @@ impl Plan {
 
     fn default_count(&self, geometry: &Geometry, zones: u32) -> u32 {
         let most = match geometry.active_limit() {
-            _ if !self.is_blocked() => 1,
+            _ if !self.has_sblocks() => 1,
             Some(limit) => (limit.saturating_sub(3) / 2).min(MAX_DEFAULT_SECTIONS),
             None => MAX_DEFAULT_SECTIONS,
         };
@@ -193,14 +184,14 @@ impl Plan {
 
     /// Each ring's part of a size, in whole zones.
     pub(super) fn zones_each(&self, size: Sectors) -> u32 {
-        let across = self.ground_capacity().times(self.rings.count.into());
+        let across = self.segment_size().times(self.rings.count.into());
         let least = if self.is_adaptive() { 2 } else { 0 };
         let zones = size.round_up(across).count(across).max(least);
         u32::try_from(zones).unwrap_or(u32::MAX)
     }
 
     fn size_of_each(&self, zones: u32) -> Sectors {
-        let each = self.ground_capacity().times(zones.into());
+        let each = self.segment_size().times(zones.into());
         each.times(self.rings.count.into())
     }
 
@@ -213,7 +204,7 @@ impl Plan {
         if self.has_segments() {
             return 0;
         }
-        let guards = if self.is_blocked() {
+        let guards = if self.has_sblocks() {
             2
         } else {
             self.is_adaptive().into()
@@ -224,11 +215,11 @@ impl Plan {
     }
 
     fn is_addressable(&self) -> bool {
-        let places = self.shape.size.count(self.params.unit);
+        let blocks = self.shape.size.count(self.params.unit);
         let extent = self.shape.size.max(self.ring_cache_size().times(2));
         self.capacity().0 < 1 << ADDRESS_BITS
-            && (!self.is_adaptive() || extent.0 < 1 << entries::ADDRESS_BITS)
-            && (!self.is_blocked() || places < u32::MAX.into())
+            && (!self.is_adaptive() || extent.0 < 1 << ENTRY_ADDRESS_BITS)
+            && (!self.has_sblocks() || blocks < u32::MAX.into())
     }
 
     pub(super) fn are_rings_sound(&self, zones: u32) -> bool {
@@ -242,7 +233,7 @@ impl Plan {
         let entries =
             self.entries_in(Sectors::ZERO, BLOCK)..=self.entries_in(Sectors(u64::MAX), Sectors(1));
         (1..=MAX_RINGS).contains(&count)
-            && entries.contains(&self.slots)
+            && entries.contains(&self.entries())
             && header.0.is_power_of_two()
             && (self.shape.block..=MIN_UNIT).contains(&header)
             && self.shape.zone_capacity >= self.params.unit.times(2)
@@ -255,7 +246,7 @@ impl Plan {
             && self.params.promotion == Promotion::default()
             && self.ring_overhead().saturating_add(self.homes.into()) < zones.into()
             && self.is_addressable()
-            && if self.is_blocked() {
+            && if self.has_sblocks() {
                 cache_zones > 0 && spare_zones > 0 && self.homes.checked_rem(count) == Some(0)
             } else {
                 spare_zones == 0
@@ -289,10 +280,10 @@ impl Plan {
             }
         }
         match config.map_size {
-            Some(size) if self.entries_in(size, self.shape.block) != self.slots => {
+            Some(size) if self.entries_in(size, self.shape.block) != self.entries() => {
                 let bits = self
-                    .bits_of_each(self.slots.into())
-                    .saturating_mul(self.slots.into());
+                    .bits_of_each(self.entries().into())
+                    .saturating_mul(self.entries().into());
                 agree(
                     "map_size",
                     Value::Size(size),
@@ -303,8 +294,8 @@ impl Plan {
         }
     }
 
-    /// How many zones of the drive's limits the log takes: open ones, and active ones.
-    pub(crate) fn log_share(&self) -> (u32, u32) {
+    /// How many zones of the drive's limits the journal takes: open ones, and active ones.
+    pub(crate) fn journal_share(&self) -> (u32, u32) {
         if self.is_log_zoned() {
             (1, 2)
         } else {
@@ -312,22 +303,29 @@ impl Plan {
         }
     }
 
+    /// How many rings there are: the caches, then any buffers of S-blocks.
+    pub(crate) fn ring_count(&self) -> u32 {
+        self.rings
+            .count
+            .saturating_mul(if self.has_sblocks() { 2 } else { 1 })
+    }
+
     /// How many sequential zones the rings keep active.
     pub(crate) fn heads(&self) -> u32 {
         if self.has_segments() {
             0
         } else {
-            self.rings.all(self.params.layout)
+            self.ring_count()
         }
     }
 
-    /// Fails unless the drive can have every head active, the log's too, and one zone more.
+    /// Fails unless the drive can have every head active, the journal's too, and one zone more.
     pub fn check_limits(&self, geometry: &Geometry) -> Result<(), Error> {
         let heads = match self.rings.cache_zones {
             0 => 0,
             _ => self.heads(),
         };
-        let (open, active) = self.log_share();
+        let (open, active) = self.journal_share();
         let needed = u64::from(heads) + u64::from(active) + 1;
         if let Some(limit) = geometry
             .active_limit()
@@ -357,22 +355,22 @@ impl Plan {
     }
 
     /// Whether the data lies in S-blocks, rather than in homes.
-    fn is_blocked(&self) -> bool {
+    fn has_sblocks(&self) -> bool {
         self.params.layout == LayoutKind::SBlock
     }
 
-    pub(crate) fn is_adaptive(&self) -> bool {
+    pub(super) fn is_adaptive(&self) -> bool {
         self.params.layout == LayoutKind::Adaptive
     }
 
-    /// Whether a ring keeps a zone for moving what is live.
+    /// Whether each ring keeps a segment empty, so that live data can always be moved.
     pub(crate) fn is_guarded(&self) -> bool {
-        self.is_blocked() || self.is_adaptive()
+        self.has_sblocks() || self.is_adaptive()
     }
 
-    /// How many entries a map of places has: S-blocks, allocation blocks or tracks.
+    /// How many entries a block map has: S-blocks, allocation blocks or tracks.
     pub(crate) fn blocks(&self) -> u32 {
-        if self.is_blocked() || self.has_shingles() {
+        if self.has_sblocks() || self.has_shingles() {
             self.mapped_units()
         } else {
             0
@@ -387,9 +385,10 @@ impl Plan {
         self.homes.checked_div(self.rings.count).unwrap_or(0)
     }
 
-    /// Sets take the homes in turn, and sections in runs.
+    /// The ring that caches a home. Sets take the homes in turn, and sections take them in runs.
+    #[inline(never)]
     pub(crate) fn cache_of(&self, HomeId(home): HomeId) -> RingId {
-        let ring = if self.is_blocked() {
+        let ring = if self.has_sblocks() {
             home.checked_div(self.section_homes())
         } else {
             home.checked_rem(self.rings.count)
@@ -412,7 +411,8 @@ impl Plan {
         self.section_homes().saturating_add(spare)
     }
 
-    /// How far into the pool the homes start. `adaptive` has its ring before them, where the disk is fastest.
+    /// How far into the pool the homes start. `adaptive` has its ring before them, where the disk
+    /// is fastest.
     pub(crate) fn first_home_position(&self) -> u32 {
         (self.ring_overhead() as u32).saturating_mul(self.is_adaptive().into())
     }
@@ -420,7 +420,7 @@ impl Plan {
     /// How far into the pool a ring looks for a zone: at its section, or beside the homes.
     pub(crate) fn ring_position(&self, RingId(ring): RingId) -> u32 {
         match ring.checked_rem(self.rings.count) {
-            Some(section) if self.is_blocked() => {
+            Some(section) if self.has_sblocks() => {
                 section.saturating_mul(self.block_quota().saturating_add(self.cache_quota()))
             }
             _ if self.is_adaptive() => 0,

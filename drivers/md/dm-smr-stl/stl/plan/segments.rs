@@ -1,35 +1,34 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! An E-region that lies in the area, cut into segments.
+//! Where a log's segments lie: in the area, or one in each sequential zone.
 //!
-//! They are numbered from the area's end. The lowest free one is taken first, so a log that is
-//! little used stays beside the first homes.
+//! Those in the area are numbered from the area's end. The lowest free one is taken first, so a log
+//! that is little used stays beside the first homes.
 
 use super::{too_small, Plan};
+use crate::stl::base::{DiskSector, Error, Sectors, SegmentId};
 use crate::stl::config::Config;
-use crate::stl::error::Error;
-use crate::stl::units::{DiskSector, Sectors, ZoneId};
 
-/// The cache has about so many, unless they would be longer than the most.
+/// The cache has about this many segments, unless that would make them longer than `MAX_SEGMENT`.
 const USUAL_SEGMENTS: u64 = 32;
 const MAX_SEGMENT: Sectors = Sectors::mib(256);
-/// Conventional zones that are less than one part in so many of the disk are too few for the cache.
+/// Conventional zones that are less than 1/`LEAST_SHARE` of the disk are too few for the cache.
 const LEAST_SHARE: u64 = 1024;
 
 impl Plan {
-    /// Whether the rings are made of segments, rather than of zones.
+    /// Whether the segments are parts of the area or bands, rather than whole zones.
     pub fn has_segments(&self) -> bool {
         !self.rings.segment.is_zero()
     }
 
-    /// How many segments there are.
-    pub(crate) fn segments(&self) -> u32 {
+    /// How many segments there are that are not zones.
+    pub(crate) fn area_segments(&self) -> u32 {
         self.cache_quota()
             .saturating_mul(self.has_segments().into())
     }
 
-    /// How much of a segment, or of a zone, a cache can write.
-    pub(crate) fn ground_capacity(&self) -> Sectors {
+    /// How much of a segment can be written.
+    pub(crate) fn segment_size(&self) -> Sectors {
         if self.has_segments() {
             self.rings.segment
         } else {
@@ -37,24 +36,28 @@ impl Plan {
         }
     }
 
-    /// How many of either there are.
-    pub(crate) fn ground_zones(&self) -> u32 {
+    /// How many segments there are.
+    pub(crate) fn segment_count(&self) -> u32 {
         if self.has_segments() {
-            self.segments()
+            self.area_segments()
         } else {
             self.shape.size.count(self.shape.zone_size) as u32
         }
     }
 
-    /// Where one starts.
-    pub(crate) fn ground_start(&self, ZoneId(zone): ZoneId) -> DiskSector {
+    /// Where a segment starts.
+    #[inline(never)]
+    pub(crate) fn segment_start(&self, SegmentId(segment): SegmentId) -> DiskSector {
         if self.shape.unshingled.is_some() {
-            self.shingled_start() + self.band_stride().times(zone.into())
+            self.shingled_start() + self.band_stride().times(segment.into())
         } else if self.has_segments() {
-            let before = self.segments().saturating_sub(zone).saturating_sub(1);
+            let before = self
+                .area_segments()
+                .saturating_sub(segment)
+                .saturating_sub(1);
             self.cache_start + self.rings.segment.times(before.into())
         } else {
-            DiskSector(0) + self.shape.zone_size.times(zone.into())
+            DiskSector(0) + self.shape.zone_size.times(segment.into())
         }
     }
 
@@ -78,7 +81,7 @@ impl Plan {
         let sized = |size: Sectors| {
             let mut plan = self;
             plan.rings.cache_zones = plan.zones_each(size);
-            plan.with_map(config).map(Self::with_log_in_area)
+            plan.with_map(config).map(Self::with_journal_in_area)
         };
         let mut plan = sized(size)?;
         if asked.is_none() {

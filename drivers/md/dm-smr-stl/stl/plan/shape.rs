@@ -1,11 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The devices under a volume, and the places on them that no option moves.
+//! The devices under a volume, and the addresses on them that no option moves.
 
 use super::BLANK_AREA;
-use crate::stl::error::{Error, Value};
-use crate::stl::format::BLOCK;
-use crate::stl::units::{DiskSector, Sectors, ZoneId};
+use crate::stl::base::{DiskSector, Error, Sectors, Value, ZoneId, BLOCK};
 
 /// What must not change about a disk once it is formatted.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -22,7 +20,8 @@ pub struct Shape {
     pub conventional: u32,
     /// How much of the cache device is the volume's, if it has one.
     pub cache_dev: Option<Sectors>,
-    /// On a write-anywhere disk, the length of its unshingled start. Its "zones" only measure homes.
+    /// On a write-anywhere disk, the length of its unshingled start. Its "zones" only measure
+    /// homes.
     pub unshingled: Option<Sectors>,
 }
 
@@ -47,8 +46,8 @@ impl Shape {
         self.conventional == 0 && self.unshingled.is_none()
     }
 
-    /// How far into the area the log may start.
-    pub(super) fn log_offset(&self) -> Sectors {
+    /// How far into the area the journal may start.
+    pub(super) fn journal_offset(&self) -> Sectors {
         BLANK_AREA + self.unshingled.map_or(Sectors::ZERO, |_| BLOCK)
     }
 
@@ -58,6 +57,7 @@ impl Shape {
     }
 
     /// The area's first block and its last.
+    #[inline(never)]
     pub(super) fn area(&self) -> [DiskSector; 2] {
         let start = self
             .cache_dev

@@ -2,14 +2,13 @@
 
 //! How the layouts without homes share out a *write-anywhere* disk, or `strict-append` a zoned one.
 //!
-//! Such a disk reports no zones, so its geometry comes from the table line. The area is its unshingled
-//! start. Homes are only a way to count the volume there: no zone is ever theirs.
+//! Such a disk reports no zones, so its geometry comes from the table line. The area is its
+//! unshingled start. Homes are only a way to count the volume there: no zone is ever theirs.
 
-use super::{agree, too_few, too_small, Plan, Tracks, BLANK_AREA, MIN_SPARE_ZONES};
+use super::tracks::Tracks;
+use super::{agree, too_few, too_small, Plan, BLANK_AREA, MIN_SPARE_ZONES};
+use crate::stl::base::{DiskSector, Error, Sectors, Value, BLOCK};
 use crate::stl::config::{Amount, Config, LayoutKind, Promotion, TrackCount, WearLimit};
-use crate::stl::error::{Error, Value};
-use crate::stl::format::BLOCK;
-use crate::stl::units::{DiskSector, Sectors};
 
 const DEFAULT_DID: Sectors = Sectors::mib(3);
 const DEFAULT_DPID: Sectors = Sectors::mib(1);
@@ -21,9 +20,9 @@ const DEFAULT_CACHE: Amount = Amount::Share(50);
 const MAX_BLOCK: Sectors = Sectors::mib(1);
 const MAX_BAND: Sectors = Sectors::mib(1024);
 const MAX_SCRATCH: Sectors = Sectors::mib(64);
-/// DID and DPID are at most so many blocks, since each write looks at them all.
+/// DID and DPID are at most this many blocks, since each write looks at them all.
 const MAX_DISTANCE: u64 = 1024;
-/// A home has at most so many units, and is at most one part in so many of the disk.
+/// A home has at most this many units, and is at most 1/`HOME_UNITS` of the disk.
 const HOME_UNITS: u64 = 256;
 
 /// What a table line says of a write-anywhere disk, and of the room that is kept from the volume.
@@ -108,18 +107,18 @@ impl Plan {
             self.rings.segment = config.band.unwrap_or(DEFAULT_BAND);
         }
         self.check_shingles()?;
-        // The log is sized for a volume as large as the disk.
+        // The journal is sized for a volume as large as the disk.
         self.homes = u32::try_from(size.count(self.home_size())).unwrap_or(u32::MAX);
-        self = self.with_reserve();
-        let mut plan = self.with_log_in_area();
+        self = self.with_slots();
+        let mut plan = self.with_journal_in_area();
         if plan.area_need() > plan.shape.area_size() {
             if plan.shape.unshingled.is_some() {
                 let what = "unshingled start for the metadata";
                 return Err(too_small(what, plan.shape.area_size(), plan.area_need()));
             }
-            plan = self.with_log_in_zones();
+            plan = self.with_journal_in_zones();
         }
-        plan.homes = plan.homes_for(zones.saturating_sub(plan.log_zones()));
+        plan.homes = plan.homes_for(zones.saturating_sub(plan.journal_zones()));
         if plan.homes == 0 {
             let blocks = size.count(unit).min(u32::MAX.into()) as u32;
             return Err(too_few(
@@ -209,10 +208,11 @@ impl Plan {
         did.max(dpid)
     }
 
-    /// The places that `caveat` keeps free, beside its haven. A gap between runs may waste DID and DPID.
-    pub(crate) fn spare_places(&self) -> u32 {
+    /// The slots that `caveat` keeps free, beside its reserve. A gap between runs may waste DID and
+    /// DPID.
+    pub(crate) fn spare_slots(&self) -> u32 {
         let (did, dpid) = self.distances();
-        // With less, the haven would grow by more than that saves.
+        // With less, the reserve would grow by more than that saves.
         let asked = self
             .shingles
             .reserve
@@ -222,8 +222,9 @@ impl Plan {
         asked.max(did.saturating_add(dpid).saturating_add(1).saturating_mul(4))
     }
 
-    /// How many places its haven has: so many that some stretch with no more in it always has two gaps.
-    pub(crate) fn haven(&self) -> u32 {
+    /// The size of `caveat`'s reserve, in slots. There is always a stretch that has two gaps, and
+    /// whose live blocks fit in it.
+    pub(crate) fn reserve_slots(&self) -> u32 {
         let (did, dpid) = self.distances();
         let all = self
             .shingled_size()
@@ -232,12 +233,12 @@ impl Plan {
         let wasted = (u64::from(did) + u64::from(dpid) + 1) * 2;
         let stretch = wasted
             .saturating_mul(all)
-            .checked_div(self.spare_places().into());
+            .checked_div(self.spare_slots().into());
         stretch.unwrap_or(0).saturating_add(1).min(all / 2) as u32
     }
 
-    /// Works out what follows from the geometry: the slots, places or bands.
-    fn with_reserve(mut self) -> Self {
+    /// Works out what follows from the geometry: the slots or the bands.
+    fn with_slots(mut self) -> Self {
         let (unit, shingled) = (self.params.unit, self.shingled_size());
         match self.params.layout {
             LayoutKind::VGuard => {
@@ -245,7 +246,7 @@ impl Plan {
                 self.slots = asked.max(Tracks::MIN_SLOTS);
             }
             LayoutKind::Caveat => {
-                let taken = self.gap().saturating_add(self.haven());
+                let taken = self.gap().saturating_add(self.reserve_slots());
                 self.slots = (shingled.count(unit) as u32).saturating_sub(taken);
             }
             _ if self.has_segments() => {
@@ -262,19 +263,19 @@ impl Plan {
 
     /// How many allocation blocks a band holds.
     pub(crate) fn band_blocks(&self) -> u32 {
-        self.ground_capacity().count(self.params.unit) as u32
+        self.segment_size().count(self.params.unit) as u32
     }
 
-    /// The homes that the layout can hold, if the pool has so many zones.
+    /// The homes that the layout can hold, if the pool has `zones` zones.
     fn homes_for(&self, zones: u32) -> u32 {
         let unit = self.params.unit;
         let room = match self.params.layout {
             LayoutKind::VGuard => Tracks::new(self).capacity(),
-            LayoutKind::Caveat => unit.times(self.slots.saturating_sub(self.spare_places()).into()),
+            LayoutKind::Caveat => unit.times(self.slots.saturating_sub(self.spare_slots()).into()),
             _ => {
                 let band = unit.times(self.band_blocks().into());
                 let bands = if self.has_segments() {
-                    self.segments()
+                    self.area_segments()
                 } else {
                     zones
                 };
@@ -285,7 +286,7 @@ impl Plan {
         u32::try_from(room.count(self.home_size())).unwrap_or(u32::MAX)
     }
 
-    /// How many entries the map of places has, or has at most while the homes are not yet known.
+    /// How many entries the block map has, or has at most while the homes are not yet known.
     pub(super) fn mapped_units(&self) -> u32 {
         match self.params.layout {
             LayoutKind::VGuard => Tracks::new(self).count(),
@@ -315,7 +316,7 @@ impl Plan {
                     && self.shape.zone_size == self.nominal_home()
             })
             && self.check_shingles().is_ok()
-            && bare.with_reserve() == *self
+            && bare.with_slots() == *self
             && (1..=self.homes_for(zones)).contains(&self.homes)
     }
 

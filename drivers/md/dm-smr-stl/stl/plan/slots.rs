@@ -2,19 +2,36 @@
 
 //! The size of μCache's slots, and how many there are.
 
-use super::{too_small, Plan};
-use crate::stl::config::Config;
-use crate::stl::error::{Error, Value};
-use crate::stl::layout::{slot_cost, SlotCost};
-use crate::stl::plan::Rings;
-use crate::stl::units::{DiskSector, Sectors};
+use super::sizes::BASE_BYTES;
+use super::Plan;
+use super::{too_small, Rings};
+use crate::stl::base::{DiskSector, Error, Sectors, Value, BLOCK};
+use crate::stl::config::{Config, Promotion};
 
 /// One slot is always kept for the next link of the chain.
 const MIN_SLOTS: u32 = 2;
 /// The cache's map may take this much memory by default, or 1/4096 of the cache if that is more.
 const MAP_MEMORY: u64 = 32 << 20;
-/// Streams have their memory out of that: so much for each home, and at most three eighths.
+/// Streams have their memory out of that: this many bytes for each home, and at most three eighths.
 const STREAM_MEMORY: u64 = 240;
+
+/// The memory of one slot: its entry, its head of a hash chain, and its bits in the sets.
+///
+/// It sets the default size of a new cache, so it is a fixed figure rather than a `size_of`.
+pub(crate) const SLOT_MEMORY: usize = 29;
+
+/// What one slot of μCache takes.
+#[derive(Clone, Copy, Debug)]
+pub struct SlotCost {
+    /// On the disk.
+    pub disk: Sectors,
+    /// In memory, in bytes.
+    pub memory: usize,
+    /// In the journal, in bytes.
+    pub record: usize,
+    /// How many slots hold no data even when the cache is full.
+    pub idle: u64,
+}
 
 impl Plan {
     pub(super) fn plan_slots(self, config: &Config) -> Result<Self, Error> {
@@ -36,7 +53,7 @@ impl Plan {
             }
             Some(size) => self.slots_for(size),
         };
-        let plan = Self { slots, ..self }.with_log_in_area();
+        let plan = Self { slots, ..self }.with_journal_in_area();
         if plan.area_need() > shape.area_size() {
             let what = match shape.cache_dev {
                 None => "conventional zones for the cache and the metadata",
@@ -68,7 +85,7 @@ impl Plan {
         }
         while fits < limit {
             let slots = limit.saturating_sub(limit.abs_diff(fits) / 2);
-            if (Self { slots, ..*self }).with_log_in_area().area_need() <= space {
+            if (Self { slots, ..*self }).with_journal_in_area().area_need() <= space {
                 fits = slots;
             } else {
                 limit = slots.saturating_sub(1);
@@ -96,14 +113,35 @@ impl Plan {
 
     /// What one slot takes.
     pub fn cost(&self) -> SlotCost {
-        slot_cost(&self.params, self.shape.block)
+        SlotCost {
+            disk: self.slot_header() + self.params.unit,
+            memory: SLOT_MEMORY.saturating_add(self.bitmap_bytes()),
+            record: BASE_BYTES.saturating_add(self.bitmap_bytes()),
+            idle: (self.params.promotion == Promotion::Copy).into(),
+        }
+    }
+
+    /// The length of the header in front of each slot's bucket.
+    pub(crate) fn slot_header(&self) -> Sectors {
+        match self.params.promotion {
+            Promotion::Copy => BLOCK,
+            Promotion::Map => Sectors::ZERO,
+        }
+    }
+
+    /// The size of each slot's bitmap of the logical blocks that it holds.
+    pub(crate) fn bitmap_bytes(&self) -> usize {
+        match self.params.promotion {
+            Promotion::Copy => 0,
+            Promotion::Map => self.params.unit.count(self.shape.block).div_ceil(8) as usize,
+        }
     }
 
     pub(super) fn cache_end(&self) -> DiskSector {
         if self.has_slots() {
             self.cache_start + self.cost().disk.times(self.slots.into())
         } else if self.has_rings() {
-            self.cache_start + self.rings.segment.times(self.segments().into())
+            self.cache_start + self.rings.segment.times(self.area_segments().into())
         } else {
             self.cache_start
         }

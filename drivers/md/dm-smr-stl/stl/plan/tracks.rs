@@ -2,15 +2,15 @@
 
 //! Where the tracks of a write-anywhere disk lie, and what `vguard` has on each.
 //!
-//! The shingled part is cut into sixteen equal *steps*, whose tracks get shorter from the first to the
-//! last. Bands follow each other without a gap, and each belongs to the first step that it ends within.
+//! The shingled part is cut into sixteen equal *steps*, whose tracks get shorter from the first to
+//! the last. Bands follow each other without a gap, and each belongs to the first step that it ends
+//! within.
 //!
 //! The outermost tracks are *slots*: the cache, a track that stays empty, and the scratch pad. The
 //! volume's own start with the next band.
 
 use super::Plan;
-use crate::stl::format::BLOCK;
-use crate::stl::units::{BlockId, DiskSector, Extent, HostSector, Sectors, TrackId};
+use crate::stl::base::{BlockId, DiskSector, Extent, HostSector, Sectors, TrackId, BLOCK};
 
 const STEPS: u64 = 16;
 
@@ -41,7 +41,8 @@ impl Tracks {
 
     pub(crate) fn new(plan: &Plan) -> Self {
         let (outer, band) = (plan.params.unit, plan.shingles.band_tracks);
-        // However a band's tracks lie in the scratch pad, it then has a slot with no live neighbour.
+        // However a band's tracks lie in the scratch pad, it then has a slot with no live
+        // neighbour.
         let slots = plan
             .slots
             .saturating_add(band.saturating_mul(3))
@@ -85,6 +86,7 @@ impl Tracks {
         tracks
     }
 
+    #[inline(never)]
     fn step(&self, TrackId(track): TrackId) -> Step {
         let found = self.steps.iter().find(|step| track < step.end);
         found.copied().unwrap_or_default()

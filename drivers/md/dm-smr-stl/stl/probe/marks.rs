@@ -4,20 +4,18 @@
 
 use super::survey::check_geometry;
 use super::{Scratch, SCRATCH};
-use crate::stl::error::{Error, PartnerError};
+use crate::stl::base::{Device, DiskSector, Error, PartnerError, Sectors, ZoneId, BLOCK};
+use crate::stl::format::signature;
 use crate::stl::format::superblock::{Decoded, Superblock, FIRST, UNFINISHED};
-use crate::stl::format::{signature, BLOCK};
 use crate::stl::plan::{Shape, BLANK_AREA};
-use crate::stl::platform::{Condition, Platform, ZoneReport};
-use crate::stl::task::Task;
-use crate::stl::units::{Device, DiskSector, Sectors, ZoneId};
+use crate::stl::platform::{Condition, Platform, Task, ZoneReport};
 
 const UNREADABLE: Error = Error::Io("reading the superblock");
 
 /// What stands in a superblock's place.
 #[derive(Clone, Copy)]
 #[allow(clippy::large_enum_variant)] // There is no heap to put it on.
-enum Mark {
+enum Owner {
     Ours(Superblock),
     Foreign(&'static str),
     /// It may have been ours.
@@ -25,7 +23,7 @@ enum Mark {
     None,
 }
 
-impl Mark {
+impl Owner {
     fn superblock(&self) -> Option<&Superblock> {
         match self {
             Self::Ours(superblock) => Some(superblock),
@@ -34,29 +32,30 @@ impl Mark {
     }
 }
 
-/// A superblock's place, as it was read. A [`Mark`] is large, so it is made apart from the I/O.
+/// What was read where a superblock belongs. An [`Owner`] is large, so it is made apart from the
+/// I/O.
 #[derive(Clone, Copy)]
-enum Place<'a> {
+enum Reading<'a> {
     Unwritten,
     Unreadable,
     Block(DiskSector, &'a [u8]),
 }
 
-impl Place<'_> {
+impl Reading<'_> {
     #[inline(never)]
-    fn mark(self) -> Result<Mark, Error> {
+    fn owner(self) -> Result<Owner, Error> {
         let ((device, sector), block) = match self {
-            Self::Unwritten => return Ok(Mark::None),
-            Self::Unreadable => return Ok(Mark::Bad(UNREADABLE)),
+            Self::Unwritten => return Ok(Owner::None),
+            Self::Unreadable => return Ok(Owner::Bad(UNREADABLE)),
             Self::Block(at, block) => (at.locate(), block),
         };
         Ok(match Superblock::decode(device, block)? {
-            Decoded::Found(superblock) => Mark::Ours(superblock),
-            Decoded::Corrupt => Mark::Bad(Error::Damaged("no superblock has a valid checksum")),
+            Decoded::Found(superblock) => Owner::Ours(superblock),
+            Decoded::Corrupt => Owner::Bad(Error::Damaged("no superblock has a valid checksum")),
             Decoded::Absent if sector == 0 => {
-                signature::identify(block).map_or(Mark::None, Mark::Foreign)
+                signature::identify(block).map_or(Owner::None, Owner::Foreign)
             }
-            Decoded::Absent => Mark::None,
+            Decoded::Absent => Owner::None,
         })
     }
 }
@@ -73,17 +72,17 @@ async fn read<'a, P: Platform>(
     platform: &P,
     scratch: &'a mut Scratch<P>,
     at: DiskSector,
-) -> Result<Place<'a>, Error> {
+) -> Result<Reading<'a>, Error> {
     if at.locate().0 == Device::Disk && platform.geometry().zones() > 0 {
         let zone = ZoneId(at.offset().count(platform.geometry().zone_size) as u32);
         match condition(platform, zone).await? {
-            Condition::Empty => return Ok(Place::Unwritten),
-            Condition::Partial(written) if written < BLOCK => return Ok(Place::Unwritten),
+            Condition::Empty => return Ok(Reading::Unwritten),
+            Condition::Partial(written) if written < BLOCK => return Ok(Reading::Unwritten),
             _ => {}
         }
     }
     let block = scratch.read(platform, at, BLOCK).await;
-    Ok(block.map_or(Place::Unreadable, |block| Place::Block(at, block)))
+    Ok(block.map_or(Reading::Unreadable, |block| Reading::Block(at, block)))
 }
 
 /// The disk's newer good superblock, and which copies equal it. `None` if there is no trace of any.
@@ -92,24 +91,24 @@ pub(super) async fn read_disk<P: Platform>(
     scratch: &mut Scratch<P>,
     [first, second]: [DiskSector; 2],
 ) -> Result<Option<(Superblock, [bool; 2])>, Error> {
-    let first = read(platform, scratch, first).await?.mark()?;
-    if let Mark::Foreign(what) = first {
+    let first = read(platform, scratch, first).await?.owner()?;
+    if let Owner::Foreign(what) = first {
         return Err(Error::Foreign(what));
     }
     newer(&first, read(platform, scratch, second).await?)
 }
 
 #[inline(never)]
-fn newer(first: &Mark, second: Place<'_>) -> Result<Option<(Superblock, [bool; 2])>, Error> {
-    let marks = [first, &second.mark()?];
+fn newer(first: &Owner, second: Reading<'_>) -> Result<Option<(Superblock, [bool; 2])>, Error> {
+    let marks = [first, &second.owner()?];
     let best = match marks {
-        [Mark::Ours(a), Mark::Ours(b)] if a.uuid != b.uuid && a.revision != UNFINISHED => {
+        [Owner::Ours(a), Owner::Ours(b)] if a.uuid != b.uuid && a.revision != UNFINISHED => {
             return Err(Error::Damaged("the superblocks are of different volumes"));
         }
-        [Mark::Ours(a), Mark::Ours(b)] if b.revision > a.revision => b,
-        [Mark::Ours(only), _] | [_, Mark::Ours(only)] => only,
-        [_, Mark::Bad(UNREADABLE)] => return Err(UNREADABLE),
-        [Mark::Bad(error), _] | [_, Mark::Bad(error)] => return Err(*error),
+        [Owner::Ours(a), Owner::Ours(b)] if b.revision > a.revision => b,
+        [Owner::Ours(only), _] | [_, Owner::Ours(only)] => only,
+        [_, Owner::Bad(UNREADABLE)] => return Err(UNREADABLE),
+        [Owner::Bad(error), _] | [_, Owner::Bad(error)] => return Err(*error),
         _ => return Ok(None),
     };
     Ok(Some((*best, marks.map(|m| m.superblock() == Some(best)))))
@@ -122,7 +121,7 @@ pub(super) async fn match_cache<P: Platform>(
     superblock: &Superblock,
     size: Sectors,
 ) -> Result<[bool; 2], Error> {
-    let places = superblock
+    let addresses = superblock
         .plan
         .shape
         .cache_superblocks()
@@ -135,24 +134,24 @@ pub(super) async fn match_cache<P: Platform>(
         superblock.revision
     };
     let mut outcome = Err(PartnerError::Unmarked(superblock.uuid).into());
-    for (current, at) in current.iter_mut().zip(places) {
+    for (current, at) in current.iter_mut().zip(addresses) {
         if at + BLOCK > DiskSector::CACHE_DEV + size || !at.offset().remainder(BLOCK).is_zero() {
             continue;
         }
-        match &read(platform, scratch, at).await?.mark()? {
-            Mark::Ours(found) if found.uuid == superblock.uuid && found.revision < least => {
+        match &read(platform, scratch, at).await?.owner()? {
+            Owner::Ours(found) if found.uuid == superblock.uuid && found.revision < least => {
                 outcome = outcome.or(Err(PartnerError::Stale.into()));
             }
-            Mark::Ours(found) if found.uuid == superblock.uuid => {
+            Owner::Ours(found) if found.uuid == superblock.uuid => {
                 (*current, outcome) = (found == superblock, Ok(()));
             }
             // Blanking a device leaves the second copy of its earlier volume.
-            Mark::Ours(found) if at == DiskSector::CACHE_DEV => {
+            Owner::Ours(found) if at == DiskSector::CACHE_DEV => {
                 let (found, expected) = (found.uuid, Some(superblock.uuid));
                 return Err(PartnerError::Wrong { found, expected }.into());
             }
-            Mark::Foreign(what) => return Err(PartnerError::Foreign(what).into()),
-            Mark::Bad(UNREADABLE) => outcome = outcome.or(Err(UNREADABLE)),
+            Owner::Foreign(what) => return Err(PartnerError::Foreign(what).into()),
+            Owner::Bad(UNREADABLE) => outcome = outcome.or(Err(UNREADABLE)),
             _ => {}
         }
     }
@@ -219,16 +218,16 @@ pub(super) async fn check_cache_blank<P: Platform>(
     size: Sectors,
 ) -> Result<(), Error> {
     let start = DiskSector::CACHE_DEV;
-    let place = read(platform, scratch, start).await?;
-    let begun = match &place.mark()? {
-        Mark::Ours(found) if found.revision == UNFINISHED => true,
-        Mark::Ours(found) => {
+    let reading = read(platform, scratch, start).await?;
+    let begun = match &reading.owner()? {
+        Owner::Ours(found) if found.revision == UNFINISHED => true,
+        Owner::Ours(found) => {
             let (found, expected) = (found.uuid, None);
             return Err(PartnerError::Wrong { found, expected }.into());
         }
-        Mark::Foreign(what) => return Err(PartnerError::Foreign(what).into()),
-        Mark::Bad(UNREADABLE) => return Err(UNREADABLE),
-        Mark::Bad(_) | Mark::None => false,
+        Owner::Foreign(what) => return Err(PartnerError::Foreign(what).into()),
+        Owner::Bad(UNREADABLE) => return Err(UNREADABLE),
+        Owner::Bad(_) | Owner::None => false,
     };
     if begun {
         return check_unclaimed(platform, scratch, size).await;
@@ -270,7 +269,7 @@ pub async fn identify<P: Platform>(platform: &P) -> Result<Option<Superblock>, E
     let mut scratch = Scratch::new(platform, SCRATCH)?;
     let first = read(platform, &mut scratch, DiskSector(0))
         .await?
-        .mark()?
+        .owner()?
         .superblock()
         .copied();
     if first.is_some_and(|superblock| superblock.revision != UNFINISHED) {

@@ -1,22 +1,24 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! Finds out what a disk is, and whether a table line fits it, without writing to it.
+//!
+//! A disk is taken for blank only if it has no superblock, no other program's signature and no
+//! data where a volume would put any. A volume is claimed before anything else is checked.
 
+mod findings;
 mod marks;
 mod survey;
 
+pub use findings::Findings;
 pub use marks::{identify, identify_cache_dev};
-pub(super) use survey::is_pool_zone;
+pub(crate) use survey::is_pool_zone;
 
-use super::config::Config;
-use super::disk;
-use super::error::{Error, PartnerError};
-use super::format::superblock::{Superblock, UNFINISHED};
-use super::format::{Uuid, BLOCK};
-use super::plan::{Plan, BLANK_AREA};
-use super::platform::{Buffer, NoMemory, Platform, ZoneReport};
-use super::task::Task;
-use super::units::{DiskSector, Sectors, ZoneId};
+use crate::stl::base::{DiskSector, Error, NoMemory, PartnerError, Sectors, Uuid, ZoneId, BLOCK};
+use crate::stl::config::Config;
+use crate::stl::format::superblock::{Superblock, UNFINISHED};
+use crate::stl::plan::{Plan, BLANK_AREA};
+use crate::stl::platform::Buffer;
+use crate::stl::platform::{read_across_zones, Platform, Task, ZoneReport};
 use core::ops::Range;
 use survey::{check_geometry, check_kind, Survey};
 
@@ -26,14 +28,15 @@ const MAX_SCRATCH: Sectors = Sectors::mib(2);
 const REPORT_ZONES: usize = 4096;
 
 /// Memory for reading and writing metadata.
-pub(super) struct Scratch<P: Platform> {
-    pub(super) buffer: P::Buffer,
+pub(crate) struct Scratch<P: Platform> {
+    pub(crate) buffer: P::Buffer,
     reports: P::Array<ZoneReport>,
 }
 
 impl<P: Platform> Scratch<P> {
-    /// A long checkpoint has more, since each part of it costs a seek to each mirror.
-    pub(super) fn for_log(platform: &P, plan: &Plan) -> Result<Self, NoMemory> {
+    /// A long journal gets a larger buffer, since each part of a checkpoint costs a seek to each
+    /// mirror.
+    pub(crate) fn for_journal(platform: &P, plan: &Plan) -> Result<Self, NoMemory> {
         let size = Sectors(BLOCK.times(plan.log_blocks.into()).0 / 32).round_down(SCRATCH);
         let most = if plan.has_rings() {
             MAX_SCRATCH
@@ -52,7 +55,7 @@ impl<P: Platform> Scratch<P> {
     }
 
     /// Shows `visit` each zone of the disk, in order.
-    pub(super) async fn each_zone(
+    pub(crate) async fn each_zone(
         &mut self,
         platform: &P,
         mut visit: impl FnMut(ZoneId, ZoneReport),
@@ -91,17 +94,17 @@ impl<P: Platform> Scratch<P> {
     /// Reads the start of the buffer from the disk.
     async fn read(&mut self, platform: &P, from: DiskSector, len: Sectors) -> Option<&[u8]> {
         let buffer = &mut self.buffer;
-        let read = disk::read(platform, Task::CONTROL, from, len, buffer, Sectors::ZERO);
+        let read = read_across_zones(platform, Task::CONTROL, from, len, buffer, Sectors::ZERO);
         read.await.ok()?;
         self.buffer.head().get(..len.size())
     }
 }
 
 /// For each of [`Plan::superblocks`], whether it is the newest superblock.
-pub(super) type Copies = [bool; 4];
+pub(crate) type Copies = [bool; 4];
 
 /// What a disk is.
-pub(super) enum Found {
+pub(crate) enum Found {
     /// Blank: how it would be laid out, and the UUID that any unfinished format gave it.
     Blank(Plan, Option<Uuid>),
     /// A volume, with which copies of its superblock are good.
@@ -131,7 +134,7 @@ pub async fn probe<P: Platform>(
     Ok(plan)
 }
 
-pub(super) async fn examine<P: Platform>(
+pub(crate) async fn examine<P: Platform>(
     platform: &P,
     scratch: &mut Scratch<P>,
     config: &Config,

@@ -3,12 +3,10 @@
 //! What a disk's geometry and a report of its zones show.
 
 use super::Scratch;
+use crate::stl::base::{Error, PartnerError, Sectors, ZoneId, BLOCK};
 use crate::stl::config::{LayoutKind, MIN_UNIT};
-use crate::stl::error::{Error, PartnerError};
-use crate::stl::format::BLOCK;
 use crate::stl::plan::{Shape, BLANK_AREA};
 use crate::stl::platform::{Condition, Geometry, Platform, ZoneReport};
-use crate::stl::units::{Sectors, ZoneId};
 
 pub(super) fn check_geometry(geometry: &Geometry) -> Result<(), Error> {
     let divides = |part: Sectors, whole: Sectors| part.0.is_power_of_two() && part <= whole;

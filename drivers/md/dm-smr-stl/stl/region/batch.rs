@@ -1,19 +1,19 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A worker's write to the E-region. Writes that wait together share a record.
+//! A worker's write to the log. Writes that wait together share a record.
 //!
-//! Each copies its data into its ring's open batch. The worker that opened the batch waits for its
-//! turn at the head, closes the batch, and writes and maps it for all of them.
+//! Each copies its data into its ring's open batch. The worker that opened the batch locks
+//! the head, closes the batch, and writes and maps it for all of them.
 
 use super::head::Head;
-use super::{HasRegion, Region, ENTRY_RESERVE};
+use super::{with_region, HasRegion};
+use crate::stl::base::{Extent, IoError, IoResult, NoMemory, RingId, Sectors};
 use crate::stl::format::entry_list::EntryList;
-use crate::stl::layout::Run;
+use crate::stl::map::{Durability, Run};
 use crate::stl::plan::Plan;
-use crate::stl::platform::{Data, IoError, IoResult, NoMemory, Platform};
-use crate::stl::state::State;
-use crate::stl::task::{Cx, Task, TaskSet};
-use crate::stl::units::{Extent, RingId, Sectors};
+use crate::stl::platform::{Data, Platform, Task, TaskSet, Wake};
+use crate::stl::runtime::{BufferOf, LayoutCx, Runtime};
+use crate::stl::write;
 
 /// The memory for batches. There are at least two all the same.
 const BATCH_MEMORY: Sectors = Sectors::mib(4);
@@ -83,6 +83,7 @@ impl<P: Platform> Batches<P> {
         }
     }
 
+    /// Adds a write to a ring's open batch, or to a new one. `None` if every batch is in use.
     fn join(&mut self, task: Task, ring: RingId, extent: Extent, unit: Sectors) -> Option<Seat<P>> {
         let takes =
             |b: &Batch<P>| b.open && b.ring == Some(ring) && b.list.len() + extent.len <= unit;
@@ -107,7 +108,9 @@ impl<P: Platform> Batches<P> {
         Some((batch.list, batch.buffer.take()?))
     }
 
-    fn end(&mut self, batch: usize, result: IoResult) {
+    /// Gives the result of a batch's write to its members, and frees the batch.
+    fn end(&mut self, batch: usize, result: IoResult, wake: &mut impl Wake) {
+        wake.wake_waiting();
         if let Some(batch) = self.batches.get_mut(batch) {
             let members = core::mem::take(&mut batch.members).0;
             (batch.ring, batch.open, batch.list) = (None, false, EntryList::default());
@@ -126,110 +129,85 @@ impl<P: Platform> Batches<P> {
     }
 }
 
-/// Writes what an extent has in its first unit.
-pub(crate) async fn store<P: Platform, L: HasRegion<P>>(
-    cx: Cx<'_, P, L>,
+/// Writes the part of an extent that lies in its first unit.
+pub(crate) async fn store<R: Runtime, L: HasRegion<R::P>>(
+    cx: &LayoutCx<'_, R, L>,
     extent: Extent,
-    data: Data<'_, P>,
+    data: Data<'_, R::P>,
 ) -> IoResult<Run> {
-    let plan = cx.plan();
+    let (plan, task) = (cx.plan(), cx.task());
     let (unit, extent) = (plan.params.unit, extent.within(plan.params.unit));
     let ring = plan.cache_of(plan.home_of(extent.start).0);
-    let seat = cx.try_wait(|s| s.layout.region().batches.join(cx.task, ring, extent, unit));
+    let seat = cx.try_wait(|layout, _| layout.region().batches.join(task, ring, extent, unit));
     let Seat {
         batch,
         at,
         mut buffer,
     } = seat.await?;
     data.copy_to(&mut buffer, plan.rings.header + at, extent.len);
-    cx.with(|s| s.layout.region().batches.give_back(batch, buffer));
+    with_region(cx, |region, _| region.batches.give_back(batch, buffer));
     if at.is_zero() {
         let result = lead(cx, ring, batch).await;
-        cx.update(|s| s.layout.region().batches.end(batch, result));
+        with_region(cx, |region, env| {
+            region.batches.end(batch, result, &mut env.sleepers)
+        });
     }
-    cx.wait(|s| s.layout.region().batches.outcome(cx.task))
+    cx.wait(|layout, _| layout.region().batches.outcome(task))
         .await?;
-    let (len, cached) = (extent.len, false);
-    Ok(Run { len, cached })
+    Ok(Run::uncached(extent.len))
 }
 
-async fn lead<P: Platform, L: HasRegion<P>>(
-    cx: Cx<'_, P, L>,
+/// Writes a batch that this worker has opened, once there is room.
+async fn lead<R: Runtime, L: HasRegion<R::P>>(
+    cx: &LayoutCx<'_, R, L>,
     ring: RingId,
     batch: usize,
 ) -> IoResult {
-    let longest = cx.plan().longest_record();
     loop {
-        // The cleaner may need the head to make room, so nobody waits for room while holding it.
-        let stalls = cx.with(|s| s.core.cleaner.stalls());
-        cx.try_wait(|s| await_room(s, ring, longest, stalls))
-            .await??;
-        let head = Head::take(cx, ring).await?;
+        write::await_room(cx, |layout| layout.region().ask_for_room(ring)).await?;
+        let head = Head::lock(cx, ring).await?;
         let mut written = Err(IoError);
-        if let Some((list, mut buffer)) = cx.with(|s| s.layout.region().batches.close(batch)) {
-            written = write(&head, &list, &mut buffer).await;
-            cx.with(|s| s.layout.region().batches.give_back(batch, buffer));
+        if let Some((list, mut buffer)) = with_region(cx, |region, _| region.batches.close(batch)) {
+            written = write_record(&head, &list, &mut buffer).await;
+            with_region(cx, |region, _| region.batches.give_back(batch, buffer));
         }
-        head.leave();
+        head.unlock();
         if written? {
             return Ok(());
         }
     }
 }
 
-impl<P: Platform> Region<P> {
-    /// Whether a writer would find room.
-    pub(crate) fn can_store(&self, ring: RingId) -> bool {
-        self.has_room(ring, self.plan.longest_record())
-    }
-
-    fn has_room(&self, ring: RingId, len: Sectors) -> bool {
-        self.rings.room(ring) >= len && self.extents.room() >= ENTRY_RESERVE
-    }
-}
-
-/// Fails rather than waits if cleaning has given up since `stalls`.
-fn await_room<P: Platform, L: HasRegion<P>>(
-    State { core, layout }: &mut State<P, L>,
-    ring: RingId,
-    len: Sectors,
-    stalls: u64,
-) -> Option<IoResult> {
-    let region = layout.region();
-    if region.has_room(ring, len) {
-        return Some(Ok(()));
-    }
-    region.wanted = Some(ring);
-    (!core.demand_cleaning(stalls)).then_some(Err(IoError))
-}
-
 /// Returns false if it must be tried again.
-async fn write<P: Platform, L: HasRegion<P>>(
-    head: &Head<'_, P, L>,
+async fn write_record<R: Runtime, L: HasRegion<R::P>>(
+    head: &Head<'_, R, L>,
     list: &EntryList,
-    buffer: &mut P::Buffer,
+    buffer: &mut BufferOf<R>,
 ) -> IoResult<bool> {
     let (cx, header) = (head.cx, head.cx.plan().rings.header);
     let len = header + list.len().round_up(header);
     head.prepare(len).await?;
-    if !cx.with(|s| s.layout.region().has_room(head.ring, len)) {
+    if !with_region(cx, |region, _| region.has_room(head.ring, len)) {
         return Ok(false);
     }
-    let place = head.place(len).await?;
-    let chained = cx.with(|s| !place.fresh && s.layout.region().chain.admit(list));
-    head.seal(place, list, chained, buffer);
-    let data = Data::Buffer(&*buffer, Sectors::ZERO);
-    let written = head.write(place, data).await.is_ok();
-    let landed = head.land(place, written, |State { core, layout }| {
-        layout.region().put_all(core, place.spot + header, list);
-        layout.region().stuck.remove(head.ring);
-        core.counters.log_records += 1;
-        core.counters.cached += len;
-        if chained {
-            core.ledger.change_recoverably();
-        } else {
-            core.ledger.change();
-        }
+    let reserved = head.reserve(len).await?;
+    let chained = with_region(cx, |region, _| !reserved.fresh && region.chain.admit(list));
+    head.seal(reserved, list, chained, buffer);
+    let written = head
+        .write(reserved, Data::Buffer(&*buffer, Sectors::ZERO))
+        .await
+        .is_ok();
+    let durability = if chained {
+        Durability::Flush
+    } else {
+        Durability::Commit
+    };
+    let landed = head.land(reserved, written, durability, |layout, txn| {
+        let (region, change) = (layout.region(), txn.record_as(durability));
+        region.put_all(txn, reserved.at + header, list, change);
+        region.stuck.remove(head.ring);
+        txn.counters.log_records += 1;
+        txn.counters.cached += len;
     });
     landed.await.map(|()| written)
 }

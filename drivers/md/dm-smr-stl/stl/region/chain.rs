@@ -1,22 +1,25 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The records beyond a head zone's logged length, which need no transaction to be durable.
+//! The records beyond the length that the journal gives a head segment. They need no transaction to
+//! be durable.
 //!
 //! A ring has one write in flight, so its records land in order and a flush covers them all.
-//! Recovery reads on from each logged length for as long as a header is marked *chained*, bears the
-//! id of that start and its own place, and has the right checksum. Records are never rewritten.
+//! Recovery reads on from that length for as long as a header is marked *chained*, bears the id of
+//! that start and its own address, and has the right checksum. Records are never rewritten.
 //!
-//! A transaction allows only so many chained records. That bounds recovery's time, and sees to it
-//! that the map which it replays has room for them all, in any order.
+//! A transaction allows only a limited number of chained records. That bounds recovery's time, and
+//! sees to it that the map which it replays has room for them all, in any order.
 
-use super::head::{Head, Place};
-use super::{HasRegion, Region, Spot, ENTRY_RESERVE};
-use crate::stl::error::{Error, Whereabouts};
+use super::head::{Head, Reservation};
+use super::rings::LogAddress;
+use super::{with_region, HasRegion, Region};
+use crate::stl::base::{Device, Error, Extent, IoError, IoResult, RingId, Sectors, Whereabouts};
 use crate::stl::format::entry_list::{EntryList, RecordHeader};
-use crate::stl::platform::{Buffer, IoError, IoResult, Platform};
-use crate::stl::state::State;
-use crate::stl::task::Cx;
-use crate::stl::units::{Device, Extent, RingId, Sectors};
+use crate::stl::map::Thawed;
+use crate::stl::plan::ENTRY_RESERVE;
+use crate::stl::platform::{Buffer, Platform};
+use crate::stl::runtime::{BufferOf, LayoutCx, Runtime};
+use crate::stl::{io, journal};
 
 const MAX_RECORDS: u32 = 4096;
 const MAX_DATA: Sectors = Sectors::mib(128);
@@ -39,7 +42,7 @@ impl Allowance {
 }
 
 #[derive(Default)]
-pub(super) struct Chain {
+pub(super) struct RecordChain {
     /// Random at each start.
     pub(super) id: u64,
     /// What is left of the last durable transaction's allowance, and of the latest's.
@@ -47,8 +50,9 @@ pub(super) struct Chain {
     latest: Allowance,
 }
 
-impl Chain {
-    /// The reserve is for the records in flight, which an earlier allowance admitted.
+impl RecordChain {
+    /// Renews the allowance, for a map with `free_entries`. The reserve is for the records in
+    /// flight, which an earlier allowance admitted.
     pub(super) fn begin_commit(&mut self, free_entries: u32) {
         self.latest = Allowance {
             records: MAX_RECORDS,
@@ -61,7 +65,7 @@ impl Chain {
         self.durable = self.latest;
     }
 
-    /// Whether a record may be chained.
+    /// Whether a record may be chained. If so, it is charged to both allowances.
     pub(super) fn admit(&mut self, list: &EntryList) -> bool {
         let left = self.durable.less(list).zip(self.latest.less(list));
         left.map(|left| (self.durable, self.latest) = left)
@@ -69,23 +73,24 @@ impl Chain {
     }
 }
 
-impl<P: Platform, L: HasRegion<P>> Head<'_, P, L> {
+impl<R: Runtime, L: HasRegion<R::P>> Head<'_, R, L> {
     /// Completes a record whose data is in the buffer.
-    pub(crate) fn seal(
+    pub(super) fn seal(
         &self,
-        place: Place,
+        reserved: Reservation,
         list: &EntryList,
         chained: bool,
-        buffer: &mut P::Buffer,
+        buffer: &mut BufferOf<R>,
     ) {
-        let (cx, header, len) = (self.cx, self.cx.plan().rings.header, list.len());
-        let (uuid, chain) = cx.with(|s| (s.core.ledger.position.uuid, s.layout.region().chain.id));
+        let (header, len) = (self.cx.plan().rings.header, list.len());
+        let (uuid, chain) =
+            with_region(self.cx, |region, env| (env.commits.uuid(), region.chain.id));
         buffer.zero(header + len, len.round_up(header) - len);
         let record = RecordHeader {
             uuid,
             chain,
-            born: place.born,
-            offset: place.spot.offset,
+            born: reserved.born,
+            offset: reserved.at.offset,
             chained,
             checksum: buffer.checksum(header, len),
             list: *list,
@@ -108,59 +113,57 @@ impl<P: Platform> Region<P> {
     }
 }
 
-/// Adds to the replayed map what follows the logged length of a ring's head.
-pub(super) async fn follow<P: Platform, L: HasRegion<P>>(
-    cx: Cx<'_, P, L>,
+/// Adds to the replayed map the chained records at a ring's head.
+pub(super) async fn follow<R: Runtime, L: HasRegion<R::P>>(
+    cx: &LayoutCx<'_, R, L>,
     ring: RingId,
-    buffer: &mut P::Buffer,
+    buffer: &mut BufferOf<R>,
 ) -> Result<(), Error> {
-    while let Some(head) = cx.with(|s| s.layout.region().rings.head(ring)) {
+    while let Some(head) = with_region(cx, |region, _| region.rings.head(ring)) {
         let at = head.sector(cx.plan());
-        let place = match at.locate().0 {
+        let whereabouts = match at.locate().0 {
             Device::Disk => Whereabouts::Zone(cx.plan().zone_of(at).0),
             Device::Cache => Whereabouts::CacheDevice,
         };
         match adopt_next(cx, ring, head, buffer).await {
             Ok(true) => {}
             Ok(false) => break,
-            Err(_) => return cx.salvage(place),
+            Err(_) => return journal::salvage(cx, whereabouts),
         }
     }
     Ok(())
 }
 
 /// Returns whether there was a record to adopt.
-async fn adopt_next<P: Platform, L: HasRegion<P>>(
-    cx: Cx<'_, P, L>,
+async fn adopt_next<R: Runtime, L: HasRegion<R::P>>(
+    cx: &LayoutCx<'_, R, L>,
     ring: RingId,
-    head: Spot,
-    buffer: &mut P::Buffer,
+    head: LogAddress,
+    buffer: &mut BufferOf<R>,
 ) -> IoResult<bool> {
     let (plan, header) = (cx.plan(), cx.plan().rings.header);
-    let (written, offline) = cx.with(|s| {
+    let (written, offline) = cx.with(|_, env| {
         (
-            s.core.ground().written(head.zone),
-            s.core.ground().is_offline(head.zone),
+            env.pool.written(head.segment),
+            env.pool.is_offline(head.segment),
         )
     });
-    // No record can follow in a zone that is full.
-    if offline && head.offset + header < plan.ground_capacity() {
+    // No record can follow in a segment that is full.
+    if offline && head.offset + header < plan.segment_size() {
         return Err(IoError);
     }
     if head.offset + header > written {
         return Ok(false);
     }
-    cx.read(head.sector(plan), header, buffer, Sectors::ZERO)
-        .await?;
+    io::read(cx, head.sector(plan), header, buffer, Sectors::ZERO).await?;
     let Some(record) = RecordHeader::decode(buffer.head()) else {
         return Ok(false);
     };
     let (data, len) = (head + header, record.list.len());
     let end = data + len.round_up(header);
-    let expected = cx.with(|State { core, layout }| {
-        let region = layout.region();
-        let born = region.rings.segments.at(head.zone).born;
-        (record.uuid, record.chain) == (core.ledger.position.uuid, region.chain.id)
+    let expected = with_region(cx, |region, env| {
+        let born = region.rings.born(head.segment);
+        (record.uuid, record.chain) == (env.commits.uuid(), region.chain.id)
             && (record.born, record.offset, record.chained) == (born, head.offset, true)
             && record
                 .list
@@ -171,13 +174,14 @@ async fn adopt_next<P: Platform, L: HasRegion<P>>(
     if !expected || len.is_zero() || len > plan.params.unit || end.offset > written {
         return Ok(false);
     }
-    cx.read(data.sector(plan), len, buffer, header).await?;
+    io::read(cx, data.sector(plan), len, buffer, header).await?;
     let whole = buffer.checksum(header, len) == record.checksum;
     if whole {
-        cx.with(|State { core, layout }| {
-            let region = layout.region();
-            region.rings.extend(core, end);
-            region.put_all(core, data, &record.list);
+        with_region(cx, |region, env| {
+            let txn = &mut env.transaction(Thawed::at_start());
+            let change = txn.commits.recovered();
+            region.rings.extend(end, change);
+            region.put_all(txn, data, &record.list, change);
         });
     }
     Ok(whole)

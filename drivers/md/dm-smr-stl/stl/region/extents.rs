@@ -1,84 +1,47 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The extent map: where in the E-region the latest copy of each sector lies.
+//! The extent map: where in the log the latest copy of each sector lies.
 //!
 //! Its entries come from a table of fixed size. Those of one home form a treap, a search tree that
 //! is also a heap by a hash of the entry's number, and so stays shallow. Nothing here recurses.
 //! No two extents overlap, and none crosses from one unit into the next.
 
-use super::rings::Spot;
-use crate::stl::packed::{bits_for, Field, Packed};
-use crate::stl::plan::Plan;
-use crate::stl::platform::{NoMemory, Platform};
-use crate::stl::tables::{Link, Set, Table};
-use crate::stl::units::{EntryId, Extent, HomeId, HostSector, Id, Sectors, ZoneId};
+use super::rings::LogAddress;
+use crate::stl::base::{
+    EntryId, Extent, Field, HomeId, HostSector, Id, Link, Memory, NoMemory, Packed, Sectors,
+    SegmentId, Set, Table,
+};
+use crate::stl::map::Change;
+use crate::stl::plan::{EntryFields, Plan};
 use core::cmp::Ordering;
 use core::ops::Range;
-
-/// How many sets have a bit for each entry.
-const SETS: u32 = 3;
 
 /// A run of the volume, and where it lies. An empty one stands for none.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub(crate) struct Entry {
     pub(crate) extent: Extent,
-    pub(crate) spot: Spot,
+    pub(crate) at: LogAddress,
 }
 
 impl Entry {
-    /// The part that holds some of its sectors.
+    /// The part of the entry that lies within `extent`.
     pub(crate) fn part(self, extent: Extent) -> Self {
         let start = extent.start.max(self.extent.start);
         Self {
             extent: Extent::between(start, extent.end().min(self.extent.end())),
-            spot: self.spot + (start - self.extent.start),
+            at: self.at + (start - self.extent.start),
         }
     }
-}
-
-/// The fields of an entry. A link is one more than an entry's number, or zero.
-#[derive(Clone, Copy)]
-struct Fields {
-    start: Field,
-    len: Field,
-    left: Field,
-    right: Field,
-    zone: Field,
-    offset: Field,
-}
-
-impl Fields {
-    fn new(plan: &Plan, entries: u64) -> Self {
-        let start = Field::default().then(bits_for(plan.shape.size.0));
-        let len = start.then(bits_for(plan.params.unit.0));
-        let left = len.then(bits_for(entries));
-        let right = left.then(bits_for(entries));
-        let zone = right.then(bits_for(plan.ground_zones().saturating_sub(1).into()));
-        let offset = zone.then(bits_for((plan.ground_capacity() - Sectors(1)).0));
-        Self {
-            start,
-            len,
-            left,
-            right,
-            zone,
-            offset,
-        }
-    }
-}
-
-/// The memory of each of so many entries.
-pub(crate) fn entry_bits(plan: &Plan, entries: u64) -> u32 {
-    Fields::new(plan, entries).offset.end().saturating_add(SETS)
 }
 
 /// What the map holds of a home.
 #[derive(Clone, Copy, Default)]
-pub(crate) struct Tally {
+pub(crate) struct HomeTally {
     pub(crate) entries: u32,
     sectors: u32,
 }
 
-impl Tally {
+impl HomeTally {
     pub(crate) fn len(self) -> Sectors {
         Sectors(self.sectors.into())
     }
@@ -92,41 +55,42 @@ enum Hook {
     Right(EntryId),
 }
 
-pub(crate) struct Extents<P: Platform> {
-    nodes: Packed<P, EntryId>,
-    fields: Fields,
-    tallies: Table<P, HomeId, Tally>,
-    roots: Table<P, HomeId, Link<EntryId>>,
+pub(crate) struct ExtentMap<M: Memory> {
+    nodes: Packed<M, EntryId>,
+    fields: EntryFields,
+    tallies: Table<M, HomeId, HomeTally>,
+    roots: Table<M, HomeId, Link<EntryId>>,
     home_size: Sectors,
-    /// Random, so that no log can be made to give deep trees.
+    /// Random, so that no journal can be made to give deep trees.
     salt: u64,
-    /// Linked by their left children.
+    /// The free entries, linked by their left children.
     free: Link<EntryId>,
-    pub(super) live: Set<P, EntryId>,
+    pub(super) live: Set<M, EntryId>,
     /// To be written in the next transaction.
-    pub(super) changed: Set<P, EntryId>,
+    pub(super) changed: Set<M, EntryId>,
     /// Copied by the cleaner, and not written since.
-    pub(super) destaged: Set<P, EntryId>,
-    /// Those with any entries.
-    pub(super) homes: Set<P, HomeId>,
+    pub(super) destaged: Set<M, EntryId>,
+    /// The homes that have any entries.
+    pub(super) homes: Set<M, HomeId>,
 }
 
-impl<P: Platform> Extents<P> {
-    pub(super) fn new(platform: &P, plan: &Plan) -> Result<Self, NoMemory> {
-        let (entries, homes) = (plan.slots as usize, plan.homes as usize);
-        let fields = Fields::new(plan, plan.slots.into());
+impl<M: Memory> ExtentMap<M> {
+    /// An empty map. `salt` is a random number.
+    pub(super) fn new(memory: &M, plan: &Plan, salt: u64) -> Result<Self, NoMemory> {
+        let (entries, homes) = (plan.entries() as usize, plan.homes as usize);
+        let fields = plan.entry_fields(plan.entries().into());
         Ok(Self {
-            nodes: Packed::new(platform, entries, fields.offset)?,
+            nodes: Packed::new(memory, entries, fields.offset)?,
             fields,
-            tallies: Table::new(platform, homes)?,
-            roots: Table::new(platform, homes)?,
+            tallies: Table::new(memory, homes)?,
+            roots: Table::new(memory, homes)?,
             home_size: plan.home_size(),
-            salt: platform.random(),
+            salt,
             free: Link::default(),
-            live: Set::new(platform, entries)?,
-            changed: Set::new(platform, entries)?,
-            destaged: Set::new(platform, entries)?,
-            homes: Set::new(platform, homes)?,
+            live: Set::new(memory, entries)?,
+            changed: Set::new(memory, entries)?,
+            destaged: Set::new(memory, entries)?,
+            homes: Set::new(memory, homes)?,
         })
     }
 
@@ -143,11 +107,11 @@ impl<P: Platform> Extents<P> {
         self.live.len()
     }
 
-    pub(crate) fn tally(&self, home: HomeId) -> Tally {
+    pub(crate) fn tally(&self, home: HomeId) -> HomeTally {
         self.tallies.at(home)
     }
 
-    /// Counts an entry in its home's tally, or takes it out.
+    /// Adds an entry to its home's tally if `sign` is 1, or takes it out if -1.
     fn count(&mut self, id: EntryId, sign: i32) {
         let Extent { start, len } = self.extent(id);
         self.tallies.edit(self.home_of(start), |tally| {
@@ -173,24 +137,25 @@ impl<P: Platform> Extents<P> {
         }
     }
 
-    fn zone(&self, id: EntryId) -> ZoneId {
-        ZoneId(self.nodes.get(id, self.fields.zone) as u32)
+    fn segment(&self, id: EntryId) -> SegmentId {
+        SegmentId(self.nodes.get(id, self.fields.segment) as u32)
     }
 
+    #[inline(never)]
     pub(crate) fn at(&self, id: EntryId) -> Entry {
         Entry {
             extent: self.extent(id),
-            spot: Spot {
-                zone: self.zone(id),
+            at: LogAddress {
+                segment: self.segment(id),
                 offset: Sectors(self.nodes.get(id, self.fields.offset)),
             },
         }
     }
 
-    /// Those of some entries that lie in a zone.
-    pub(crate) fn in_zone(
+    /// The live entries among `ids` that lie in `segment`.
+    pub(crate) fn in_segment(
         &self,
-        zone: ZoneId,
+        segment: SegmentId,
         ids: Range<u32>,
     ) -> impl Iterator<Item = EntryId> + '_ {
         let any = self
@@ -199,15 +164,16 @@ impl<P: Platform> Extents<P> {
             .is_some_and(|id| id.0 < ids.end);
         let ids = if any { ids } else { 0..0 };
         ids.map(EntryId)
-            .filter(move |&id| self.zone(id) == zone && self.live.contains(id))
+            .filter(move |&id| self.segment(id) == segment && self.live.contains(id))
     }
 
-    /// Sets an entry's value, and leaves the trees as they are. Returns whether the map can hold it.
-    pub(super) fn load(&mut self, id: EntryId, Entry { extent, spot }: Entry) -> bool {
-        let Fields {
+    /// Sets an entry's value, and leaves the trees as they are. Returns whether the map can hold
+    /// it.
+    pub(super) fn load(&mut self, id: EntryId, Entry { extent, at }: Entry) -> bool {
+        let EntryFields {
             start,
             len,
-            zone,
+            segment,
             offset,
             ..
         } = self.fields;
@@ -215,8 +181,8 @@ impl<P: Platform> Extents<P> {
         for (field, value) in [
             (start, extent.start.0),
             (len, extent.len.0),
-            (zone, spot.zone.0.into()),
-            (offset, spot.offset.0),
+            (segment, at.segment.0.into()),
+            (offset, at.offset.0),
         ] {
             self.nodes.set(id, field, value);
             fits &= field.holds(value);
@@ -225,7 +191,7 @@ impl<P: Platform> Extents<P> {
     }
 
     /// Changes a live entry to one that has the same neighbours.
-    pub(super) fn change(&mut self, id: EntryId, entry: Entry) {
+    pub(super) fn replace(&mut self, id: EntryId, entry: Entry, _: Change) {
         self.count(id, -1);
         self.load(id, entry);
         self.count(id, 1);
@@ -289,7 +255,7 @@ impl<P: Platform> Extents<P> {
     }
 
     /// Adds an entry that overlaps no other, if there is room.
-    pub(super) fn add(&mut self, entry: Entry) -> Option<EntryId> {
+    pub(super) fn add(&mut self, entry: Entry, _: Change) -> Option<EntryId> {
         let id = self.free.get()?;
         self.free = self.get(Hook::Left(id)).into();
         self.load(id, entry);
@@ -329,7 +295,7 @@ impl<P: Platform> Extents<P> {
         self.homes.insert(home);
     }
 
-    pub(super) fn remove(&mut self, id: EntryId) {
+    pub(super) fn remove(&mut self, id: EntryId, _: Change) {
         let start = self.extent(id).start;
         let home = self.home_of(start);
         let mut hook = Hook::Root(home);
@@ -370,7 +336,7 @@ impl<P: Platform> Extents<P> {
     pub(super) fn clear(&mut self, index: usize) {
         let (id, home) = (EntryId::from_index(index), HomeId::from_index(index));
         self.load(id, Entry::default());
-        self.tallies.set(home, Tally::default());
+        self.tallies.set(home, HomeTally::default());
         self.live.remove(id);
         self.changed.remove(id);
         self.destaged.remove(id);

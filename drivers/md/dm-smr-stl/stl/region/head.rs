@@ -1,177 +1,175 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Writing at the head of a ring, which tasks do in turn.
+//! Writing at the head of a ring, which one task does at a time.
 //!
-//! A write is [`Head::prepare`], [`Head::place`], [`Head::write`], then [`Head::land`]. A zone that
-//! fails a write is closed, so what the write left is beyond the zone's length for good.
+//! A write is [`Head::prepare`], [`Head::reserve`], [`Head::write`], then [`Head::land`]. A segment
+//! that fails a write is closed, so what the write left is beyond the segment's length for good.
 
-use super::rings::Spot;
-use super::HasRegion;
-use crate::stl::platform::{Data, IoError, IoResult, Platform};
-use crate::stl::state::State;
-use crate::stl::status::Failure;
-use crate::stl::task::Cx;
-use crate::stl::units::{RingId, Sectors, ZoneId};
+use super::rings::LogAddress;
+use super::{with_region, HasRegion};
+use crate::stl::base::{Failure, IoError, IoResult, RingId, Sectors, SegmentId};
+use crate::stl::io;
+use crate::stl::map::Durability;
+use crate::stl::platform::Data;
+use crate::stl::runtime::{LayoutCx, Runtime, Transaction};
 
-/// A task's turn at a head, until [`Head::leave`].
-pub(crate) struct Head<'a, P: Platform, L: HasRegion<P>> {
-    pub(crate) cx: Cx<'a, P, L>,
+/// The lock on a ring's head, until [`Head::unlock`].
+pub(crate) struct Head<'a, R: Runtime, L: HasRegion<R::P>> {
+    pub(crate) cx: &'a LayoutCx<'a, R, L>,
     pub(crate) ring: RingId,
 }
 
-/// Where a write is to go. Its zone is busy.
+/// Where a write is to go. Its segment is busy.
 #[derive(Clone, Copy)]
-pub(crate) struct Place {
-    pub(crate) spot: Spot,
+pub(crate) struct Reservation {
+    pub(crate) at: LogAddress,
     pub(super) born: u32,
     len: Sectors,
-    /// The zone is not yet the ring's.
+    /// The segment is not yet the ring's.
     pub(super) fresh: bool,
 }
 
-impl<'a, P: Platform, L: HasRegion<P>> Head<'a, P, L> {
-    /// Waits for the turn. If the volume halts first, later tickets are void as well.
-    pub(crate) async fn take(cx: Cx<'a, P, L>, ring: RingId) -> IoResult<Self> {
-        let ticket = cx.with(|s| {
-            let rings = &mut s.layout.region().rings;
-            let ticket = rings.at(ring).tickets;
-            rings
-                .rings
-                .edit(ring, |r| r.tickets = ticket.wrapping_add(1));
-            ticket
-        });
-        cx.try_wait(|s| (s.layout.region().rings.at(ring).serving == ticket).then_some(()))
+impl<'a, R: Runtime, L: HasRegion<R::P>> Head<'a, R, L> {
+    /// Waits for the lock. Fails if the volume halts first.
+    pub(crate) async fn lock(cx: &'a LayoutCx<'a, R, L>, ring: RingId) -> IoResult<Self> {
+        let ticket = with_region(cx, |region, _| region.rings.ask_for_head(ring)).ok_or(IoError)?;
+        cx.try_wait(|layout, _| layout.region().rings.has_head(ring, ticket).then_some(()))
             .await?;
         Ok(Self { cx, ring })
     }
 
-    /// Ends the turn.
-    pub(crate) fn leave(self) {
-        self.cx.update(|s| {
-            let rings = &mut s.layout.region().rings.rings;
-            rings.edit(self.ring, |r| r.serving = r.serving.wrapping_add(1));
+    pub(crate) fn unlock(self) {
+        with_region(self.cx, |region, env| {
+            region.rings.release_head(self.ring, &mut env.sleepers)
         });
     }
 
-    /// Closes the head zone unless it can take so much where the ring left off.
+    /// Closes the head segment unless it can take `len` sectors where the ring left off.
     pub(crate) async fn prepare(&self, len: Sectors) -> IoResult {
-        self.cx.change(|s| self.close_unless_fit(s, len)).await
-    }
-
-    fn close_unless_fit(&self, State { core, layout }: &mut State<P, L>, len: Sectors) {
-        let rings = &mut layout.region().rings;
-        let unfit = rings.head(self.ring).is_some_and(|head| {
-            len > rings.left_in_head(self.ring) || !core.ground().is_at(head.zone, head.offset)
-        });
-        if unfit {
-            rings.close(core, self.ring);
-            core.sleepers.wake_waiting();
-        }
-    }
-
-    /// Finds a place for a write. The caller has seen to it that there is room.
-    pub(crate) async fn place(&self, len: Sectors) -> IoResult<Place> {
-        let (cx, ring) = (self.cx, self.ring);
-        let found = cx.try_wait(|State { core, layout }| {
+        let prepared = self.cx.change(|layout, txn| {
             let rings = &mut layout.region().rings;
-            let Some(spot) = rings.head(ring) else {
+            let unfit = rings.head(self.ring).is_some_and(|head| {
+                len > rings.left_in_head(self.ring) || !txn.pool.is_at(head.segment, head.offset)
+            });
+            if unfit {
+                rings.close(txn, self.ring);
+            }
+        });
+        prepared.await
+    }
+
+    /// Finds an address for a write of `len` sectors. The caller has seen to it that there is room.
+    pub(crate) async fn reserve(&self, len: Sectors) -> IoResult<Reservation> {
+        let (cx, ring) = (self.cx, self.ring);
+        let in_head = cx.try_wait(|layout, env| {
+            let rings = &mut layout.region().rings;
+            let Some(at) = rings.head(ring) else {
                 return Some(None);
             };
-            core.ground_mut().acquire(spot.zone).then(|| {
-                rings.rings.edit(ring, |ring| ring.writing = true);
-                Some((spot, rings.segments.at(spot.zone).born))
+            env.pool.acquire(at.segment).then(|| {
+                rings.set_writing(ring, true);
+                Some((at, rings.born(at.segment)))
             })
         });
-        let place = |spot, born, fresh| Place {
-            spot,
-            born,
-            len,
-            fresh,
-        };
-        if let Some((spot, born)) = found.await? {
-            return Ok(place(spot, born, false));
+        if let Some((at, born)) = in_head.await? {
+            return Ok(Reservation {
+                at,
+                born,
+                len,
+                fresh: false,
+            });
         }
-        let Some(zone) = cx.open_ground(cx.plan().ring_position(ring)).await? else {
+        let Some(segment) = io::open_segment(cx, cx.plan().ring_position(ring)).await? else {
             cx.fail(Failure::NoZones);
             return Err(IoError);
         };
-        let born = cx.with(|s| s.layout.region().rings.new_birth());
-        let offset = Sectors::ZERO;
-        Ok(place(Spot { zone, offset }, born, true))
+        let born = with_region(cx, |region, _| region.rings.next_born());
+        Ok(Reservation {
+            at: LogAddress::start_of(segment),
+            born,
+            len,
+            fresh: true,
+        })
     }
 
-    /// Fills a place.
-    pub(crate) async fn write(&self, place: Place, data: Data<'_, P>) -> IoResult {
-        self.cx.write_ground(place.spot.zone, place.len, data).await
+    /// Fills a reservation.
+    pub(crate) async fn write(&self, reserved: Reservation, data: Data<'_, R::P>) -> IoResult {
+        io::write_segment(self.cx, reserved.at.segment, reserved.len, data).await
     }
 
     /// Ends a write. If it was `written`, the ring grows and `publish` changes the maps with it.
     /// If not, the caller may try again unless this fails.
     pub(crate) async fn land(
         &self,
-        place: Place,
+        reserved: Reservation,
         written: bool,
-        mut publish: impl FnMut(&mut State<P, L>),
+        durability: Durability,
+        mut publish: impl FnMut(&mut L, &mut Transaction<'_, R::P>),
     ) -> IoResult {
-        let ring = self.ring;
-        let ended = self.end(place, written, |s| {
-            let rings = &mut s.layout.region().rings;
+        let Reservation {
+            at,
+            born,
+            len,
+            fresh,
+        } = reserved;
+        let mut change = |layout: &mut L, txn: &mut Transaction<'_, R::P>| {
+            let rings = &mut layout.region().rings;
             if !written {
-                return rings.close(&mut s.core, ring);
+                return rings.close(txn, self.ring);
             }
-            if place.fresh {
-                rings.join(&mut s.core, ring, place.spot.zone, place.born);
+            if fresh {
+                rings.join(txn, self.ring, at.segment, born);
             }
-            rings.extend(&s.core, place.spot + place.len);
-            publish(s);
-        });
-        ended.await?;
+            rings.extend(at + len, txn.record_as(durability));
+            publish(layout, txn);
+        };
+        self.end(reserved, written, &mut change).await?;
         if written {
             return Ok(());
         }
         self.cx.check_disk().await
     }
 
-    /// Gives up a place. Nothing was written there, or else its zone was fresh.
-    pub(crate) async fn withdraw(&self, place: Place) -> IoResult {
-        self.end(place, false, |_| ()).await
+    /// Gives up a reservation. Nothing was written there, or else its segment was fresh.
+    pub(crate) async fn withdraw(&self, reserved: Reservation) -> IoResult {
+        self.end(reserved, false, &mut |_, _| ()).await
+    }
+
+    /// Applies `change`, and releases the reserved segment. A fresh one is kept only if it `joins`
+    /// the ring.
+    async fn end(
+        &self,
+        reserved: Reservation,
+        joins: bool,
+        change: &mut impl FnMut(&mut L, &mut Transaction<'_, R::P>),
+    ) -> IoResult {
+        let segment = reserved.at.segment;
+        let changed = self.cx.change(|layout, txn| {
+            change(layout, txn);
+            let rings = &mut layout.region().rings;
+            rings.set_writing(self.ring, false);
+            rings.retire_if_dead(txn, segment);
+        });
+        let changed = changed.await;
+        if reserved.fresh && !(joins && changed.is_ok()) {
+            self.abandon(segment);
+        } else {
+            self.cx
+                .with(|_, env| env.pool.release(segment, &mut env.sleepers));
+        }
+        changed
     }
 
     /// A ring that loses a segment does with one less, as long as it has one beside its guard.
-    fn abandon(&self, zone: ZoneId) {
-        if self.cx.abandon_ground(zone) {
-            let left = self.cx.update(|s| {
-                let rings = &mut s.layout.region().rings;
-                rings
-                    .rings
-                    .edit(self.ring, |ring| ring.quota = ring.quota.saturating_sub(1));
-                rings.at(self.ring).size()
+    fn abandon(&self, segment: SegmentId) {
+        if io::abandon_segment(self.cx, segment) {
+            let left = with_region(self.cx, |region, env| {
+                region.rings.shrink(self.ring, &mut env.sleepers);
+                region.rings.at(self.ring).size()
             });
             if left.is_zero() {
                 self.cx.fail(Failure::NoZones);
             }
         }
-    }
-
-    async fn end(
-        &self,
-        place: Place,
-        joins: bool,
-        mut change: impl FnMut(&mut State<P, L>),
-    ) -> IoResult {
-        let zone = place.spot.zone;
-        let changed = self.cx.change(|s| {
-            change(s);
-            let rings = &mut s.layout.region().rings;
-            rings.rings.edit(self.ring, |ring| ring.writing = false);
-            rings.retire_if_dead(&mut s.core, zone);
-        });
-        let changed = changed.await;
-        if place.fresh && !(joins && changed.is_ok()) {
-            self.abandon(zone);
-        } else {
-            self.cx.update(|s| s.core.ground_mut().release(zone));
-        }
-        changed
     }
 }

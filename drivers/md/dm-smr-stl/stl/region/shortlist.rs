@@ -5,10 +5,7 @@
 //! A list is cleared, gets offers, is sorted, and is then used up from its start. A candidate may
 //! have changed by then, so whoever takes one checks it.
 
-use crate::stl::heap;
-use crate::stl::platform::{NoMemory, Platform};
-use crate::stl::tables::Table;
-use crate::stl::units::{Id, RingId};
+use crate::stl::base::{heap, Id, Memory, NoMemory, RingId, Table};
 
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Candidate {
@@ -23,30 +20,31 @@ const NOBODY: Candidate = Candidate {
 };
 
 /// One list for each set or section.
-pub(crate) struct Shortlists<P: Platform> {
-    places: Table<P, usize, Candidate>,
+pub(crate) struct Shortlists<M: Memory> {
+    candidates: Table<M, usize, Candidate>,
     /// How much of each list is left.
-    left: Table<P, RingId, usize>,
+    left: Table<M, RingId, usize>,
     each: usize,
 }
 
-impl<P: Platform> Shortlists<P> {
-    pub(crate) fn new(platform: &P, lists: u32, candidates: u32) -> Result<Self, NoMemory> {
+impl<M: Memory> Shortlists<M> {
+    /// `lists` lists, of a length that suits choosing among `candidates` in all.
+    pub(crate) fn new(memory: &M, lists: u32, candidates: u32) -> Result<Self, NoMemory> {
         let each = (candidates.checked_div(lists).unwrap_or(0) / 32).clamp(8, 2048) as usize;
-        Self::with_length(platform, lists, each)
+        Self::with_length(memory, lists, each)
     }
 
-    pub(crate) fn with_length(platform: &P, lists: u32, each: usize) -> Result<Self, NoMemory> {
+    pub(crate) fn with_length(memory: &M, lists: u32, each: usize) -> Result<Self, NoMemory> {
         Ok(Self {
-            places: Table::new(platform, each.saturating_mul(lists as usize))?,
-            left: Table::new(platform, lists as usize)?,
+            candidates: Table::new(memory, each.saturating_mul(lists as usize))?,
+            left: Table::new(memory, lists as usize)?,
             each,
         })
     }
 
     fn list(&mut self, ring: RingId) -> &mut [Candidate] {
         let start = ring.index().saturating_mul(self.each);
-        self.places
+        self.candidates
             .range_mut(start..start.saturating_add(self.each))
     }
 
@@ -55,6 +53,7 @@ impl<P: Platform> Shortlists<P> {
         self.left.set(ring, 0);
     }
 
+    /// Keeps a candidate if it is better than the worst so far.
     pub(crate) fn offer(&mut self, ring: RingId, new: Candidate) {
         let list = self.list(ring);
         if list.first().is_some_and(|worst| worst.rank > new.rank) {

@@ -2,31 +2,34 @@
 
 //! Reads the fragments that lie ahead of a sequential reader.
 //!
-//! Each would cost it a seek to the log and one back. Instead, as many as lie within the length that
-//! it has read so far are staged in one visit, and served from memory. The rest of the read is remapped
-//! as ever. There is one stage, which a reader keeps until it has passed what is there.
+//! Each would cost it a seek to the log and one back. Instead, as many as lie within the length
+//! that it has read so far are prefetched in one visit, and served from memory. The rest of the
+//! read is remapped as ever. There is one buffer, which a reader keeps until it has passed what is
+//! there.
 
-use super::stage::Stage;
+use super::fragments::Prefetch;
 use super::{Adaptive, Context};
+use crate::stl::base::{Extent, HostSector, IoError, IoResult, Sectors};
 use crate::stl::config::Media;
-use crate::stl::layout::{Layout, Lookup};
+use crate::stl::io;
+use crate::stl::map::Lookup;
 use crate::stl::plan::Plan;
-use crate::stl::platform::{Buffer, IoError, IoResult, Platform, Request};
-use crate::stl::units::{Extent, HostSector, Sectors};
+use crate::stl::platform::{Buffer, Platform, Request, Wake};
+use crate::stl::runtime::{RequestOf, Routing, Runtime};
 
 const RUNS: usize = 8;
-/// A reader is sequential once it has read so many units.
+/// A reader is sequential once it has read this many units.
 const UNITS_PASSED: u64 = 4;
-/// It loses the stage after so many reads by others.
+/// It loses the buffer after this many reads by others.
 const PATIENCE: u64 = 256;
 
-/// Anything longer is worth its seek.
+/// The longest fragment that is prefetched. A longer one is worth its seek.
 pub(super) fn longest_fragment(plan: &Plan) -> Sectors {
     Sectors::kib(64).min(plan.params.unit)
 }
 
 #[derive(Clone, Copy, Default)]
-struct Run {
+struct ReadRun {
     start: HostSector,
     /// The latest read. The parts that it is split into follow it.
     latest: Extent,
@@ -35,22 +38,22 @@ struct Run {
 
 #[derive(Default)]
 pub(super) struct Readers {
-    runs: [Run; RUNS],
+    runs: [ReadRun; RUNS],
     /// Counts reads.
     clock: u64,
-    /// Where the run that has the stage began, and what it wants there.
+    /// Where the run that has the buffer began, and what it wants there.
     owner: HostSector,
     window: Extent,
-    /// What is staged is for another run.
+    /// What is prefetched is for another run.
     stale: bool,
     filling: bool,
 }
 
 impl Readers {
-    /// Gives the start of the run that a read is part of.
+    /// Adds a read to its run, or begins one. Returns where the run starts.
     fn note(&mut self, extent: Extent) -> HostSector {
         self.clock = self.clock.wrapping_add(1);
-        let goes_on = |run: &Run| (run.latest.start..=run.latest.end()).contains(&extent.start);
+        let goes_on = |run: &ReadRun| (run.latest.start..=run.latest.end()).contains(&extent.start);
         let Some(run) = self
             .runs
             .iter_mut()
@@ -63,7 +66,7 @@ impl Readers {
         } else {
             extent.start
         };
-        *run = Run {
+        *run = ReadRun {
             start,
             latest: extent,
             seen: self.clock,
@@ -71,7 +74,13 @@ impl Readers {
         start
     }
 
-    fn is_stage_in_use(&self) -> bool {
+    /// Lets the cleaner go on, which waits while fragments are prefetched.
+    fn end_filling(&mut self, wake: &mut impl Wake) {
+        self.filling = false;
+        wake.wake_waiting();
+    }
+
+    fn is_buffer_in_use(&self) -> bool {
         self.runs.iter().any(|run| {
             run.start == self.owner
                 && run.latest.overlaps(self.window)
@@ -85,7 +94,7 @@ impl<P: Platform> Adaptive<P> {
         self.readers.filling
     }
 
-    /// How much of a read's start is to be served from the stage.
+    /// How much of a read's start is to be served from the buffer.
     pub(super) fn claim_read(&mut self, extent: Extent) -> Option<Sectors> {
         (self.media == Media::Rotating).then_some(())?;
         let (plan, readers) = (&self.plan, &mut self.readers);
@@ -95,7 +104,7 @@ impl<P: Platform> Adaptive<P> {
         let (id, part) = self.region.find(extent).ok()?;
         (self.region.extents.at(id).extent.len <= longest_fragment(plan)).then_some(())?;
         if start != readers.owner {
-            (!readers.is_stage_in_use()).then_some(())?;
+            (!readers.is_buffer_in_use()).then_some(())?;
             (readers.owner, readers.stale) = (start, true);
         }
         readers.window = Extent {
@@ -108,35 +117,38 @@ impl<P: Platform> Adaptive<P> {
 }
 
 /// Serves a read that [`Adaptive::claim_read`] took.
-pub(super) async fn serve<P: Platform>(cx: Context<'_, P>, request: &mut P::Request) -> IoResult {
-    let mut stage = cx.with(|s| s.layout.read_stage.take()).ok_or(IoError)?;
-    let result = deliver(cx, &mut stage, request).await;
-    cx.with(|s| s.layout.read_stage = Some(stage));
+pub(super) async fn serve<R: Runtime>(cx: Context<'_, R>, request: &mut RequestOf<R>) -> IoResult {
+    let mut prefetch = cx
+        .with(|layout, _| layout.read_prefetch.take())
+        .ok_or(IoError)?;
+    let result = deliver(cx, &mut prefetch, request).await;
+    cx.with(|layout, _| layout.read_prefetch = Some(prefetch));
     result
 }
 
-async fn deliver<P: Platform>(
-    cx: Context<'_, P>,
-    stage: &mut Stage<P>,
-    request: &mut P::Request,
+async fn deliver<R: Runtime>(
+    cx: Context<'_, R>,
+    prefetch: &mut Prefetch<R::P>,
+    request: &mut RequestOf<R>,
 ) -> IoResult {
     let whole = request.command().extent;
-    let window = cx.with(|s| {
-        let readers = &mut s.layout.readers;
-        readers.filling = core::mem::take(&mut readers.stale) || whole.start >= stage.covered.end();
+    let window = cx.with(|layout, _| {
+        let readers = &mut layout.readers;
+        readers.filling =
+            core::mem::take(&mut readers.stale) || whole.start >= prefetch.covered.end();
         readers.filling.then_some(readers.window)
     });
     if let Some(Extent { len, .. }) = window {
-        stage.fill(cx, Extent { len, ..whole }).await;
-        cx.update(|s| s.layout.readers.filling = false);
+        prefetch.fill(cx, Extent { len, ..whole }).await;
+        cx.with(|layout, env| layout.readers.end_filling(&mut env.sleepers));
     }
     let mut rest = whole;
     while !rest.is_empty() {
-        let (at, len) = match stage.find(cx, rest) {
-            Some(staged) => staged,
-            None => read_anew(cx, stage, rest).await?,
+        let (at, len) = match prefetch.find(cx, rest) {
+            Some(prefetched) => prefetched,
+            None => read_anew(cx, prefetch, rest).await?,
         };
-        stage
+        prefetch
             .buffer
             .deliver(at, request, rest.start - whole.start, len);
         rest = rest.after(len);
@@ -144,23 +156,23 @@ async fn deliver<P: Platform>(
     Ok(())
 }
 
-/// Reads the start of an extent that has changed or could not be staged, to the end of the buffer.
-async fn read_anew<P: Platform>(
-    cx: Context<'_, P>,
-    stage: &mut Stage<P>,
+/// Reads the start of an extent that has changed or could not be prefetched, to the end of the
+/// buffer.
+async fn read_anew<R: Runtime>(
+    cx: Context<'_, R>,
+    prefetch: &mut Prefetch<R::P>,
     extent: Extent,
 ) -> IoResult<(Sectors, Sectors)> {
     let (at, extent) = (
-        Stage::<P>::size(cx.plan()),
+        Prefetch::<R::P>::size(cx.plan()),
         extent.first(longest_fragment(cx.plan())),
     );
-    let len = match cx.with(|s| s.layout.read(&mut s.core, extent)) {
+    let len = match cx.with(|layout, env| layout.read(env, extent)) {
         Lookup::Home(len) => {
-            cx.read_home(extent.first(len), &mut stage.buffer, at)
-                .await?;
+            io::read_home(cx, extent.first(len), &mut prefetch.buffer, at).await?;
             len
         }
-        found => cx.fetch(found, &mut stage.buffer, at).await?,
+        found => io::fetch(cx, found, &mut prefetch.buffer, at).await?,
     };
     Ok((at, len))
 }

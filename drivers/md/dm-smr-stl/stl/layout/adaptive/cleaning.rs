@@ -2,33 +2,32 @@
 
 //! Chooses each step of cleaning.
 //!
-//! A *merge* frees entries and leaves dead space, at the price of rewriting a zone. *Compaction* turns
-//! dead space into room, and is the dearer the less of it there is. A *gather* frees nothing, but brings
-//! a home's fragments together: that spares a sequential reader, and its merge, a seek for each.
+//! A *merge* frees entries and leaves dead space, at the price of rewriting a zone. *Compaction*
+//! slices dead space into room, and is the dearer the less of it there is. A *gather* frees
+//! nothing, but brings a home's fragments together: that spares a sequential reader, and its merge,
+//! a seek for each.
 
-use super::stage::Pieces;
-use super::turns::Scarce;
+use super::fragments::Fragments;
+use super::slices::Scarce;
 use super::{moving, Adaptive, Context, RING};
-use crate::stl::cleaner::Job;
+use crate::stl::base::{successor, Extent, HomeId, NoMemory, Sectors, SegmentId, Set, Table};
 use crate::stl::config::Media;
-use crate::stl::copy::CHUNK;
+use crate::stl::gc;
 use crate::stl::plan::Plan;
-use crate::stl::platform::{NoMemory, Platform};
+use crate::stl::platform::Platform;
 use crate::stl::region::{Candidate, Shortlists};
-use crate::stl::state::State;
-use crate::stl::tables::{successor, Set, Table};
-use crate::stl::units::{Extent, HomeId, Sectors, ZoneId};
+use crate::stl::runtime::{BufferOf, Job, Runtime, CHUNK};
 
-/// One pass over the homes serves so many merges.
+/// One pass over the homes serves this many merges.
 const VICTIMS: usize = 16;
 /// A home is gathered for no fewer fragments, however small it is.
 const MIN_LOOSE: u64 = 4;
-/// With less than one part in so many of the log as room, compaction is done sooner than it pays.
+/// Once less than 1/`LOW_ROOM` of the log is room, compaction is done even if it does not pay.
 pub(super) const LOW_ROOM: u64 = 80;
 
 #[derive(Clone, Copy, Default)]
 struct History {
-    /// The clock when it was last empty or merged.
+    /// The clock when the home was last empty or merged.
     since: u32,
     /// Writes since it was last gathered or merged.
     loose: u32,
@@ -38,7 +37,7 @@ pub(super) struct Policy<P: Platform> {
     /// Counts the writes to the log. A home that is older than it can tell looks younger.
     clock: u32,
     histories: Table<P, HomeId, History>,
-    /// Those that are due to be gathered, and where the last was.
+    /// The homes that are due to be gathered, and the last one that was.
     scattered: Set<P, HomeId>,
     cursor: HomeId,
     /// How many fragments may be gathered in a shortage. A merge earns twice its own.
@@ -47,8 +46,6 @@ pub(super) struct Policy<P: Platform> {
     listed_for: Scarce,
     /// The last compaction made no room, so a merge comes next.
     futile: bool,
-    /// The home that is to be merged.
-    pub(super) chosen: Option<HomeId>,
 }
 
 impl<P: Platform> Policy<P> {
@@ -63,7 +60,6 @@ impl<P: Platform> Policy<P> {
             victims: Shortlists::with_length(platform, 1, (homes / 256).clamp(1, VICTIMS))?,
             listed_for: Scarce::default(),
             futile: false,
-            chosen: None,
         })
     }
 
@@ -72,6 +68,7 @@ impl<P: Platform> Policy<P> {
         self.victims.clear(RING);
     }
 
+    /// Notes that a home is being gathered or merged. Returns how many loose fragments it had.
     fn settle(&mut self, home: HomeId) -> u32 {
         let loose = self.histories.at(home).loose;
         self.histories.edit(home, |history| history.loose = 0);
@@ -108,8 +105,8 @@ impl<P: Platform> Adaptive<P> {
         policy.scattered.next_around(policy.cursor)
     }
 
-    /// What a merge frees, times the root of the time that took to build up. A home that fills slowly is thus merged
-    /// with less in it, which keeps the number of merges lowest.
+    /// What a merge frees, times the root of the time that took to build up. A home that fills
+    /// slowly is thus merged with less in it, which keeps the number of merges lowest.
     fn benefit(&self, home: HomeId, scarce: Scarce) -> u64 {
         let (tally, policy) = (self.region.extents.tally(home), &self.policy);
         let freed = match scarce {
@@ -124,12 +121,12 @@ impl<P: Platform> Adaptive<P> {
 }
 
 /// The home that is most worth merging, of those that are not stuck.
-fn victim<P: Platform>(cx: Context<'_, P>, scarce: Scarce) -> Option<HomeId> {
+fn victim<R: Runtime>(cx: Context<'_, R>, scarce: Scarce) -> Option<HomeId> {
     let listed = || {
-        cx.with(|State { core, layout }| {
+        cx.with(|layout, env| {
             let (extents, policy) = (&layout.region.extents, &mut layout.policy);
             (policy.listed_for == scarce).then_some(())?;
-            let is_open = |home| extents.tally(home).entries > 0 && !core.cleaner.is_stuck(home);
+            let is_open = |home| extents.tally(home).entries > 0 && !env.cleaner.is_stuck(home);
             policy
                 .victims
                 .best(RING, |it| is_open(HomeId(it.id)))
@@ -137,16 +134,16 @@ fn victim<P: Platform>(cx: Context<'_, P>, scarce: Scarce) -> Option<HomeId> {
         })
     };
     listed().or_else(|| {
-        cx.with(|s| {
-            s.layout.policy.victims.clear(RING);
-            s.layout.policy.listed_for = scarce;
+        cx.with(|layout, _| {
+            layout.policy.victims.clear(RING);
+            layout.policy.listed_for = scarce;
         });
         let mut from = HomeId(0);
-        cx.repeat(|State { core, layout }| {
+        cx.repeat(|layout, env| {
             let Some(home) = layout.region.next_cached_home(from) else {
                 return false;
             };
-            if !core.cleaner.is_stuck(home) {
+            if !env.cleaner.is_stuck(home) {
                 let rank = u64::MAX.saturating_sub(layout.benefit(home, scarce));
                 layout
                     .policy
@@ -156,33 +153,34 @@ fn victim<P: Platform>(cx: Context<'_, P>, scarce: Scarce) -> Option<HomeId> {
             from = successor(home);
             true
         });
-        cx.with(|s| s.layout.policy.victims.sort(RING));
+        cx.with(|layout, _| layout.policy.victims.sort(RING));
         listed()
     })
 }
 
-/// The zone of the log with the least that is live, and how much that is.
-fn emptiest<P: Platform>(cx: Context<'_, P>) -> Option<(Sectors, ZoneId)> {
-    let (mut from, mut best) = (ZoneId(0), None);
-    cx.repeat(|s| {
-        let rings = &s.layout.region.rings;
-        let Some(zone) = rings.next_member(from) else {
+/// The segment of the log with the least that is live, and how much that is.
+fn emptiest<R: Runtime>(cx: Context<'_, R>) -> Option<(Sectors, SegmentId)> {
+    let (mut from, mut best) = (SegmentId(0), None);
+    cx.repeat(|layout, _| {
+        let rings = &layout.region.rings;
+        let Some(segment) = rings.next_member(from) else {
             return false;
         };
-        let found = (rings.live_in(zone), zone);
-        if rings.at(RING).head != Some(zone)
-            && !rings.is_stuck(zone)
+        let found = (rings.live_in(segment), segment);
+        if rings.at(RING).head != Some(segment)
+            && !rings.is_stuck(segment)
             && best.is_none_or(|best| found < best)
         {
             best = Some(found);
         }
-        from = successor(zone);
+        from = successor(segment);
         true
     });
     best
 }
 
-/// Whether to compact a zone of which so much is `live`, rather than merge a home that has `cached`.
+/// Whether to compact a segment with `live` sectors, rather than merge a home with `cached`
+/// sectors.
 ///
 /// A fuller log makes merges cheaper by the byte, and compaction dearer. Their sum is least where
 /// (dead / live)² is half of the share of a home that a merge frees.
@@ -191,48 +189,46 @@ fn emptiest<P: Platform>(cx: Context<'_, P>) -> Option<(Sectors, ZoneId)> {
 /// `room` is nearly used up, ever less will do: only compaction gives writers any.
 fn compaction_pays(plan: &Plan, live: Sectors, cached: Sectors, (room, size): (u64, u64)) -> bool {
     const ONE: u64 = 1 << 10;
-    let ratio = (plan.ground_capacity() - live)
-        .times(ONE)
-        .count(live)
-        .min(ONE);
+    let ratio = (plan.segment_size() - live).times(ONE).count(live).min(ONE);
     let ease = Sectors(room).times(LOW_ROOM * ONE).count(Sectors(size));
     let ease = ease.min(ONE);
     let saved = plan.home_size().times(ratio).times(ratio).times(2);
     ratio > 0 && saved >= cached.times(ease).times(ease)
 }
 
-pub(super) async fn step<P: Platform>(cx: Context<'_, P>, job: Job, buffer: &mut P::Buffer) {
-    let Job::MakeRoom(share) = job else {
-        return cx.merge_for(job, buffer).await;
+pub(super) async fn step<R: Runtime>(cx: Context<'_, R>, job: Job, buffer: &mut BufferOf<R>) {
+    let share = match job {
+        Job::MakeRoom { share } => share,
+        Job::Drain(home) => return gc::merge_home(cx, home, false, buffer).await,
     };
-    let (short, scarce) = cx.with(|s| (s.layout.region.is_short(share), s.layout.scarcer(share)));
+    let (short, scarce) =
+        cx.with(|layout, _| (layout.region.is_short(share), layout.scarcer(share)));
     if gather(cx, short, buffer).await || !short {
         return;
     }
-    if cx.with(|s| s.core.cleaner.stuck.take_healed()) {
-        retry_zones(cx);
+    if cx.with(|_, env| env.cleaner.take_healed()) {
+        retry_segments(cx);
     }
     let home = victim(cx, scarce);
-    let tally = cx.with(|s| {
-        home.map(|home| s.layout.region.extents.tally(home))
+    let tally = cx.with(|layout, _| {
+        home.map(|home| layout.region.extents.tally(home))
             .unwrap_or_default()
     });
-    if scarce == Scarce::Space && !cx.with(|s| s.layout.policy.futile) {
-        let stock = cx.with(|s| s.layout.stock(Scarce::Space));
+    if scarce == Scarce::Space && !cx.with(|layout, _| layout.policy.futile) {
+        let stock = cx.with(|layout, _| layout.stock(Scarce::Space));
         let pays = |&(live, _): &_| compaction_pays(cx.plan(), live, tally.len(), stock);
-        if let Some((_, zone)) = emptiest(cx).filter(pays) {
-            let gained = moving::compact(cx, zone, buffer).await;
-            return cx.with(|s| s.layout.policy.futile = !gained);
+        if let Some((_, segment)) = emptiest(cx).filter(pays) {
+            let gained = moving::compact(cx, segment, buffer).await;
+            return cx.with(|layout, _| layout.policy.futile = !gained);
         }
     }
-    cx.with(|State { layout, .. }| {
+    cx.with(|layout, _| {
         let policy = &mut layout.policy;
-        (policy.chosen, policy.futile) = (home, false);
+        policy.futile = false;
         policy.credit = policy
             .credit
             .saturating_add(tally.entries.saturating_mul(2))
-            .min(Pieces::<P>::most(cx.plan()));
-        policy.victims.drop_best(RING);
+            .min(Fragments::<R::P>::most(cx.plan()));
         if let Some(home) = home {
             policy.settle(home);
             policy
@@ -242,21 +238,29 @@ pub(super) async fn step<P: Platform>(cx: Context<'_, P>, job: Job, buffer: &mut
     });
     if home.is_none() {
         // The next writer that has no room has them tried again.
-        retry_zones(cx);
+        retry_segments(cx);
     }
-    cx.merge_for(job, buffer).await;
+    cx.with(|layout, _| layout.policy.victims.drop_best(RING));
+    match home {
+        Some(home) => gc::merge_home(cx, home, true, buffer).await,
+        None => gc::stall(cx),
+    }
 }
 
-/// Lets compaction try the zones that it could not read.
-fn retry_zones<P: Platform>(cx: Context<'_, P>) {
-    cx.for_each(cx.with(|s| s.core.ground().len()), |s, zone| {
-        s.layout.region.rings.set_stuck(ZoneId(zone as u32), false);
+/// Lets compaction try the segments that it could not read.
+fn retry_segments<R: Runtime>(cx: Context<'_, R>) {
+    cx.for_each(cx.with(|_, env| env.pool.len()), |layout, _, segment| {
+        layout
+            .region
+            .rings
+            .set_stuck(SegmentId(segment as u32), false);
     });
 }
 
-/// Returns whether it dealt with a home. One whose fragments do not fit a single move is passed over.
-async fn gather<P: Platform>(cx: Context<'_, P>, short: bool, buffer: &mut P::Buffer) -> bool {
-    let found = cx.with(|State { layout, .. }| {
+/// Gathers a home that is due, if any, and returns whether there was one. A home whose
+/// fragments do not fit a single move is passed over.
+async fn gather<R: Runtime>(cx: Context<'_, R>, short: bool, buffer: &mut BufferOf<R>) -> bool {
+    let found = cx.with(|layout, _| {
         let home = layout
             .home_to_gather()
             .filter(|_| !short || layout.policy.credit > 0)?;

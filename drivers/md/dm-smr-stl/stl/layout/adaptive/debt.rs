@@ -2,16 +2,16 @@
 
 //! Paces writers by the log's space, once that is short.
 //!
-//! Space comes back in two steps: a merge leaves it dead, and compaction makes room of it. Each byte
-//! that is written owes both, and the cleaner pays that debt off as time passes. The jobs differ a
-//! lot in what they free, and a merge in the inner zones takes twice as long as one in the outer.
-//! So the rate is that of the last few dozen jobs together, and the room that is left evens out
-//! the difference. Each write then waits about as long as the one before. One that still waits
+//! Space comes back in two steps: a merge leaves it dead, and compaction makes room of it. Each
+//! byte that is written owes both, and the cleaner pays that debt off as time passes. The jobs
+//! differ a lot in what they free, and a merge in the inner zones takes twice as long as one in the
+//! outer. So the rate is that of the last few dozen jobs together, and the room that is left evens
+//! out the difference. Each write then waits about as long as the one before. One that still waits
 //! too long is let off the rest, while there is room to spare.
 
-use crate::stl::units::Sectors;
+use crate::stl::base::Sectors;
 
-/// A job's weight in the averages shrinks by one part in so many with each later job.
+/// A job's weight in the averages shrinks by 1/`MEMORY` with each later job.
 const MEMORY: u64 = 32;
 /// The time of a unit of work on a disk, until one has been measured.
 const USUAL_MS: u64 = 4;
@@ -44,12 +44,13 @@ impl Ratio {
         (self.over, self.under) = (fade(self.over, over), fade(self.under, under));
     }
 
+    /// `value` times the ratio, unless nothing has been added yet.
     fn of(&self, value: u64) -> Option<u64> {
         value.saturating_mul(self.over).checked_div(self.under)
     }
 }
 
-struct Job {
+struct PaidJob {
     work: u64,
     /// What writers earn, if it takes as long as expected.
     earnings: u64,
@@ -64,7 +65,7 @@ pub(super) struct Debt {
     room_by_work: Ratio,
     ms_by_work: Ratio,
     /// Writers are held back only while there is one.
-    job: Option<Job>,
+    job: Option<PaidJob>,
     /// In sectors. It is negative while they are in debt.
     balance: i64,
     /// How many writes had ended, and since when writers have waited with no more ending.
@@ -73,7 +74,7 @@ pub(super) struct Debt {
 }
 
 impl Debt {
-    /// Starts a job of so much `work`. `earn` gives what writers may take for what such a job frees
+    /// Starts a job of `work` units. `earn` gives what writers may take for what such a job frees
     /// on average. That is the larger of the two yields: merges come first in a log that has just
     /// filled, and hot data needs none.
     pub(super) fn begin_job(&mut self, work: u64, frees: Yield, earn: impl FnOnce(u64) -> u64) {
@@ -83,7 +84,7 @@ impl Debt {
         let freed = self.dead_by_work.of(work).max(self.room_by_work.of(work));
         let expected_ms = self.ms_by_work.of(work);
         self.balance = self.balance.min(0);
-        self.job = Some(Job {
+        self.job = Some(PaidJob {
             work,
             earnings: earn(freed.unwrap_or(0)),
             expected_ms: expected_ms.unwrap_or(work.saturating_mul(USUAL_MS)).max(1),
@@ -115,8 +116,8 @@ impl Debt {
         (self.balance, self.overdue) = (0, false);
     }
 
-    /// Notes how many host writes have `ended`, and whether one is waiting that there is room to
-    /// spare for. Returns whether that one is overdue.
+    /// Notes how many host writes have `ended`, and whether one is `waiting` while the log has room
+    /// to spare. Returns whether that one is overdue.
     pub(super) fn watch(&mut self, now_ms: u64, ended: u64, waiting: bool) -> bool {
         if !waiting || self.job.is_none() || ended != self.progress.0 {
             self.progress = (ended, now_ms);
@@ -125,7 +126,7 @@ impl Debt {
         self.overdue
     }
 
-    /// Whether a write may go to the log, now that so many have `ended`.
+    /// Whether a write may go to the log, now that `ended` host writes have ended.
     pub(super) fn allows(&self, ended: u64) -> bool {
         self.balance >= 0 || self.is_let_off(ended)
     }

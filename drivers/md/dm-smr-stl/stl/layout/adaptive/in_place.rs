@@ -2,35 +2,34 @@
 
 //! Overwrites an entry where it lies, on the fast path. On a disk that seeks, an append is faster.
 //!
-//! The entry must be in a durable transaction. Recovery then never looks at its record's checksum, and
-//! finds the new data with no change to any map. Nothing may be copying it: a write to what the cleaner
-//! is at goes to the log, and the cleaner waits for those that were in flight when it came.
+//! The entry must be in a durable transaction. Recovery then never looks at its record's checksum,
+//! and finds the new data with no change to any map. Nothing may be copying it: a write to the home
+//! or segment that is being cleaned goes to the log, and the cleaner waits for those that were in
+//! flight when it came.
 
 use super::Adaptive;
+use crate::stl::base::{Extent, NoMemory, OverwriteId, SegmentId, Set, Table};
 use crate::stl::config::Media;
-use crate::stl::engine::Pinned;
-use crate::stl::layout::Hit;
+use crate::stl::map::Hit;
 use crate::stl::plan::Plan;
-use crate::stl::platform::{NoMemory, Platform};
+use crate::stl::platform::{Pinned, Platform, Wake};
 use crate::stl::region::Entry;
-use crate::stl::state::Core;
-use crate::stl::tables::{Set, Table};
-use crate::stl::units::{Extent, SlotId, ZoneId};
+use crate::stl::runtime::Env;
 
-/// Any more go to the log.
+/// How many overwrites may be in flight. Further writes go to the log.
 const IN_FLIGHT: u32 = 64;
 
 pub(super) struct Overwrites<P: Platform> {
     /// An empty entry stands for none.
-    flights: Table<P, SlotId, Entry>,
-    free: Set<P, SlotId>,
+    flights: Table<P, OverwriteId, Entry>,
+    free: Set<P, OverwriteId>,
     /// A task waits for one to end.
     awaited: bool,
     /// Entries older than these are in the last durable transaction, and in the latest.
     durable: u64,
     latest: u64,
     /// The segment that is being compacted.
-    pub(super) barred: Option<ZoneId>,
+    pub(super) barred: Option<SegmentId>,
 }
 
 impl<P: Platform> Overwrites<P> {
@@ -41,7 +40,7 @@ impl<P: Platform> Overwrites<P> {
             0
         };
         let mut free = Set::new(platform, count as usize)?;
-        (0..count).for_each(|slot| free.insert(SlotId(slot)));
+        (0..count).for_each(|id| free.insert(OverwriteId(id)));
         Ok(Self {
             flights: Table::new(platform, count as usize)?,
             free,
@@ -64,7 +63,8 @@ impl<P: Platform> Overwrites<P> {
         self.durable = self.latest;
     }
 
-    /// Whether none such is in flight. If one is, the waiting tasks are woken when any ends.
+    /// Whether no overwrite in flight is `such`. If one is, the waiting tasks are woken when any
+    /// ends.
     pub(super) fn await_none(&mut self, such: impl Fn(&Entry) -> bool) -> bool {
         let found = self
             .flights
@@ -74,40 +74,42 @@ impl<P: Platform> Overwrites<P> {
         !found
     }
 
-    /// Returns whether a task may be waiting for that.
-    pub(super) fn end(&mut self, core: &mut Core<P>, slot: SlotId) -> bool {
-        let freed = core.segments.unpin(self.flights.at(slot).spot.zone);
-        self.flights.set(slot, Entry::default());
-        self.free.insert(slot);
-        core::mem::take(&mut self.awaited) || freed
+    pub(super) fn end(&mut self, env: &mut Env<P>, id: OverwriteId) {
+        env.pool
+            .unpin_area(self.flights.at(id).at.segment, &mut env.sleepers);
+        self.flights.set(id, Entry::default());
+        self.free.insert(id);
+        if core::mem::take(&mut self.awaited) {
+            env.sleepers.wake_waiting();
+        }
     }
 }
 
 impl<P: Platform> Adaptive<P> {
-    pub(super) fn begin_overwrite(&mut self, core: &mut Core<P>, extent: Extent) -> Option<Hit> {
+    pub(super) fn begin_overwrite(&mut self, env: &mut Env<P>, extent: Extent) -> Option<Hit> {
         let (overwrites, region) = (&mut self.overwrites, &mut self.region);
-        let slot = overwrites.free.next(SlotId(0))?;
-        let (id, part) = region
+        let id = overwrites.free.next(OverwriteId(0))?;
+        let (entry, part) = region
             .find(extent)
             .ok()
             .filter(|(_, part)| part.extent == extent)?;
         let home = region.extents.home_of(extent.start);
-        if core.cleaner.is_marking(home)
-            || core.homes.appending.contains(home)
-            || overwrites.barred == Some(part.spot.zone)
+        if env.cleaner.is_marking(home)
+            || env.appends.is_appending(home)
+            || overwrites.barred == Some(part.at.segment)
         {
             return None;
         }
         // A move may have joined the end of the entry to a start that is older.
-        if region.rings.age(part.spot + extent.len) > overwrites.durable {
-            core.want_commit();
+        if region.rings.age(part.at + extent.len) > overwrites.durable {
+            env.want_commit();
             return None;
         }
-        let hit = region.pin(core, part.spot, extent.len)?;
-        region.unmark(id);
-        overwrites.free.remove(slot);
-        overwrites.flights.set(slot, part);
-        let pinned = Pinned::Write(slot);
+        let hit = region.pin(env, part.at, extent.len)?;
+        region.unmark(entry);
+        overwrites.free.remove(id);
+        overwrites.flights.set(id, part);
+        let pinned = Pinned::Overwrite(id);
         Some(Hit { pinned, ..hit })
     }
 }

@@ -1,44 +1,45 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The layout `adaptive`: streams go to their homes, and all else to one E-region in the area.
+//! The layout `adaptive`: streams go to their homes, and all else to one log in the area.
 //!
 //! What it does beyond that depends on the work, and on whether the area seeks:
 //!
 //! - [`cleaning`] merges a home, compacts a segment or gathers a home's fragments, whichever pays.
-//! - [`turns`] lets writers in between its steps, as far as their [`debt`] allows.
+//! - [`slices`] lets writers in between its steps, as far as their [`debt`] allows.
 //! - [`ahead`] reads the fragments that lie ahead of a sequential reader.
-//! - [`in_place`] overwrites what the cache holds, where seeks cost nothing.
+//! - [`in_place`] overwrites what the log holds, where seeks cost nothing.
 //!
-//! All that read many fragments do so in the order of the disk, through a [`stage`].
+//! Whoever reads many [`fragments`] does so in the order of the disk.
 
 mod ahead;
 mod cleaning;
 mod debt;
+mod fragments;
 mod in_place;
 mod moving;
-mod stage;
-mod turns;
+mod slices;
 
-use super::{Hit, Layout, Lookup, Merging, Run, Usage};
-use crate::stl::cleaner::Job;
+use crate::stl::base::{Error, Extent, HomeId, IoResult, NoMemory, RingId, Sectors};
 use crate::stl::config::{Config, Media};
-use crate::stl::error::Error;
 use crate::stl::format::codec::Writer;
 use crate::stl::format::record::Record;
+use crate::stl::map::{Hit, Lookup, Run};
 use crate::stl::plan::Plan;
-use crate::stl::platform::{Data, IoResult, NoMemory, Platform};
-use crate::stl::region::{self, HasRegion, Region};
-use crate::stl::runs::Stream;
-use crate::stl::state::Core;
-use crate::stl::task::Cx;
-use crate::stl::units::{Extent, HomeId, RingId, Sectors, SlotId};
+use crate::stl::platform::{Data, Pinned, Platform};
+use crate::stl::region;
+use crate::stl::region::{HasRegion, Region};
+use crate::stl::runtime::{
+    Appending, Cleanable, Env, Job, Journaled, Layout, LayoutCx, Merging, Recoverable, Routing,
+    Runtime, Storing, Transaction, Usage, WriteRules,
+};
+use fragments::Prefetch;
 
-/// It has only the one.
+/// The log's only ring.
 const RING: RingId = RingId(0);
-/// A stream replaces no more of the cache in one hold of the lock.
+/// A stream replaces no more of the log in one hold of the lock.
 const MAX_REPLACED: Sectors = Sectors::mib(4);
 
-type Context<'a, P> = Cx<'a, P, Adaptive<P>>;
+type Context<'a, R> = &'a LayoutCx<'a, R, Adaptive<<R as Runtime>::P>>;
 
 /// The layout `adaptive`.
 pub struct Adaptive<P: Platform> {
@@ -46,13 +47,13 @@ pub struct Adaptive<P: Platform> {
     media: Media,
     region: Region<P>,
     policy: cleaning::Policy<P>,
-    mover: Option<moving::Mover<P>>,
-    turns: turns::Turns,
+    mover: Option<moving::FragmentMover<P>>,
+    slices: slices::Slices,
     overwrites: in_place::Overwrites<P>,
     readers: ahead::Readers,
     /// For the fragments of the home that is being merged, and for those ahead of a reader.
-    merge_stage: Option<stage::Stage<P>>,
-    read_stage: Option<stage::Stage<P>>,
+    merge_prefetch: Option<Prefetch<P>>,
+    read_prefetch: Option<Prefetch<P>>,
 }
 
 impl<P: Platform> HasRegion<P> for Adaptive<P> {
@@ -62,26 +63,87 @@ impl<P: Platform> HasRegion<P> for Adaptive<P> {
 }
 
 impl<P: Platform> Layout<P> for Adaptive<P> {
-    const WHOLE_UNITS: bool = false;
-
     fn new(platform: &P, plan: &Plan, config: &Config) -> Result<Self, NoMemory> {
         let media = config.cache_media.unwrap_or(platform.geometry().media());
-        let stage =
-            |extra| (media == Media::Rotating).then(|| stage::Stage::new(platform, plan, extra));
+        let prefetch =
+            |extra| (media == Media::Rotating).then(|| Prefetch::new(platform, plan, extra));
         Ok(Self {
             plan: *plan,
             media,
             region: Region::new(platform, plan)?,
             policy: cleaning::Policy::new(platform, plan)?,
-            mover: Some(moving::Mover::new(platform, plan)?),
-            turns: turns::Turns::default(),
+            mover: Some(moving::FragmentMover::new(platform, plan)?),
+            slices: slices::Slices::default(),
             overwrites: in_place::Overwrites::new(platform, plan, media)?,
             readers: ahead::Readers::default(),
-            merge_stage: stage(Sectors::ZERO).transpose()?,
-            read_stage: stage(ahead::longest_fragment(plan)).transpose()?,
+            merge_prefetch: prefetch(Sectors::ZERO).transpose()?,
+            read_prefetch: prefetch(ahead::longest_fragment(plan)).transpose()?,
         })
     }
 
+    fn merging(&mut self) -> Option<&mut dyn Merging<P>> {
+        Some(self)
+    }
+}
+
+impl<P: Platform> Routing<P> for Adaptive<P> {
+    fn read(&mut self, env: &mut Env<P>, extent: Extent) -> Lookup {
+        self.region.read(env, extent)
+    }
+
+    fn defer_read(&mut self, extent: Extent) -> Option<Sectors> {
+        self.claim_read(extent)
+    }
+
+    fn overwrite(&mut self, env: &mut Env<P>, extent: Extent, _fua: bool) -> Option<Hit> {
+        self.begin_overwrite(env, extent)
+    }
+
+    fn unpin(&mut self, env: &mut Env<P>, pinned: Pinned) {
+        if let Pinned::Overwrite(id) = pinned {
+            self.overwrites.end(env, id);
+        }
+    }
+}
+
+impl<P: Platform> Storing<P> for Adaptive<P> {
+    fn write_rules() -> WriteRules {
+        WriteRules {
+            whole_units: false,
+            appends: true,
+        }
+    }
+
+    fn lookup(&self, extent: Extent) -> Run {
+        self.region.lookup(extent)
+    }
+
+    async fn store<R: Runtime<P = P>>(
+        cx: &LayoutCx<'_, R, Self>,
+        extent: Extent,
+        data: Data<'_, P>,
+    ) -> IoResult<Run> {
+        let extent = extent.within(cx.plan().params.unit);
+        slices::admit(cx, extent.len).await?;
+        cx.with(|layout, _| layout.note_write(extent));
+        let stored = region::store(cx, extent, data).await;
+        cx.with(|layout, env| layout.slices.end_write(&mut env.sleepers));
+        stored
+    }
+
+    fn forget(&mut self, txn: &mut Transaction<'_, P>, unit: Extent, _gone: Extent) {
+        self.region.evict_unit(txn, unit, true);
+    }
+
+    async fn serve_read<R: Runtime<P = P>>(
+        cx: &LayoutCx<'_, R, Self>,
+        request: &mut P::Request,
+    ) -> IoResult {
+        ahead::serve(cx, request).await
+    }
+}
+
+impl<P: Platform> Cleanable<P> for Adaptive<P> {
     fn usage(&self) -> Usage {
         self.region.usage()
     }
@@ -90,61 +152,78 @@ impl<P: Platform> Layout<P> for Adaptive<P> {
         self.region.is_short(share) || self.home_to_gather().is_some()
     }
 
-    fn lookup(&self, extent: Extent) -> Run {
-        self.region.lookup(extent)
-    }
-
-    fn read(&mut self, core: &mut Core<P>, extent: Extent) -> Lookup {
-        self.region.read(core, extent)
-    }
-
-    fn defer_read(&mut self, extent: Extent) -> Option<Sectors> {
-        self.claim_read(extent)
-    }
-
-    async fn serve_read(cx: Cx<'_, P, Self>, request: &mut P::Request) -> IoResult {
-        ahead::serve(cx, request).await
-    }
-
-    fn write(&mut self, core: &mut Core<P>, extent: Extent, _fua: bool) -> Option<Hit> {
-        self.begin_overwrite(core, extent)
-    }
-
-    fn unpin(&mut self, core: &mut Core<P>, slot: SlotId, _written: bool) -> bool {
-        self.overwrites.end(core, slot)
-    }
-
-    async fn bypass(
-        cx: Cx<'_, P, Self>,
-        extent: Extent,
-        data: Data<'_, P>,
-        stream: &mut Option<Stream>,
-    ) -> IoResult<Sectors> {
-        cx.append(extent, data, stream).await
-    }
-
-    async fn store(cx: Cx<'_, P, Self>, extent: Extent, data: Data<'_, P>) -> IoResult<Run> {
-        let extent = extent.within(cx.plan().params.unit);
-        turns::admit(cx, extent.len).await?;
-        cx.with(|s| s.layout.note_write(extent));
-        let stored = region::store(cx, extent, data).await;
-        cx.update(|s| s.layout.turns.end_write());
-        stored
-    }
-
-    fn forget(&mut self, core: &mut Core<P>, unit: Extent, _gone: Extent) {
-        self.region.evict_unit(core, unit, true);
-    }
-
-    async fn clean(cx: Cx<'_, P, Self>, job: Job, buffer: &mut P::Buffer) {
-        cleaning::step(cx, job, buffer).await;
-        cx.update(|s| s.layout.turns.debt.end_job());
-    }
-
     fn next_cached_home(&self, from: HomeId) -> Option<HomeId> {
         self.region.next_cached_home(from)
     }
 
+    async fn clean<R: Runtime<P = P>>(
+        cx: &LayoutCx<'_, R, Self>,
+        job: Job,
+        buffer: &mut P::Buffer,
+    ) {
+        cleaning::step(cx, job, buffer).await;
+        cx.with(|layout, env| layout.slices.end_job(&mut env.sleepers));
+    }
+
+    async fn before_chunk<R: Runtime<P = P>>(
+        cx: &LayoutCx<'_, R, Self>,
+        done: Sectors,
+        total: Sectors,
+    ) {
+        slices::step(cx, slices::CHUNK_WORK, done == total).await;
+    }
+
+    async fn fetch_prefetched<R: Runtime<P = P>>(
+        cx: &LayoutCx<'_, R, Self>,
+        extent: &Extent,
+        found: &Lookup,
+        into: &mut P::Buffer,
+        at: Sectors,
+    ) -> Option<Sectors> {
+        fragments::fetch_for_merge(cx, extent, found, into, at).await
+    }
+}
+
+impl<P: Platform> Appending<P> for Adaptive<P> {
+    fn absent(&self, extent: Extent) -> Sectors {
+        self.region.absent(extent)
+    }
+
+    /// Only a write to the middle of an entry is left to the log, since splitting that takes
+    /// another.
+    fn appendable(&self, extent: Extent) -> Sectors {
+        if self.region.would_split(extent.first(MAX_REPLACED)) {
+            return Sectors::ZERO;
+        }
+        self.absent(extent).max(extent.len.min(MAX_REPLACED))
+    }
+
+    fn appended(&mut self, txn: &mut Transaction<'_, P>, extent: Extent) {
+        self.region.punch(txn, extent);
+    }
+}
+
+impl<P: Platform> Merging<P> for Adaptive<P> {
+    fn begin_merge(&mut self, env: &mut Env<P>, home: HomeId) {
+        self.merge_prefetch.iter_mut().for_each(Prefetch::clear);
+        self.pace_merge(env, home);
+    }
+
+    fn destage(&mut self, env: &mut Env<P>, extent: Extent, _blocking: bool) -> Option<Lookup> {
+        let found = self.region.find(extent).ok();
+        let quiet = found.is_none_or(|(_, entry)| {
+            self.overwrites
+                .await_none(|it| it.extent.overlaps(entry.extent))
+        });
+        quiet.then(|| self.region.destage(env, extent))
+    }
+
+    fn evict(&mut self, txn: &mut Transaction<'_, P>, part: Extent) -> bool {
+        self.region.evict_unit(txn, part, false)
+    }
+}
+
+impl<P: Platform> Journaled<P> for Adaptive<P> {
     fn changed_blocks(&self) -> u32 {
         self.region.changed_blocks()
     }
@@ -167,21 +246,22 @@ impl<P: Platform> Layout<P> for Adaptive<P> {
         self.region.encode(out)
     }
 
-    fn committed(cx: Cx<'_, P, Self>) {
-        cx.with(|s| {
-            s.layout.region.committed();
-            s.layout.overwrites.committed();
+    fn committed<R: Runtime<P = P>>(cx: &LayoutCx<'_, R, Self>) {
+        cx.with(|layout, _| {
+            layout.region.committed();
+            layout.overwrites.committed();
         });
     }
+}
 
-    fn clear(cx: Cx<'_, P, Self>) {
+impl<P: Platform> Recoverable<P> for Adaptive<P> {
+    fn clear<R: Runtime<P = P>>(cx: &LayoutCx<'_, R, Self>) {
         region::clear(cx);
-        cx.with(|s| {
-            let layout = &mut s.layout;
-            (layout.turns, layout.readers) = Default::default();
+        cx.with(|layout, _| {
+            (layout.slices, layout.readers) = Default::default();
             layout.policy.clear();
             layout.overwrites.clear();
-            layout.read_stage.iter_mut().for_each(stage::Stage::clear);
+            layout.read_prefetch.iter_mut().for_each(Prefetch::clear);
         });
     }
 
@@ -189,65 +269,14 @@ impl<P: Platform> Layout<P> for Adaptive<P> {
         self.region.replay(record)
     }
 
-    fn adopt_zones(cx: Cx<'_, P, Self>) -> bool {
-        region::adopt_zones(cx)
+    fn adopt_segments<R: Runtime<P = P>>(cx: &LayoutCx<'_, R, Self>) -> bool {
+        region::adopt_segments(cx)
     }
 
-    async fn recover(cx: Cx<'_, P, Self>, clean: bool) -> Result<(), Error> {
+    async fn recover<R: Runtime<P = P>>(
+        cx: &LayoutCx<'_, R, Self>,
+        clean: bool,
+    ) -> Result<(), Error> {
         region::recover(cx, clean).await
-    }
-}
-
-impl<P: Platform> Merging<P> for Adaptive<P> {
-    fn absent(&self, extent: Extent) -> Sectors {
-        self.region.absent(extent)
-    }
-
-    /// Only the middle of an entry is left to the log, since that takes another.
-    fn appendable(&self, extent: Extent) -> Sectors {
-        if self.region.would_split(extent.first(MAX_REPLACED)) {
-            return Sectors::ZERO;
-        }
-        self.absent(extent).max(extent.len.min(MAX_REPLACED))
-    }
-
-    fn appended(&mut self, core: &mut Core<P>, extent: Extent) {
-        self.region.punch(core, extent);
-    }
-
-    fn victim(cx: Cx<'_, P, Self>, _share: u32) -> Option<HomeId> {
-        cx.with(|s| s.layout.policy.chosen)
-    }
-
-    fn begin_merge(&mut self, core: &mut Core<P>, home: HomeId) {
-        self.merge_stage.iter_mut().for_each(stage::Stage::clear);
-        self.pace_merge(core, home);
-    }
-
-    async fn before_chunk(cx: Cx<'_, P, Self>, done: Sectors, total: Sectors) {
-        turns::step(cx, turns::CHUNK_WORK, done == total).await;
-    }
-
-    fn destage(&mut self, core: &mut Core<P>, extent: Extent, _firm: bool) -> Option<Lookup> {
-        let found = self.region.find(extent).ok();
-        let quiet = found.is_none_or(|(_, entry)| {
-            self.overwrites
-                .await_none(|it| it.extent.overlaps(entry.extent))
-        });
-        quiet.then(|| self.region.destage(core, extent))
-    }
-
-    async fn fetch(
-        cx: Cx<'_, P, Self>,
-        extent: Extent,
-        found: Lookup,
-        into: &mut P::Buffer,
-        at: Sectors,
-    ) -> IoResult<Sectors> {
-        stage::fetch_for_merge(cx, extent, found, into, at).await
-    }
-
-    fn evict(&mut self, core: &mut Core<P>, part: Extent) -> bool {
-        self.region.evict_unit(core, part, false)
     }
 }

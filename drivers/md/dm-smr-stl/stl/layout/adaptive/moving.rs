@@ -1,52 +1,55 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Moves fragments to the head of the log: those of one zone, or those of one home.
+//! Moves fragments to the head of the log: those of one segment, or those of one home.
 //!
-//! They are read without holding the head, and written in the order of the volume. Only those that have
-//! not been written since are then moved in the map, and neighbours become one entry. A move has no
-//! header, so recovery stops there, and only a transaction makes it count.
+//! They are read without holding the head, and written in the order of the volume. Only those that
+//! have not been written since are then moved in the map, and neighbours become one entry. A move
+//! has no header, so recovery stops there, and only a transaction makes it count.
 
 use super::cleaning::LOW_ROOM;
 use super::debt::Yield;
-use super::stage::{Piece, Pieces};
-use super::turns::{self, Scarce, CHUNK_WORK};
-use super::{Context, RING};
-use crate::stl::copy::CHUNK;
+use super::fragments::{Fragment, Fragments};
+use super::slices::{Scarce, CHUNK_WORK};
+use super::{slices, Context, RING};
+use crate::stl::base::{EntryId, Extent, HomeId, IoError, IoResult, NoMemory, Sectors, SegmentId};
+use crate::stl::gc;
+use crate::stl::map::Durability;
 use crate::stl::plan::Plan;
-use crate::stl::platform::{Buffer, Data, IoError, IoResult, NoMemory, Platform};
-use crate::stl::region::{Candidate, Entry, Head, Region, Shortlists, Spot};
-use crate::stl::state::{Core, State};
-use crate::stl::units::{EntryId, Extent, HomeId, Sectors, ZoneId};
+use crate::stl::platform::{Buffer, Data, Platform};
+use crate::stl::region::{Candidate, Entry, Head, LogAddress, Region, Shortlists};
+use crate::stl::runtime::{BufferOf, Runtime, Transaction, CHUNK};
 
-/// There is no map from a zone to its entries. One pass over them all lists so many.
+/// There is no map from a segment to its entries. One pass over them all lists this many.
 const MAX_LISTED: u32 = 1 << 15;
-/// How many are looked at in one hold of the lock, and how many such come between pauses.
+/// How many entries are looked at in one hold of the lock, and how many holds come between pauses.
 const SCANNED: u32 = 4096;
 const HOLDS: u32 = 64;
 
-pub(super) struct Mover<P: Platform> {
-    pieces: Pieces<P>,
-    /// Entries of the zone that is being compacted, by their offsets.
+pub(super) struct FragmentMover<P: Platform> {
+    fragments: Fragments<P>,
+    /// Entries of the segment that is being compacted, by their offsets.
     listed: Shortlists<P>,
 }
 
-impl<P: Platform> Mover<P> {
+impl<P: Platform> FragmentMover<P> {
     pub(super) fn new(platform: &P, plan: &Plan) -> Result<Self, NoMemory> {
-        let most = (plan.slots / 16).min(MAX_LISTED) as usize;
+        let most = (plan.entries() / 16).min(MAX_LISTED) as usize;
         Ok(Self {
-            pieces: Pieces::new(platform, plan)?,
+            fragments: Fragments::new(platform, plan)?,
             listed: Shortlists::with_length(platform, 1, most)?,
         })
     }
 
-    async fn list(&mut self, cx: Context<'_, P>, zone: ZoneId) {
+    /// Lists the first entries of a segment.
+    async fn list<R: Runtime<P = P>>(&mut self, cx: Context<'_, R>, segment: SegmentId) {
         self.listed.clear(RING);
-        for hold in 0..cx.plan().slots.div_ceil(SCANNED) {
+        for hold in 0..cx.plan().entries().div_ceil(SCANNED) {
             let first = hold.saturating_mul(SCANNED);
-            cx.with(|s| {
-                let extents = &s.layout.region.extents;
-                for EntryId(id) in extents.in_zone(zone, first..first.saturating_add(SCANNED)) {
-                    let rank = extents.at(EntryId(id)).spot.offset.0;
+            cx.with(|layout, _| {
+                let extents = &layout.region.extents;
+                for EntryId(id) in extents.in_segment(segment, first..first.saturating_add(SCANNED))
+                {
+                    let rank = extents.at(EntryId(id)).at.offset.0;
                     self.listed.offer(RING, Candidate { rank, id });
                 }
             });
@@ -58,102 +61,101 @@ impl<P: Platform> Mover<P> {
     }
 
     /// Takes as many from the list as one move can. Returns where the last ends.
-    fn take_listed(&mut self, cx: Context<'_, P>, zone: ZoneId) -> Option<Spot> {
+    fn take_listed<R: Runtime<P = P>>(
+        &mut self,
+        cx: Context<'_, R>,
+        segment: SegmentId,
+    ) -> Option<LogAddress> {
         let (room, mut end) = (room_for_move(cx), None);
-        self.pieces.clear();
-        cx.repeat(|s| {
-            let region = &s.layout.region;
+        self.fragments.clear();
+        cx.repeat(|layout, _| {
+            let region = &layout.region;
             let at = |id| region.extents.at(EntryId(id));
-            let is_there = |it: Entry| !it.extent.is_empty() && it.spot.zone == zone;
+            let is_there = |it: Entry| !it.extent.is_empty() && it.at.segment == segment;
             let next = self.listed.best(RING, |it| is_there(at(it.id))).map(at);
-            let Some(entry) = next.filter(|&entry| self.pieces.add(region, entry, room)) else {
+            let Some(entry) = next.filter(|&entry| self.fragments.add(region, entry, room)) else {
                 return false;
             };
             self.listed.drop_best(RING);
-            end = Some(entry.spot + entry.extent.len);
+            end = Some(entry.at + entry.extent.len);
             true
         });
         end
     }
 
-    async fn empty(
+    /// Moves the entries of a segment until it leaves the ring.
+    async fn empty<R: Runtime<P = P>>(
         &mut self,
-        cx: Context<'_, P>,
-        zone: ZoneId,
+        cx: Context<'_, R>,
+        segment: SegmentId,
         buffer: &mut P::Buffer,
     ) -> IoResult {
-        let born = || {
-            cx.with(|s| {
-                s.layout.region.rings.age(Spot {
-                    zone,
-                    offset: Sectors::ZERO,
-                })
-            })
-        };
+        let born = || cx.with(|layout, _| layout.region.rings.age(LogAddress::start_of(segment)));
         let began = born();
-        cx.try_wait(|s| {
-            s.layout
+        cx.try_wait(|layout, _| {
+            layout
                 .overwrites
-                .await_none(|it| it.spot.zone == zone)
+                .await_none(|it| it.at.segment == segment)
                 .then_some(())
         })
         .await?;
         while born() == began {
-            let end = self.take_listed(cx, zone);
+            let end = self.take_listed(cx, segment);
             let Some(end) = end else {
-                self.list(cx, zone).await;
+                self.list(cx, segment).await;
                 continue;
             };
-            if let Err(bad) = self.pieces.load(cx, buffer).await {
-                cx.with(|s| s.layout.region.rings.set_stuck(zone, true));
-                cx.note_cleaning(cx.plan().home_of(bad.extent.start).0, false);
-                return cx.note_read(bad.extent, Err(IoError));
+            if let Err(bad) = self.fragments.load(cx, buffer).await {
+                cx.with(|layout, _| layout.region.rings.set_stuck(segment, true));
+                gc::note_cleaning(cx, cx.plan().home_of(bad.extent.start).0, false);
+                return gc::note_read(cx, bad.extent, Err(IoError));
             }
-            write(cx, &self.pieces, buffer).await?;
+            append(cx, &self.fragments, buffer).await?;
             if born() == began {
-                cx.update(|s| s.layout.region.rings.set_tail(end));
+                cx.with(|layout, env| layout.region.rings.advance_tail(end, &mut env.sleepers));
             }
-            turns::step(cx, CHUNK_WORK, false).await;
+            slices::step(cx, CHUNK_WORK, false).await;
         }
         Ok(())
     }
 }
 
-/// What is left of the head zone is used up, unless an entry may not fit it.
-fn room_for_move<P: Platform>(cx: Context<'_, P>) -> Sectors {
+/// How much one move may take. It uses up the head segment, unless an entry may not fit there.
+fn room_for_move<R: Runtime>(cx: Context<'_, R>) -> Sectors {
     let (plan, left) = (
         cx.plan(),
-        cx.with(|s| s.layout.region.rings.left_in_head(RING)),
+        cx.with(|layout, _| layout.region.rings.left_in_head(RING)),
     );
-    let zone = if left >= plan.params.unit {
+    let segment = if left >= plan.params.unit {
         left
     } else {
-        plan.ground_capacity()
+        plan.segment_size()
     };
-    zone.min(CHUNK)
+    segment
+        .min(CHUNK)
         .min(plan.home_size())
         .round_down(plan.rings.header)
 }
 
-/// Moves all that is live in a zone. Returns whether that freed more than it took.
-pub(super) async fn compact<P: Platform>(
-    cx: Context<'_, P>,
-    zone: ZoneId,
-    buffer: &mut P::Buffer,
+/// Moves all that is live in a segment. Returns whether that freed more than it took.
+pub(super) async fn compact<R: Runtime>(
+    cx: Context<'_, R>,
+    segment: SegmentId,
+    buffer: &mut BufferOf<R>,
 ) -> bool {
-    let Some(mut mover) = cx.with(|s| s.layout.mover.take()) else {
+    let Some(mut mover) = cx.with(|layout, _| layout.mover.take()) else {
         return false;
     };
-    // What the host has not taken of the log, if it had never had any back.
+    // The unwritten room plus all that the host has ever taken, which only cleaning changes.
     let worth = || {
-        cx.with(|s| {
-            s.layout.region.rings.clear_tail(RING);
-            s.layout.region.rings.unwritten(RING) + s.core.counters.cached
+        cx.with(|layout, env| {
+            layout.region.rings.clear_tail(RING);
+            layout.region.rings.unwritten(RING) + env.counters.cached
         })
     };
     let before = worth();
-    cx.with(|State { core, layout }| {
-        let live = layout.region.rings.live_in(zone);
+    cx.with(|layout, env| {
+        let live = layout.region.rings.live_in(segment);
         let entries = Sectors(layout.region.extents.used().into()).times(live.0);
         let entries = entries.count(layout.region.rings.at(RING).live);
         let work = live
@@ -161,114 +163,122 @@ pub(super) async fn compact<P: Platform>(
             .saturating_mul(CHUNK_WORK)
             .saturating_add(entries);
         let frees = Yield {
-            room: cx.plan().ground_capacity() - live,
+            room: cx.plan().segment_size() - live,
             ..Yield::default()
         };
-        layout.pace(core, work, (0, frees), None);
-        layout.overwrites.barred = Some(zone);
+        layout.pace(env, work, (0, frees), None);
+        layout.overwrites.barred = Some(segment);
     });
     mover.listed.clear(RING);
-    let emptied = mover.empty(cx, zone, buffer).await;
+    let emptied = mover.empty(cx, segment, buffer).await;
     let gained = emptied.is_ok() && worth() > before;
-    cx.with(|s| {
-        (s.layout.mover, s.layout.overwrites.barred) = (Some(mover), None);
-        s.layout.region.rings.clear_tail(RING);
+    cx.with(|layout, _| {
+        (layout.mover, layout.overwrites.barred) = (Some(mover), None);
+        layout.region.rings.clear_tail(RING);
     });
     end_job(cx).await;
     gained
 }
 
-/// Brings a home's fragments together, so many of which are `loose`.
-pub(super) async fn gather<P: Platform>(
-    cx: Context<'_, P>,
+/// Brings a home's fragments together, of which `loose` were written since the last time.
+pub(super) async fn gather<R: Runtime>(
+    cx: Context<'_, R>,
     home: HomeId,
     loose: u32,
-    buffer: &mut P::Buffer,
+    buffer: &mut BufferOf<R>,
 ) {
-    let Some(mut mover) = cx.with(|s| s.layout.mover.take()) else {
+    let Some(mut mover) = cx.with(|layout, _| layout.mover.take()) else {
         return;
     };
-    let (whole, pieces) = (cx.plan().home_extent(home), &mut mover.pieces);
-    let (tally, (room, size)) = cx.with(|s| {
+    let (whole, fragments) = (cx.plan().home_extent(home), &mut mover.fragments);
+    let (tally, (room, size)) = cx.with(|layout, _| {
         (
-            s.layout.region.extents.tally(home),
-            s.layout.stock(Scarce::Space),
+            layout.region.extents.tally(home),
+            layout.stock(Scarce::Space),
         )
     });
-    // It turns room into dead space, so it leaves the last of that to writers.
+    // It slices room into dead space, so it leaves the last of that to writers.
     let room = room_for_move(cx).min(Sectors(room.saturating_sub(size / LOW_ROOM) / 2));
-    if tally.len() <= room && tally.entries <= Pieces::<P>::most(cx.plan()) {
-        pieces.collect(cx, whole, room);
+    if tally.len() <= room && tally.entries <= Fragments::<R::P>::most(cx.plan()) {
+        fragments.collect(cx, whole, room);
         let loose = loose.min(tally.entries);
-        cx.with(|s| {
-            s.layout.pace(
-                &mut s.core,
+        cx.with(|layout, env| {
+            layout.pace(
+                env,
                 tally.entries.into(),
                 (loose, Yield::default()),
                 Some(loose / 2),
             )
         });
-        if pieces.load(cx, buffer).await.is_ok() && !pieces.len().is_zero() {
+        if fragments.load(cx, buffer).await.is_ok() && !fragments.len().is_zero() {
             // A gather that fails leaves all as it was.
-            let _ = write(cx, pieces, buffer).await;
+            let _ = append(cx, fragments, buffer).await;
         }
         end_job(cx).await;
     }
-    cx.with(|s| s.layout.mover = Some(mover));
+    cx.with(|layout, _| layout.mover = Some(mover));
 }
 
-async fn end_job<P: Platform>(cx: Context<'_, P>) {
-    turns::step(cx, 0, true).await;
-    cx.update(|s| s.core.cleaner.pacing.end());
+async fn end_job<R: Runtime>(cx: Context<'_, R>) {
+    slices::step(cx, 0, true).await;
+    cx.with(|_, env| env.pacing.end(&mut env.sleepers));
 }
 
-/// Writes pieces that are in the buffer, and maps them there.
-async fn write<P: Platform>(
-    cx: Context<'_, P>,
-    pieces: &Pieces<P>,
-    buffer: &mut P::Buffer,
+/// Writes fragments that are in the buffer, and maps them there.
+async fn append<R: Runtime>(
+    cx: Context<'_, R>,
+    fragments: &Fragments<R::P>,
+    buffer: &mut BufferOf<R>,
 ) -> IoResult {
-    let len = pieces.len().round_up(cx.plan().rings.header);
-    buffer.zero(pieces.len(), len - pieces.len());
-    let head = Head::take(cx, RING).await?;
+    let len = fragments.len().round_up(cx.plan().rings.header);
+    buffer.zero(fragments.len(), len - fragments.len());
+    let head = Head::lock(cx, RING).await?;
     let written = async {
         head.prepare(len).await?;
-        if !cx.with(|s| s.layout.region.rings.fits(RING, len)) {
+        if !cx.with(|layout, _| layout.region.rings.fits(RING, len)) {
             return Err(IoError);
         }
-        let place = head.place(len).await?;
+        let reserved = head.reserve(len).await?;
         let written = head
-            .write(place, Data::Buffer(&*buffer, Sectors::ZERO))
+            .write(reserved, Data::Buffer(&*buffer, Sectors::ZERO))
             .await;
-        let landed = head.land(place, written.is_ok(), |State { core, layout }| {
-            for piece in pieces.all() {
-                relocate(&mut layout.region, core, piece, place.spot + piece.at);
-            }
-            core.counters.defragged += pieces.len();
-            core.ledger.change();
-        });
+        let landed = head.land(
+            reserved,
+            written.is_ok(),
+            Durability::Commit,
+            |layout, txn| {
+                for fragment in fragments.all() {
+                    relocate(&mut layout.region, txn, fragment, reserved.at + fragment.at);
+                }
+                txn.counters.defragged += fragments.len();
+            },
+        );
         landed.await.and(written)
     };
     let written = written.await;
-    head.leave();
+    head.unlock();
     written
 }
 
-/// Points what is left of a piece at its copy.
-fn relocate<P: Platform>(region: &mut Region<P>, core: &mut Core<P>, piece: &Piece, to: Spot) {
-    let mut rest = piece.entry.extent;
+/// Points what is left of a fragment at its copy.
+fn relocate<P: Platform>(
+    region: &mut Region<P>,
+    txn: &mut Transaction<'_, P>,
+    fragment: &Fragment,
+    to: LogAddress,
+) {
+    let mut rest = fragment.entry.extent;
     while let Some(id) = region.extents.first_in(rest) {
-        let Entry { extent, spot } = region.extents.at(id);
+        let Entry { extent, at } = region.extents.at(id);
         rest = Extent::between(extent.end(), rest.end());
-        if let Some(skip) = piece.holds(extent, region.rings.age(spot)) {
-            region.relocate(core, id, to + skip);
+        if let Some(skip) = fragment.holds(extent, region.rings.age(at)) {
+            region.relocate(txn, id, to + skip);
             // A stream counts on no entry coming to span what it is writing.
-            if !core
-                .homes
-                .appending
-                .contains(region.extents.home_of(extent.start))
+            if !txn
+                .appends
+                .is_appending(region.extents.home_of(extent.start))
             {
-                region.join_to_last(id);
+                region.join_to_last(txn, id);
             }
         }
     }

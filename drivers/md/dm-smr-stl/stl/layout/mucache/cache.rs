@@ -6,19 +6,14 @@
 //! when its bucket leaves; *draining* when the transaction that says so is durable; and free again
 //! when the last request to it has ended.
 
-use super::shape::Shape;
+use super::shape::SlotShape;
 use super::warmth::Warmth;
+use crate::stl::base::{Link, NoMemory, Set, SlotId, Table};
 use crate::stl::format::record::Bucket;
-use crate::stl::log::Stamp;
-use crate::stl::plan::Plan;
-use crate::stl::platform::{NoMemory, Platform};
-use crate::stl::tables::{Link, Set, Table};
-use crate::stl::units::SlotId;
+use crate::stl::map::{Change, Stamp};
+use crate::stl::plan::{Plan, SLOT_MEMORY};
+use crate::stl::platform::{Platform, Wake};
 
-/// The memory of one slot: its entry, its head of a hash chain, and its bits in the sets.
-///
-/// It sets the default size of a new cache, so it is a figure rather than a `size_of`.
-pub(super) const SLOT_MEMORY: usize = 29;
 const _: () = assert!(size_of::<Slot>() + size_of::<Link<SlotId>>() < SLOT_MEMORY);
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
@@ -48,8 +43,8 @@ pub(super) struct Slot {
     pub(super) destaged: bool,
 }
 
-pub(super) struct Cache<P: Platform> {
-    shape: Shape,
+pub(super) struct SlotMap<P: Platform> {
+    shape: SlotShape,
     pub(super) slots: Table<P, SlotId, Slot>,
     heads: Table<P, usize, Link<SlotId>>,
     pub(super) free: Set<P, SlotId>,
@@ -64,11 +59,11 @@ pub(super) struct Cache<P: Platform> {
     pub(super) warmth: Warmth<P>,
 }
 
-impl<P: Platform> Cache<P> {
+impl<P: Platform> SlotMap<P> {
     pub(super) fn new(platform: &P, plan: &Plan) -> Result<Self, NoMemory> {
         let count = plan.slots as usize;
         Ok(Self {
-            shape: Shape::new(plan),
+            shape: SlotShape::new(plan),
             slots: Table::new(platform, count)?,
             heads: Table::new(platform, count)?,
             free: Set::new(platform, count)?,
@@ -81,7 +76,7 @@ impl<P: Platform> Cache<P> {
         })
     }
 
-    /// Empties the sets. Each slot is then to be [`Cache::clear_slot`]ed.
+    /// Empties the sets. Each slot is then to be [`SlotMap::clear_slot`]ed.
     pub(super) fn clear(&mut self) {
         self.free.clear();
         self.live.clear();
@@ -130,7 +125,13 @@ impl<P: Platform> Cache<P> {
         self.free.insert(slot);
     }
 
-    /// Makes a slot the place of a bucket that has none.
+    /// Frees a slot that a promotion has reserved and not used.
+    pub(super) fn unreserve(&mut self, slot: SlotId, wake: &mut impl Wake) {
+        self.set_free(slot);
+        wake.wake_waiting();
+    }
+
+    /// Puts a bucket that is not in the cache in a slot.
     pub(super) fn insert(&mut self, slot: SlotId, bucket: Bucket) {
         let head = self.head_of(bucket);
         let entry = Slot {
@@ -161,14 +162,21 @@ impl<P: Platform> Cache<P> {
             .remove(self.shape.home_of(entry.bucket), entry.written_at);
     }
 
-    pub(super) fn retire(&mut self, slot: SlotId) {
+    /// Has a slot written in the open transaction.
+    pub(super) fn note_change(&mut self, slot: SlotId, change: Change) {
+        self.changed.insert(slot);
+        self.slots.edit(slot, |s| s.stamp = change.stamp());
+    }
+
+    /// Takes a live slot's bucket out of the cache. The slot is freed after the next commit.
+    pub(super) fn retire(&mut self, slot: SlotId, _: Change) {
         self.remove(slot);
         self.slots.edit(slot, |s| s.role = Role::Retired);
         self.changed.insert(slot);
         self.releasing = self.releasing.saturating_add(1);
     }
 
-    /// Lets a retired slot go, now that the log on the disk does not name it.
+    /// Lets a retired slot go, now that the journal on the disk does not name it.
     pub(super) fn release(&mut self, slot: SlotId) {
         self.slots.edit(slot, |s| s.role = Role::Draining);
         self.free_if_drained(slot);
@@ -200,8 +208,8 @@ impl<P: Platform> Cache<P> {
         });
     }
 
-    /// Returns whether that freed the slot.
-    pub(super) fn unpin(&mut self, slot: SlotId, written: bool) -> bool {
+    /// Ends a request to a slot, which has `written` it or only read it.
+    pub(super) fn unpin(&mut self, slot: SlotId, written: bool, wake: &mut impl Wake) {
         self.slots.edit(slot, |s| {
             let count = if written {
                 &mut s.writers
@@ -213,6 +221,8 @@ impl<P: Platform> Cache<P> {
             }
             s.destaged &= !written;
         });
-        self.free_if_drained(slot)
+        if self.free_if_drained(slot) {
+            wake.wake_waiting();
+        }
     }
 }

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The chain of bucket headers, which makes promotions durable without a write to the log.
+//! The chain of bucket headers, which makes promotions durable without a write to the journal.
 //!
 //! Each transaction starts a new chain, with a new id, and names the slot of its first link. Each
 //! link names the slot of the next. Recovery follows the chain of the last transaction for as long
@@ -12,20 +12,21 @@
 //! *promised*: none of its buckets is overwritten until a transaction has recorded them all.
 
 use super::cache::Role;
-use super::MuCache;
-use crate::stl::error::Error;
+use super::{Context, MuCache};
+use crate::stl::base::{Error, Sectors, SlotId};
 use crate::stl::format::header::Header;
-use crate::stl::log::Ledger;
+use crate::stl::io;
+use crate::stl::map::{CommitState, Durability};
 use crate::stl::platform::{Buffer, Platform};
-use crate::stl::task::Cx;
-use crate::stl::units::{Sectors, SlotId};
+use crate::stl::runtime::BufferOf;
+use crate::stl::runtime::Runtime;
 
 /// Recovery reads no more links than this, which bounds its time.
 const MAX_LINKS: u32 = 256;
 
-/// A promotion's place in a chain.
+/// A promotion's position in a chain.
 #[derive(Clone, Copy)]
-pub(super) struct Link {
+pub(super) struct ChainLink {
     pub(super) chain: u64,
     pub(super) sequence: u32,
     pub(super) slot: SlotId,
@@ -33,7 +34,7 @@ pub(super) struct Link {
 }
 
 #[derive(Default)]
-pub(super) struct Chain {
+pub(super) struct HeaderChain {
     pub(super) id: u64,
     /// Reserved for the next link.
     pub(super) next: SlotId,
@@ -45,7 +46,7 @@ pub(super) struct Chain {
     promised: u64,
 }
 
-impl Chain {
+impl HeaderChain {
     /// Starts a new chain where the old one would have gone on.
     pub(super) fn restart(&mut self) {
         self.id = self.id.wrapping_add(1);
@@ -53,10 +54,10 @@ impl Chain {
     }
 
     /// Gives the reserved slot to a promotion, in exchange for `spare`.
-    pub(super) fn issue(&mut self, spare: SlotId) -> Link {
+    pub(super) fn issue(&mut self, spare: SlotId) -> ChainLink {
         let sequence = self.issued;
         self.issued = sequence.saturating_add(1);
-        Link {
+        ChainLink {
             chain: self.id,
             sequence,
             slot: core::mem::replace(&mut self.next, spare),
@@ -64,56 +65,59 @@ impl Chain {
         }
     }
 
-    /// Notes that a link is written. Returns whether recovery could reach it.
-    pub(super) fn land(&mut self, link: Link) -> bool {
+    /// Notes that a link is written. A flush makes it durable if recovery could reach it.
+    pub(super) fn land(&mut self, link: ChainLink) -> Durability {
         let reachable = link.chain == self.id && link.sequence < MAX_LINKS;
-        if reachable {
-            self.landed = self.landed.saturating_add(1);
-            self.reach = self.reach.max(link.sequence.saturating_add(1));
+        if !reachable {
+            return Durability::Commit;
         }
-        reachable
+        self.landed = self.landed.saturating_add(1);
+        self.reach = self.reach.max(link.sequence.saturating_add(1));
+        Durability::Flush
     }
 
     /// Promises the chain, unless it has a gap.
-    pub(super) fn promise(&mut self, ledger: &Ledger) -> bool {
+    pub(super) fn promise(&mut self, commits: &CommitState) -> bool {
         let whole = self.landed == self.reach;
         if whole {
-            self.promised = ledger.open();
+            self.promised = commits.open();
         }
         whole
     }
 
     /// Whether recovery may yet need a promised link's checksum to match.
-    pub(super) fn is_binding(&self, ledger: &Ledger) -> bool {
-        !ledger.is_durable(self.promised)
+    pub(super) fn is_binding(&self, commits: &CommitState) -> bool {
+        !commits.is_durable(self.promised)
     }
 }
 
 /// Adds to the replayed map the promotions that the last transaction's chain holds.
-pub(super) async fn follow<P: Platform>(
-    cx: Cx<'_, P, MuCache<P>>,
-    buffer: &mut P::Buffer,
+pub(super) async fn follow<R: Runtime>(
+    cx: Context<'_, R>,
+    buffer: &mut BufferOf<R>,
 ) -> Result<(), Error> {
-    let (shape, uuid, id) = cx.with(|s| {
-        (
-            s.layout.shape,
-            s.core.ledger.position.uuid,
-            s.layout.chain.id,
-        )
-    });
+    let (shape, uuid, id) =
+        cx.with(|layout, env| (layout.shape, env.commits.uuid(), layout.chain.id));
     for sequence in 0..MAX_LINKS {
-        let slot = cx.with(|s| s.layout.chain.next);
+        let slot = cx.with(|layout, _| layout.chain.next);
         let unreadable = |_| Error::UnreadableLink(shape.slot_start(slot));
-        cx.read(shape.slot_start(slot), shape.header, buffer, Sectors::ZERO)
-            .await
-            .map_err(unreadable)?;
+        io::read(
+            cx,
+            shape.slot_start(slot),
+            shape.header,
+            buffer,
+            Sectors::ZERO,
+        )
+        .await
+        .map_err(unreadable)?;
         let Some(header) = Header::decode(buffer.head()).filter(|header| {
             (header.uuid, header.chain, header.sequence, header.slot) == (uuid, id, sequence, slot)
                 && header.bucket.0 < shape.buckets
         }) else {
             break;
         };
-        cx.read(
+        io::read(
+            cx,
             shape.data(slot, Sectors::ZERO),
             shape.bucket,
             buffer,
@@ -122,7 +126,7 @@ pub(super) async fn follow<P: Platform>(
         .await
         .map_err(unreadable)?;
         let whole = buffer.checksum(shape.header, shape.bucket) == header.checksum;
-        if !whole || !cx.with(|s| s.layout.adopt(&header)) {
+        if !whole || !cx.with(|layout, _| layout.adopt(&header)) {
             break;
         }
     }

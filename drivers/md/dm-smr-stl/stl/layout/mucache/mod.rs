@@ -14,27 +14,24 @@ mod shape;
 mod store;
 mod warmth;
 
-pub(crate) use shape::slot_cost;
-
-use super::{Hit, Layout, Lookup, Merging, Run, Usage};
-use crate::stl::cleaner::Job;
+use crate::stl::base::{Error, Extent, HomeId, IoResult, NoMemory, Sectors, SlotId};
 use crate::stl::config::{Cleaning, Config, Promotion};
-use crate::stl::engine::Pinned;
-use crate::stl::error::Error;
-use crate::stl::format::block::blocks_for;
 use crate::stl::format::codec::Writer;
-use crate::stl::format::record::{Record, BASE_BYTES};
+use crate::stl::format::record::Record;
+use crate::stl::gc;
+use crate::stl::map::{Hit, Lookup, Run};
+use crate::stl::plan::sizes::{blocks_for, BASE_BYTES};
 use crate::stl::plan::Plan;
-use crate::stl::platform::{Data, IoResult, NoMemory, Platform};
-use crate::stl::runs::Stream;
-use crate::stl::state::Core;
-use crate::stl::task::{Cx, Task};
-use crate::stl::units::{Extent, HomeId, Sectors, SlotId};
+use crate::stl::platform::{Data, Pinned, Platform, Task, Wake};
+use crate::stl::runtime::{
+    Appending, Cleanable, Env, Job, Journaled, Layout, LayoutCx, Merging, Recoverable, Routing,
+    Runtime, Storing, Transaction, Usage, WriteRules,
+};
 use bitmaps::Bitmaps;
-use cache::Cache;
-use chain::Chain;
-use shape::{Piece, Shape};
-use store::Store;
+use cache::SlotMap;
+use chain::HeaderChain;
+use shape::{BucketPart, SlotShape};
+use store::BucketWrite;
 
 /// The memory for promotions in flight. There are at least [`MIN_BUFFERS`] all the same.
 const BUFFER_MEMORY: Sectors = Sectors::mib(8);
@@ -42,14 +39,16 @@ const MIN_BUFFERS: u64 = 4;
 /// How many buckets are looked up in one hold of the lock.
 const MAX_LOOKUPS: u64 = 256;
 
+type Context<'a, R> = &'a LayoutCx<'a, R, MuCache<<R as Runtime>::P>>;
+
 /// The layout `mucache`.
 pub struct MuCache<P: Platform> {
-    shape: Shape,
+    shape: SlotShape,
     cleaning: Cleaning,
     total: u32,
-    cache: Cache<P>,
+    cache: SlotMap<P>,
     bitmaps: Bitmaps<P>,
-    chain: Chain,
+    chain: HeaderChain,
     /// Each holds a header and a bucket, and is lent to a promotion.
     buffers: P::Array<Option<P::Buffer>>,
     /// How far the transaction that is being written has got through the slots.
@@ -67,69 +66,56 @@ impl<P: Platform> MuCache<P> {
         self.buffers.iter_mut().find_map(Option::take)
     }
 
-    fn return_buffer(&mut self, buffer: P::Buffer) {
-        if let Some(place) = self.buffers.iter_mut().find(|place| place.is_none()) {
-            *place = Some(buffer);
+    fn return_buffer(&mut self, buffer: P::Buffer, wake: &mut impl Wake) {
+        wake.wake_waiting();
+        if let Some(entry) = self.buffers.iter_mut().find(|entry| entry.is_none()) {
+            *entry = Some(buffer);
         }
     }
 
     fn reserve_with_buffer(&mut self) -> Option<(SlotId, P::Buffer)> {
-        let place = self.buffers.iter_mut().find(|place| place.is_some())?;
-        Some((self.cache.reserve()?, place.take()?))
+        let entry = self.buffers.iter_mut().find(|entry| entry.is_some())?;
+        Some((self.cache.reserve()?, entry.take()?))
     }
 
-    /// Has a slot written in the open transaction.
-    fn note_change(&mut self, core: &Core<P>, slot: SlotId) {
-        self.cache.changed.insert(slot);
-        self.cache
-            .slots
-            .edit(slot, |s| s.stamp = core.ledger.stamp());
+    /// Whether the journal on the disk has this slot as it is.
+    fn is_settled(&self, env: &Env<P>, slot: SlotId) -> bool {
+        env.commits.is_settled(self.cache.slots.at(slot).stamp)
     }
 
-    /// Whether the log on the disk has this slot as it is.
-    fn is_settled(&self, core: &Core<P>, slot: SlotId) -> bool {
-        core.ledger.is_settled(self.cache.slots.at(slot).stamp)
-    }
-
-    fn may_overwrite(&self, core: &Core<P>, slot: SlotId) -> bool {
-        !self.chain.is_binding(&core.ledger) || self.is_settled(core, slot)
+    /// Whether a slot can be written without spoiling a checksum that a flush has relied on.
+    fn may_overwrite(&self, env: &Env<P>, slot: SlotId) -> bool {
+        !self.chain.is_binding(&env.commits) || self.is_settled(env, slot)
     }
 
     /// Pins a slot for a write in place. If it is on the chain, this spoils its checksum.
-    fn begin_overwrite(&mut self, core: &mut Core<P>, slot: SlotId) {
+    fn begin_overwrite(&mut self, env: &mut Env<P>, slot: SlotId) {
         if self.cache.changed.contains(slot)
-            && self.cache.slots.at(slot).stamp == core.ledger.stamp()
+            && self.cache.slots.at(slot).stamp == env.commits.stamp()
         {
-            core.ledger.change();
+            env.commits.require_commit();
         }
         self.cache.pin_write(slot);
     }
 
-    /// Routes a read of a piece of a cached bucket.
-    fn read_slot(&mut self, slot: SlotId, piece: Piece) -> Lookup {
-        let run = self.bitmaps.run(slot, piece);
+    /// Routes a read of a part of a cached bucket.
+    fn read_slot(&mut self, slot: SlotId, part: BucketPart) -> Lookup {
+        let run = self.bitmaps.run(slot, part);
         if !run.cached {
             return Lookup::Home(run.len);
         }
         self.cache.pin_read(slot);
         Lookup::Cache(Hit {
-            at: self.shape.data(slot, piece.offset),
+            at: self.shape.data(slot, part.offset),
             len: run.len,
             pinned: Pinned::Read(slot),
         })
     }
-
-    fn retire(&mut self, core: &mut Core<P>, slot: SlotId) {
-        self.cache.retire(slot);
-        core.ledger.change();
-    }
 }
 
 impl<P: Platform> Layout<P> for MuCache<P> {
-    const WHOLE_UNITS: bool = true;
-
     fn new(platform: &P, plan: &Plan, config: &Config) -> Result<Self, NoMemory> {
-        let shape = Shape::new(plan);
+        let shape = SlotShape::new(plan);
         let count = match plan.params.promotion {
             Promotion::Map => 0,
             Promotion::Copy => BUFFER_MEMORY
@@ -138,22 +124,109 @@ impl<P: Platform> Layout<P> for MuCache<P> {
                 .min(plan.slots.into()),
         };
         let mut buffers = platform.array(count as usize)?;
-        for place in buffers.iter_mut() {
-            *place = Some(platform.buffer(shape.header, shape.bucket)?);
+        for entry in buffers.iter_mut() {
+            *entry = Some(platform.buffer(shape.header, shape.bucket)?);
         }
         Ok(Self {
             shape,
             cleaning: config.cleaning.unwrap_or_default(),
             total: plan.cache_units(),
-            cache: Cache::new(platform, plan)?,
+            cache: SlotMap::new(platform, plan)?,
             bitmaps: Bitmaps::new(platform, &shape, plan.slots as usize)?,
-            chain: Chain::default(),
+            chain: HeaderChain::default(),
             buffers,
             cursor: SlotId(0),
             chain_record: None,
         })
     }
 
+    fn merging(&mut self) -> Option<&mut dyn Merging<P>> {
+        Some(self)
+    }
+}
+
+impl<P: Platform> Routing<P> for MuCache<P> {
+    fn read(&mut self, env: &mut Env<P>, extent: Extent) -> Lookup {
+        let part = self.shape.part(extent);
+        let Some(slot) = self.cache.find(part.bucket) else {
+            return Lookup::Home(self.absent(extent));
+        };
+        if env.is_in_doubt(self.cache.slots.at(slot).stamp) {
+            return Lookup::Lost;
+        }
+        self.read_slot(slot, part)
+    }
+
+    fn overwrite(&mut self, env: &mut Env<P>, extent: Extent, fua: bool) -> Option<Hit> {
+        if extent.len > self.shape.bucket.times(MAX_LOOKUPS) {
+            return None;
+        }
+        let mut first = None;
+        let mut rest = extent;
+        while !rest.is_empty() {
+            let part = self.shape.part(rest);
+            let slot = self.cache.find(part.bucket)?;
+            let in_place = self.bitmaps.holds(slot, part)
+                && self.may_overwrite(env, slot)
+                && (!fua || self.is_settled(env, slot));
+            if !in_place {
+                return None;
+            }
+            first = first.or(Some((slot, part)));
+            rest = rest.after(part.len);
+        }
+        let (slot, part) = first?;
+        self.begin_overwrite(env, slot);
+        Some(Hit {
+            at: self.shape.data(slot, part.offset),
+            len: part.len,
+            pinned: Pinned::Write(slot),
+        })
+    }
+
+    fn unpin(&mut self, env: &mut Env<P>, pinned: Pinned) {
+        if let Pinned::Read(slot) | Pinned::Write(slot) = pinned {
+            self.cache
+                .unpin(slot, pinned == Pinned::Write(slot), &mut env.sleepers);
+        }
+    }
+}
+
+impl<P: Platform> Storing<P> for MuCache<P> {
+    fn write_rules() -> WriteRules {
+        WriteRules {
+            whole_units: true,
+            appends: true,
+        }
+    }
+
+    fn lookup(&self, extent: Extent) -> Run {
+        let part = self.shape.part(extent);
+        match self.cache.find(part.bucket) {
+            Some(slot) => self.bitmaps.run(slot, part),
+            None => Run {
+                len: self.absent(extent),
+                cached: false,
+            },
+        }
+    }
+
+    async fn store<R: Runtime<P = P>>(
+        cx: &LayoutCx<'_, R, Self>,
+        extent: Extent,
+        data: Data<'_, P>,
+    ) -> IoResult<Run> {
+        BucketWrite::new(cx, extent, data).run().await
+    }
+
+    fn forget(&mut self, txn: &mut Transaction<'_, P>, unit: Extent, _gone: Extent) {
+        if let Some(slot) = self.cache.find(self.shape.part(unit).bucket) {
+            self.cache.retire(slot, txn.record());
+        }
+    }
+}
+
+impl<P: Platform> Cleanable<P> for MuCache<P> {
     fn usage(&self) -> Usage {
         Usage {
             total: self.total,
@@ -169,88 +242,75 @@ impl<P: Platform> Layout<P> for MuCache<P> {
         usage.used > 0 && usage.room() < usage.total.checked_div(share).unwrap_or(0).max(1)
     }
 
-    fn lookup(&self, extent: Extent) -> Run {
-        let piece = self.shape.piece(extent);
-        match self.cache.find(piece.bucket) {
-            Some(slot) => self.bitmaps.run(slot, piece),
-            None => Run {
-                len: self.absent(extent),
-                cached: false,
-            },
-        }
-    }
-
-    fn read(&mut self, core: &mut Core<P>, extent: Extent) -> Lookup {
-        let piece = self.shape.piece(extent);
-        let Some(slot) = self.cache.find(piece.bucket) else {
-            return Lookup::Home(self.absent(extent));
-        };
-        if core.is_in_doubt(self.cache.slots.at(slot).stamp) {
-            return Lookup::Lost;
-        }
-        self.read_slot(slot, piece)
-    }
-
-    fn write(&mut self, core: &mut Core<P>, extent: Extent, fua: bool) -> Option<Hit> {
-        if extent.len > self.shape.bucket.times(MAX_LOOKUPS) {
-            return None;
-        }
-        let mut first = None;
-        let mut rest = extent;
-        while !rest.is_empty() {
-            let piece = self.shape.piece(rest);
-            let slot = self.cache.find(piece.bucket)?;
-            let in_place = self.bitmaps.holds(slot, piece)
-                && self.may_overwrite(core, slot)
-                && (!fua || self.is_settled(core, slot));
-            if !in_place {
-                return None;
-            }
-            first = first.or(Some((slot, piece)));
-            rest = rest.after(piece.len);
-        }
-        let (slot, piece) = first?;
-        self.begin_overwrite(core, slot);
-        Some(Hit {
-            at: self.shape.data(slot, piece.offset),
-            len: piece.len,
-            pinned: Pinned::Write(slot),
-        })
-    }
-
-    fn unpin(&mut self, _core: &mut Core<P>, slot: SlotId, written: bool) -> bool {
-        self.cache.unpin(slot, written)
-    }
-
-    async fn bypass(
-        cx: Cx<'_, P, Self>,
-        extent: Extent,
-        data: Data<'_, P>,
-        stream: &mut Option<Stream>,
-    ) -> IoResult<Sectors> {
-        cx.append(extent, data, stream).await
-    }
-
-    async fn store(cx: Cx<'_, P, Self>, extent: Extent, data: Data<'_, P>) -> IoResult<Run> {
-        Store::new(cx, extent, data).run().await
-    }
-
-    fn forget(&mut self, core: &mut Core<P>, unit: Extent, _gone: Extent) {
-        if let Some(slot) = self.cache.find(self.shape.piece(unit).bucket) {
-            self.retire(core, slot);
-        }
-    }
-
-    async fn clean(cx: Cx<'_, P, Self>, job: Job, buffer: &mut P::Buffer) {
-        cx.merge_for(job, buffer).await;
-    }
-
     fn next_cached_home(&self, from: HomeId) -> Option<HomeId> {
         self.cache.warmth.homes.next(from)
     }
 
-    fn promise(&mut self, core: &Core<P>) -> bool {
-        self.chain.promise(&core.ledger)
+    async fn clean<R: Runtime<P = P>>(
+        cx: &LayoutCx<'_, R, Self>,
+        job: Job,
+        buffer: &mut P::Buffer,
+    ) {
+        let home = match job {
+            Job::MakeRoom { .. } => warmth::victim(cx),
+            Job::Drain(home) => Some(home),
+        };
+        match home {
+            Some(home) => gc::merge_home(cx, home, job.makes_room(), buffer).await,
+            None => gc::stall(cx),
+        }
+    }
+}
+
+impl<P: Platform> Appending<P> for MuCache<P> {
+    fn absent(&self, extent: Extent) -> Sectors {
+        let extent = extent.within(self.shape.home);
+        let home = self.shape.home_of(self.shape.part(extent).bucket);
+        if !self.cache.warmth.homes.contains(home) {
+            return extent.len;
+        }
+        let mut rest = extent;
+        for _ in 0..MAX_LOOKUPS {
+            let part = self.shape.part(rest);
+            if rest.is_empty() || self.cache.find(part.bucket).is_some() {
+                break;
+            }
+            rest = rest.after(part.len);
+        }
+        rest.start - extent.start
+    }
+}
+
+impl<P: Platform> Merging<P> for MuCache<P> {
+    fn destage(&mut self, _env: &mut Env<P>, extent: Extent, blocking: bool) -> Option<Lookup> {
+        let part = self.shape.part(extent);
+        let Some(slot) = self.cache.find(part.bucket) else {
+            return Some(Lookup::Home(self.absent(extent)));
+        };
+        if part.offset.is_zero() {
+            if blocking && self.cache.slots.at(slot).writers > 0 {
+                return None;
+            }
+            self.cache.slots.edit(slot, |s| s.destaged = true);
+        }
+        Some(self.read_slot(slot, part))
+    }
+
+    fn evict(&mut self, txn: &mut Transaction<'_, P>, part: Extent) -> bool {
+        let found = self.cache.find(self.shape.part(part).bucket);
+        let copied = found.filter(|&slot| {
+            let entry = self.cache.slots.at(slot);
+            part.len == self.shape.bucket && entry.destaged && entry.writers == 0
+        });
+        copied
+            .map(|slot| self.cache.retire(slot, txn.record()))
+            .is_some()
+    }
+}
+
+impl<P: Platform> Journaled<P> for MuCache<P> {
+    fn promise(&mut self, env: &Env<P>) -> bool {
+        self.chain.promise(&env.commits)
     }
 
     fn changed_blocks(&self) -> u32 {
@@ -266,11 +326,13 @@ impl<P: Platform> Layout<P> for MuCache<P> {
         self.encode_records(out)
     }
 
-    fn committed(cx: Cx<'_, P, Self>) {
-        cx.repeat(|s| s.layout.release_next());
+    fn committed<R: Runtime<P = P>>(cx: &LayoutCx<'_, R, Self>) {
+        cx.repeat(|layout, _| layout.release_next());
     }
+}
 
-    fn clear(cx: Cx<'_, P, Self>) {
+impl<P: Platform> Recoverable<P> for MuCache<P> {
+    fn clear<R: Runtime<P = P>>(cx: &LayoutCx<'_, R, Self>) {
         persist::clear(cx);
     }
 
@@ -278,53 +340,10 @@ impl<P: Platform> Layout<P> for MuCache<P> {
         self.apply(record)
     }
 
-    async fn recover(cx: Cx<'_, P, Self>, clean: bool) -> Result<(), Error> {
+    async fn recover<R: Runtime<P = P>>(
+        cx: &LayoutCx<'_, R, Self>,
+        clean: bool,
+    ) -> Result<(), Error> {
         persist::recover(cx, clean).await
-    }
-}
-
-impl<P: Platform> Merging<P> for MuCache<P> {
-    fn absent(&self, extent: Extent) -> Sectors {
-        let extent = extent.within(self.shape.home);
-        let home = self.shape.home_of(self.shape.piece(extent).bucket);
-        if !self.cache.warmth.homes.contains(home) {
-            return extent.len;
-        }
-        let mut rest = extent;
-        for _ in 0..MAX_LOOKUPS {
-            let piece = self.shape.piece(rest);
-            if rest.is_empty() || self.cache.find(piece.bucket).is_some() {
-                break;
-            }
-            rest = rest.after(piece.len);
-        }
-        rest.start - extent.start
-    }
-
-    fn victim(cx: Cx<'_, P, Self>, _share: u32) -> Option<HomeId> {
-        warmth::victim(cx)
-    }
-
-    fn destage(&mut self, _core: &mut Core<P>, extent: Extent, firm: bool) -> Option<Lookup> {
-        let piece = self.shape.piece(extent);
-        let Some(slot) = self.cache.find(piece.bucket) else {
-            return Some(Lookup::Home(self.absent(extent)));
-        };
-        if piece.offset.is_zero() {
-            if firm && self.cache.slots.at(slot).writers > 0 {
-                return None;
-            }
-            self.cache.slots.edit(slot, |s| s.destaged = true);
-        }
-        Some(self.read_slot(slot, piece))
-    }
-
-    fn evict(&mut self, core: &mut Core<P>, part: Extent) -> bool {
-        let found = self.cache.find(self.shape.piece(part).bucket);
-        let copied = found.filter(|&slot| {
-            let entry = self.cache.slots.at(slot);
-            part.len == self.shape.bucket && entry.destaged && entry.writers == 0
-        });
-        copied.map(|slot| self.retire(core, slot)).is_some()
     }
 }

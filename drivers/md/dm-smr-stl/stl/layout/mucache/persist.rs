@@ -1,16 +1,15 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The cache's map, into the log and out of it.
+//! The cache's map, into the journal and out of it.
 
 use super::cache::Role;
-use super::chain::{self, Chain};
-use super::MuCache;
-use crate::stl::error::Error;
+use super::chain::HeaderChain;
+use super::{chain, Context, MuCache};
+use crate::stl::base::{Error, HomeId, Id, SlotId};
 use crate::stl::format::codec::Writer;
 use crate::stl::format::record::Record;
 use crate::stl::platform::Platform;
-use crate::stl::task::Cx;
-use crate::stl::units::{HomeId, Id, SlotId};
+use crate::stl::runtime::Runtime;
 
 impl<P: Platform> MuCache<P> {
     pub(super) fn begin_transaction(&mut self, checkpoint: bool) {
@@ -99,42 +98,39 @@ impl<P: Platform> MuCache<P> {
     }
 }
 
-pub(super) fn clear<P: Platform>(cx: Cx<'_, P, MuCache<P>>) {
-    cx.with(|s| {
-        s.layout.cache.clear();
-        s.layout.chain = Chain::default();
+pub(super) fn clear<R: Runtime>(cx: Context<'_, R>) {
+    cx.with(|layout, _| {
+        layout.cache.clear();
+        layout.chain = HeaderChain::default();
     });
-    cx.for_each(cx.plan().slots as usize, |s, slot| {
-        s.layout.cache.clear_slot(SlotId::from_index(slot));
+    cx.for_each(cx.plan().slots as usize, |layout, _, slot| {
+        layout.cache.clear_slot(SlotId::from_index(slot));
     });
-    cx.for_each(cx.plan().homes as usize, |s, home| {
-        s.layout.cache.warmth.clear(HomeId::from_index(home));
+    cx.for_each(cx.plan().homes as usize, |layout, _, home| {
+        layout.cache.warmth.clear(HomeId::from_index(home));
     });
 }
 
-pub(super) async fn recover<P: Platform>(
-    cx: Cx<'_, P, MuCache<P>>,
-    clean: bool,
-) -> Result<(), Error> {
+pub(super) async fn recover<R: Runtime>(cx: Context<'_, R>, clean: bool) -> Result<(), Error> {
     let mut sound = true;
-    cx.for_each(cx.plan().slots as usize, |s, slot| {
-        sound &= s.layout.index(SlotId::from_index(slot));
+    cx.for_each(cx.plan().slots as usize, |layout, _, slot| {
+        sound &= layout.index(SlotId::from_index(slot));
     });
     if !sound {
         return Err(Error::Damaged("the log puts one bucket in two slots"));
     }
-    if !cx.with(|s| s.layout.is_chained()) {
+    if !cx.with(|layout, _| layout.is_chained()) {
         return Ok(());
     }
-    let mut buffer = cx.with(|s| {
-        let first = s.layout.chain.next;
-        if !s.layout.cache.free.contains(first) {
+    let mut buffer = cx.with(|layout, _| {
+        let first = layout.chain.next;
+        if !layout.cache.free.contains(first) {
             return Err(Error::Damaged(
                 "the log's chain starts in a slot that is not free",
             ));
         }
-        s.layout.cache.reserve_this(first);
-        s.layout.take_buffer().ok_or(Error::NoMemory)
+        layout.cache.reserve_this(first);
+        layout.take_buffer().ok_or(Error::NoMemory)
     })?;
     let mut result = Ok(());
     if !clean {
@@ -142,9 +138,9 @@ pub(super) async fn recover<P: Platform>(
     }
     // Headers may bear the ids that follow the recovered one, from transactions that did not last.
     let id = cx.platform().random();
-    cx.with(|s| {
-        s.layout.return_buffer(buffer);
-        s.layout.chain.id = id;
+    cx.with(|layout, env| {
+        layout.return_buffer(buffer, &mut env.sleepers);
+        layout.chain.id = id;
     });
     result
 }

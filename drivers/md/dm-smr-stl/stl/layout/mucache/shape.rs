@@ -2,48 +2,20 @@
 
 //! The arithmetic of buckets and slots.
 
-use super::cache::SLOT_MEMORY;
-use crate::stl::config::Promotion;
-use crate::stl::format::record::{Bucket, BASE_BYTES};
-use crate::stl::format::BLOCK;
-use crate::stl::layout::SlotCost;
-use crate::stl::plan::{Params, Plan};
-use crate::stl::units::{DiskSector, Extent, HomeId, HostSector, Sectors, SlotId};
-
-fn header_size(params: &Params) -> Sectors {
-    match params.promotion {
-        Promotion::Copy => BLOCK,
-        Promotion::Map => Sectors::ZERO,
-    }
-}
-
-fn bitmap_bytes(params: &Params, block: Sectors) -> usize {
-    match params.promotion {
-        Promotion::Copy => 0,
-        Promotion::Map => params.unit.count(block).div_ceil(8) as usize,
-    }
-}
-
-pub(crate) fn slot_cost(params: &Params, block: Sectors) -> SlotCost {
-    let bitmap = bitmap_bytes(params, block);
-    SlotCost {
-        disk: header_size(params) + params.unit,
-        memory: SLOT_MEMORY.saturating_add(bitmap),
-        record: BASE_BYTES.saturating_add(bitmap),
-        idle: (params.promotion == Promotion::Copy).into(),
-    }
-}
+use crate::stl::base::{DiskSector, Extent, HomeId, HostSector, Sectors, SlotId};
+use crate::stl::format::record::Bucket;
+use crate::stl::plan::Plan;
 
 /// The part of an extent that lies in its first bucket.
 #[derive(Clone, Copy)]
-pub(super) struct Piece {
+pub(super) struct BucketPart {
     pub(super) bucket: Bucket,
     pub(super) offset: Sectors,
     pub(super) len: Sectors,
 }
 
 #[derive(Clone, Copy)]
-pub(super) struct Shape {
+pub(super) struct SlotShape {
     pub(super) bucket: Sectors,
     pub(super) header: Sectors,
     pub(super) block: Sectors,
@@ -54,13 +26,13 @@ pub(super) struct Shape {
     start: DiskSector,
 }
 
-impl Shape {
+impl SlotShape {
     pub(super) fn new(plan: &Plan) -> Self {
         Self {
             bucket: plan.params.unit,
-            header: header_size(&plan.params),
+            header: plan.slot_header(),
             block: plan.shape.block,
-            bitmap_bytes: bitmap_bytes(&plan.params, plan.shape.block),
+            bitmap_bytes: plan.bitmap_bytes(),
             home: plan.home_size(),
             buckets: plan.capacity().count(plan.params.unit),
             start: plan.cache_start,
@@ -79,8 +51,8 @@ impl Shape {
             && (bitmap.is_empty() || bitmap.iter().any(|byte| byte & in_bucket != 0))
     }
 
-    pub(super) fn piece(&self, extent: Extent) -> Piece {
-        Piece {
+    pub(super) fn part(&self, extent: Extent) -> BucketPart {
+        BucketPart {
             bucket: Bucket(extent.start.offset().count(self.bucket)),
             offset: extent.start.offset().remainder(self.bucket),
             len: extent.within(self.bucket).len,

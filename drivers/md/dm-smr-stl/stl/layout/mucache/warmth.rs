@@ -5,32 +5,30 @@
 //! The clock ticks once for each promotion, since that is what brings eviction nearer. A slot keeps
 //! its low 32 bits; a bucket older than that looks younger than it is, which is harmless.
 //!
-//! Homes are sorted into *classes* by the logarithm of their buckets. A choice looks at a few of each
-//! class, in turn, so that it takes no longer on a larger disk.
+//! Homes are sorted into *classes* by the logarithm of their buckets. A choice looks at a few of
+//! each class, in turn, so that it takes no longer on a larger disk.
 
-use super::MuCache;
+use super::Context;
+use crate::stl::base::{successor, HomeId, Id, NoMemory, Set, SlotId, Table};
 use crate::stl::config::Cleaning;
 use crate::stl::plan::Plan;
-use crate::stl::platform::{NoMemory, Platform};
-use crate::stl::state::State;
-use crate::stl::tables::{successor, Set, Table};
-use crate::stl::task::Cx;
-use crate::stl::units::{HomeId, Id, SlotId};
+use crate::stl::platform::Platform;
+use crate::stl::runtime::Runtime;
 
 const CLASSES: usize = 12;
 /// How many homes of each class a choice looks at.
 const SAMPLE: usize = 256;
 
 #[derive(Clone, Copy, Default)]
-struct Tally {
+struct BucketTally {
     buckets: u32,
     /// The sum of the times at which they were last written, modulo 2^64.
     times: u64,
 }
 
 pub(super) struct Warmth<P: Platform> {
-    tallies: Table<P, HomeId, Tally>,
-    /// Those with any buckets.
+    tallies: Table<P, HomeId, BucketTally>,
+    /// The homes that have any buckets.
     pub(super) homes: Set<P, HomeId>,
     /// The same, with all of one class before the next.
     classes: Set<P, usize>,
@@ -51,7 +49,7 @@ impl<P: Platform> Warmth<P> {
     }
 
     pub(super) fn clear(&mut self, home: HomeId) {
-        self.count(home, |tally| *tally = Tally::default());
+        self.count(home, |tally| *tally = BucketTally::default());
     }
 
     fn class_start(&self, class: usize) -> usize {
@@ -59,7 +57,7 @@ impl<P: Platform> Warmth<P> {
     }
 
     /// Where a home belongs among the classes, if it has any buckets.
-    fn place(&self, home: HomeId) -> Option<usize> {
+    fn position(&self, home: HomeId) -> Option<usize> {
         let class = self.tallies.at(home).buckets.checked_ilog2()? as usize;
         Some(
             self.class_start(class.min(CLASSES - 1))
@@ -68,16 +66,16 @@ impl<P: Platform> Warmth<P> {
     }
 
     /// Changes how many buckets a home has.
-    fn count(&mut self, home: HomeId, change: impl FnOnce(&mut Tally)) {
-        if let Some(place) = self.place(home) {
-            self.classes.remove(place);
+    fn count(&mut self, home: HomeId, change: impl FnOnce(&mut BucketTally)) {
+        if let Some(position) = self.position(home) {
+            self.classes.remove(position);
         }
         self.tallies.edit(home, change);
-        if let Some(place) = self.place(home) {
-            self.classes.insert(place);
+        if let Some(position) = self.position(home) {
+            self.classes.insert(position);
             self.homes.insert(home);
         } else {
-            self.tallies.set(home, Tally::default());
+            self.tallies.set(home, BucketTally::default());
             self.homes.remove(home);
         }
     }
@@ -136,36 +134,36 @@ impl<P: Platform> Warmth<P> {
     /// The square of: the slots freed, times the root of their mean age. Every merge costs about
     /// the same, so space counts for more than coldness.
     fn benefit(&self, home: HomeId) -> u64 {
-        let Tally { buckets, times } = self.tallies.at(home);
+        let BucketTally { buckets, times } = self.tallies.at(home);
         let buckets = u64::from(buckets);
         let ages = buckets.wrapping_mul(self.now).wrapping_sub(times);
         buckets.saturating_mul(ages.saturating_add(buckets))
     }
 }
 
-pub(super) fn victim<P: Platform>(cx: Cx<'_, P, MuCache<P>>) -> Option<HomeId> {
-    match cx.with(|s| s.layout.cleaning) {
+pub(super) fn victim<R: Runtime>(cx: Context<'_, R>) -> Option<HomeId> {
+    match cx.with(|layout, _| layout.cleaning) {
         Cleaning::Benefit => most_beneficial(cx),
         Cleaning::Lru => least_recent(cx),
     }
 }
 
-fn most_beneficial<P: Platform>(cx: Cx<'_, P, MuCache<P>>) -> Option<HomeId> {
+fn most_beneficial<R: Runtime>(cx: Context<'_, R>) -> Option<HomeId> {
     let samples = (0..CLASSES).filter_map(|class| {
-        cx.with(|State { core, layout }| {
+        cx.with(|layout, env| {
             layout
                 .cache
                 .warmth
-                .sample(class, |home| !core.cleaner.is_stuck(home))
+                .sample(class, |home| !env.cleaner.is_stuck(home))
         })
     });
     samples.max().map(|(_, home)| home)
 }
 
 /// The home of the bucket that was written longest ago. It looks at every one.
-fn least_recent<P: Platform>(cx: Cx<'_, P, MuCache<P>>) -> Option<HomeId> {
+fn least_recent<R: Runtime>(cx: Context<'_, R>) -> Option<HomeId> {
     let (mut from, mut best) = (SlotId(0), None);
-    cx.repeat(|State { core, layout }| {
+    cx.repeat(|layout, env| {
         let Some(slot) = layout.cache.live.next(from) else {
             return false;
         };
@@ -174,7 +172,7 @@ fn least_recent<P: Platform>(cx: Cx<'_, P, MuCache<P>>) -> Option<HomeId> {
             layout.shape.home_of(entry.bucket),
             layout.cache.warmth.age(entry.written_at),
         );
-        if !core.cleaner.is_stuck(home) && best.is_none_or(|(_, oldest)| age > oldest) {
+        if !env.cleaner.is_stuck(home) && best.is_none_or(|(_, oldest)| age > oldest) {
             best = Some((home, age));
         }
         from = successor(slot);

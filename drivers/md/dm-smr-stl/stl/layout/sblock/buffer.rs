@@ -3,71 +3,74 @@
 //! A section's buffer of S-blocks: writing at its head, and defrag.
 //!
 //! Whoever has the head and finds no room moves S-blocks from the tail, one at a time, until the
-//! tail passes a dead one. A zone that has none is passed without a copy. Nobody
-//! else can give one of the section's S-blocks a place meanwhile.
+//! tail passes a dead one. A segment without a dead one is passed without a copy. Nobody else can
+//! give one of the section's S-blocks an address meanwhile.
 //!
-//! The guard zone is room enough for that, unless crashes or failed writes have wasted some of it.
-//! Then all that is live in the tail zone moves to a spare zone in one transaction, which a crash
-//! can undo but not spoil.
+//! The guard segment is room enough for that, unless crashes or failed writes have wasted some of
+//! it. Then all that is live in the tail segment moves to a spare one in one transaction, which a
+//! crash can undo but not spoil.
 
-use super::SBlock;
+use super::{Context, SBlock};
+use crate::stl::base::{
+    BlockId, Event, Extent, Id, IoError, IoResult, NoMemory, RingId, Sectors, SegmentId,
+};
+use crate::stl::io;
+use crate::stl::map::Durability;
 use crate::stl::plan::Plan;
-use crate::stl::platform::{Data, IoError, IoResult, NoMemory, Platform};
-use crate::stl::region::{Candidate, Head, Spot};
-use crate::stl::state::State;
-use crate::stl::status::Event;
-use crate::stl::task::Cx;
-use crate::stl::units::{BlockId, Extent, RingId, Sectors, ZoneId};
+use crate::stl::platform::{Data, Platform};
+use crate::stl::region::{Candidate, Head, LogAddress};
+use crate::stl::runtime::{BufferOf, Runtime, Transaction};
 
-/// What defrag needs.
-pub(super) struct Mover<P: Platform> {
+/// The memory for defrag.
+pub(super) struct BlockMover<P: Platform> {
     buffer: P::Buffer,
     /// The S-blocks that move together.
-    party: P::Array<BlockId>,
+    group: P::Array<BlockId>,
 }
 
-impl<P: Platform> Mover<P> {
+impl<P: Platform> BlockMover<P> {
     pub(super) fn new(platform: &P, plan: &Plan) -> Result<Self, NoMemory> {
         Ok(Self {
             buffer: platform.buffer(Sectors::ZERO, plan.params.unit)?,
-            party: platform.array(plan.home_size().count(plan.params.unit) as usize)?,
+            group: platform.array(plan.home_size().count(plan.params.unit) as usize)?,
         })
     }
 }
 
-/// A turn at the head of a section's buffer.
-pub(super) struct Turn<'a, P: Platform> {
-    head: Head<'a, P, SBlock<P>>,
+/// The lock on the head of a section's buffer.
+pub(super) struct BufferHead<'a, R: Runtime> {
+    head: Head<'a, R, SBlock<R::P>>,
     section: RingId,
 }
 
 /// Writes a whole S-block past the cache.
-pub(super) async fn write_whole<P: Platform>(
-    cx: Cx<'_, P, SBlock<P>>,
+pub(super) async fn write_whole<R: Runtime>(
+    cx: Context<'_, R>,
     extent: Extent,
-    data: Data<'_, P>,
+    data: Data<'_, R::P>,
 ) -> IoResult {
-    let block = cx.with(|s| s.layout.blocks.of(extent.start));
-    let turn = Turn::take(cx, block).await?;
-    let written = turn.write(data, |State { core, layout }, spot| {
-        layout.relocate(core, block, Some(spot));
-        layout.region.evict_unit(core, extent, true);
-        core.counters.appends += 1;
+    let block = cx.with(|layout, _| layout.blocks.of(extent.start));
+    let head = BufferHead::lock(cx, block).await?;
+    let written = head.write(data, |layout, txn, at| {
+        layout.relocate(txn, block, Some(at));
+        layout.region.evict_unit(txn, extent, true);
+        txn.counters.appends += 1;
     });
     let written = written.await;
-    turn.leave();
+    head.unlock();
     written
 }
 
-impl<'a, P: Platform> Turn<'a, P> {
-    pub(super) async fn take(cx: Cx<'a, P, SBlock<P>>, block: BlockId) -> IoResult<Self> {
-        let section = cx.with(|s| s.layout.blocks.section_of(block));
-        let head = Head::take(cx, cx.plan().buffer_of(section)).await?;
+impl<'a, R: Runtime> BufferHead<'a, R> {
+    /// Locks the head of the buffer that `block` belongs to.
+    pub(super) async fn lock(cx: Context<'a, R>, block: BlockId) -> IoResult<Self> {
+        let section = cx.with(|layout, _| layout.blocks.section_of(block));
+        let head = Head::lock(cx, cx.plan().buffer_of(section)).await?;
         Ok(Self { head, section })
     }
 
-    pub(super) fn leave(self) {
-        self.head.leave();
+    pub(super) fn unlock(self) {
+        self.head.unlock();
     }
 
     fn unit(&self) -> Sectors {
@@ -77,8 +80,8 @@ impl<'a, P: Platform> Turn<'a, P> {
     /// Makes room for an S-block and writes it. `publish` maps it.
     pub(super) async fn write(
         &self,
-        data: Data<'_, P>,
-        mut publish: impl FnMut(&mut State<P, SBlock<P>>, Spot),
+        data: Data<'_, R::P>,
+        mut publish: impl FnMut(&mut SBlock<R::P>, &mut Transaction<'_, R::P>, LogAddress),
     ) -> IoResult {
         loop {
             self.make_room().await?;
@@ -92,37 +95,34 @@ impl<'a, P: Platform> Turn<'a, P> {
     async fn append(
         &self,
         len: Sectors,
-        data: Data<'_, P>,
-        mut publish: impl FnMut(&mut State<P, SBlock<P>>, Spot),
+        data: Data<'_, R::P>,
+        mut publish: impl FnMut(&mut SBlock<R::P>, &mut Transaction<'_, R::P>, LogAddress),
     ) -> IoResult<bool> {
-        let place = self.head.place(len).await?;
-        let written = self
+        let reserved = self.head.reserve(len).await?;
+        let written = self.head.write(reserved, data).await.is_ok();
+        let landed = self
             .head
-            .cx
-            .write_zone(place.spot.zone, len, data)
-            .await
-            .is_ok();
-        let landed = self.head.land(place, written, |s| {
-            s.core.ledger.change();
-            publish(s, place.spot);
-        });
+            .land(reserved, written, Durability::Commit, |layout, txn| {
+                publish(layout, txn, reserved.at)
+            });
         landed.await.map(|()| written)
     }
 
     /// Leaves the head ready for an S-block, and the guard whole after it.
     async fn make_room(&self) -> IoResult {
         let (cx, ring, unit) = (self.head.cx, self.head.ring, self.unit());
+        let head = || cx.with(|layout, _| layout.region.rings.head(ring));
+        let has_room = || cx.with(|layout, _| layout.region.rings.room(ring) >= unit);
         loop {
-            let head = cx.with(|s| s.layout.region.rings.head(ring));
-            let torn = head.map(|head| head.offset.round_up(unit) - head.offset);
-            if let Some(len) = torn.filter(|len| !len.is_zero()) {
+            // A crash may have left part of an S-block at the head.
+            let padding = head().map(|head| head.offset.round_up(unit) - head.offset);
+            if let Some(len) = padding.filter(|len| !len.is_zero()) {
                 self.head.prepare(len).await?;
-                if cx.with(|s| s.layout.region.rings.head(ring)).is_some() {
-                    self.append(len, Data::Zeros, |_, _| ()).await?;
+                if head().is_some() {
+                    self.append(len, Data::Zeros, |_, _, _| ()).await?;
                 }
             }
             self.head.prepare(unit).await?;
-            let has_room = || cx.with(|s| s.layout.region.rings.room(ring) >= unit);
             if has_room() {
                 return Ok(());
             }
@@ -130,163 +130,167 @@ impl<'a, P: Platform> Turn<'a, P> {
             if has_room() {
                 return Ok(());
             }
-            let Some((block, spot)) = tail.filter(|_| !self.is_hopeless()) else {
+            let Some((block, at)) = tail.filter(|_| !self.is_hopeless()) else {
                 self.unstick();
                 cx.degrade(Event::NoRoom(self.section));
                 return Err(IoError);
             };
             if cx
-                .change(|s| s.layout.region.rings.pass_if_whole(&mut s.core, spot.zone))
+                .change(|layout, txn| layout.region.rings.pass_if_whole(txn, at.segment))
                 .await?
             {
                 cx.pause().await;
                 continue;
             }
-            let mut mover = cx.try_wait(|s| s.layout.mover.take()).await?;
-            let moved = self.defrag(block, spot, &mut mover).await;
-            cx.update(|s| s.layout.mover = Some(mover));
+            let mut mover = cx.try_wait(|layout, _| layout.mover.borrow()).await?;
+            let moved = self.defrag(block, at, &mut mover).await;
+            cx.with(|layout, env| layout.mover.give_back(mover, &mut env.sleepers));
             moved?;
         }
     }
 
-    /// Whether the zones that cannot be read may take up all that defrag could free.
+    /// Whether the segments that cannot be read may take up all that defrag could free.
     fn is_hopeless(&self) -> bool {
         let ring = self
             .head
             .cx
-            .with(|s| s.layout.region.rings.at(self.head.ring));
-        ring.live + ring.capacity.times(ring.stuck_zones.into()) + self.unit() > ring.size()
+            .with(|layout, _| layout.region.rings.at(self.head.ring));
+        ring.live + ring.capacity.times(ring.stuck_segments.into()) + self.unit() > ring.size()
     }
 
-    /// Has the next write try those zones again.
+    /// Has the next write try those segments again.
     fn unstick(&self) {
         let cx = self.head.cx;
-        cx.for_each(cx.with(|s| s.core.zones.len()), |s, zone| {
-            let (rings, zone) = (&mut s.layout.region.rings, ZoneId(zone as u32));
-            if rings.ring_of(zone) == Some(self.head.ring) {
-                rings.set_stuck(zone, false);
+        cx.for_each(cx.with(|_, env| env.pool.len()), |layout, _, index| {
+            let (rings, segment) = (&mut layout.region.rings, SegmentId::from_index(index));
+            if rings.ring_of(segment) == Some(self.head.ring) {
+                rings.set_stuck(segment, false);
             }
         });
-        cx.with(|s| s.layout.tails.clear(self.section));
+        cx.with(|layout, _| layout.tails.clear(self.section));
     }
 
-    /// Shows `visit` each S-block of the section that has a place.
-    fn each_block(&self, mut visit: impl FnMut(&mut SBlock<P>, BlockId, Spot)) {
+    /// Shows `visit` each S-block of the section that has an address.
+    fn each_block(&self, mut visit: impl FnMut(&mut SBlock<R::P>, BlockId, LogAddress)) {
         let cx = self.head.cx;
-        let mut blocks = cx.with(|s| s.layout.blocks.in_section(self.section));
-        cx.repeat(|State { layout, .. }| {
+        let mut blocks = cx.with(|layout, _| layout.blocks.in_section(self.section));
+        cx.repeat(|layout, _| {
             blocks.next().map(BlockId).is_some_and(|block| {
-                if let Some(spot) = layout.blocks.at(block) {
-                    visit(layout, block, spot);
+                if let Some(at) = layout.blocks.at(block) {
+                    visit(layout, block, at);
                 }
                 true
             })
         });
     }
 
-    /// Moves the tail on to the oldest S-block that can be moved, and gives that.
-    fn find_tail(&self) -> Option<(BlockId, Spot)> {
+    /// Moves the tail on to the oldest S-block that can be moved, and returns that.
+    fn find_tail(&self) -> Option<(BlockId, LogAddress)> {
         let (cx, section) = (self.head.cx, self.section);
         let listed = || {
-            cx.with(|s| {
-                let SBlock {
-                    tails,
-                    blocks,
-                    region,
-                    ..
-                } = &mut s.layout;
-                let rings = &mut region.rings;
-                let best = tails.best(section, |Candidate { rank, id }| {
-                    let spot = blocks.at(BlockId(id));
-                    spot.is_some_and(|spot| rings.age(spot) == rank && !rings.is_stuck(spot.zone))
-                })?;
-                let spot = blocks.at(BlockId(best))?;
-                rings.set_tail(spot);
-                Some((BlockId(best), spot))
-            })
+            cx.with(
+                |SBlock {
+                     tails,
+                     blocks,
+                     region,
+                     ..
+                 },
+                 _| {
+                    let rings = &mut region.rings;
+                    let best = tails.best(section, |Candidate { rank, id }| {
+                        let at = blocks.at(BlockId(id));
+                        at.is_some_and(|at| rings.age(at) == rank && !rings.is_stuck(at.segment))
+                    })?;
+                    let at = blocks.at(BlockId(best))?;
+                    rings.set_tail(at);
+                    Some((BlockId(best), at))
+                },
+            )
         };
         listed().or_else(|| {
-            cx.with(|s| s.layout.tails.clear(section));
-            self.each_block(|SBlock { tails, region, .. }, BlockId(id), spot| {
-                if !region.rings.is_stuck(spot.zone) {
-                    let rank = region.rings.age(spot);
+            cx.with(|layout, _| layout.tails.clear(section));
+            self.each_block(|SBlock { tails, region, .. }, BlockId(id), at| {
+                if !region.rings.is_stuck(at.segment) {
+                    let rank = region.rings.age(at);
                     tails.offer(section, Candidate { rank, id });
                 }
             });
-            cx.with(|s| s.layout.tails.sort(section));
+            cx.with(|layout, _| layout.tails.sort(section));
             listed()
         })
     }
 
-    /// Moves the S-block at the tail, or its whole zone. It fails only if the volume has halted.
-    async fn defrag(&self, block: BlockId, tail: Spot, mover: &mut Mover<P>) -> IoResult {
+    /// Moves the S-block at the tail, or its whole segment. It fails only if the volume has halted.
+    async fn defrag(
+        &self,
+        block: BlockId,
+        tail: LogAddress,
+        mover: &mut BlockMover<R::P>,
+    ) -> IoResult {
         let (cx, unit) = (self.head.cx, self.unit());
-        let alone = cx.with(|s| s.layout.region.rings.fits(self.head.ring, unit));
-        let mut places = mover.party.iter_mut();
+        let alone = cx.with(|layout, _| layout.region.rings.fits(self.head.ring, unit));
+        let mut members = mover.group.iter_mut();
         let mut count = 0usize;
-        let mut enlist = |block| {
-            if let Some(place) = places.next() {
-                (*place, count) = (block, count.saturating_add(1));
+        let mut add = |block| {
+            if let Some(member) = members.next() {
+                (*member, count) = (block, count.saturating_add(1));
             }
         };
         if alone {
-            enlist(block);
+            add(block);
         } else {
-            self.each_block(|_, block, spot| {
-                if spot.zone == tail.zone {
-                    enlist(block);
+            self.each_block(|_, block, at| {
+                if at.segment == tail.segment {
+                    add(block);
                 }
             });
         }
-        let party = mover.party.get(..count).unwrap_or_default();
-        if party.is_empty() {
+        let group = mover.group.get(..count).unwrap_or_default();
+        if group.is_empty() {
             return Ok(());
         }
-        self.move_party(party, tail.zone, &mut mover.buffer).await
+        self.move_group(group, tail.segment, &mut mover.buffer)
+            .await
     }
 
-    async fn move_party(
+    /// Moves some S-blocks of the segment `from` to the head, in one transaction.
+    async fn move_group(
         &self,
-        party: &[BlockId],
-        from: ZoneId,
-        buffer: &mut P::Buffer,
+        group: &[BlockId],
+        from: SegmentId,
+        buffer: &mut BufferOf<R>,
     ) -> IoResult {
         let (cx, unit) = (self.head.cx, self.unit());
-        let place = self.head.place(unit.times(party.len() as u64)).await?;
+        let reserved = self.head.reserve(unit.times(group.len() as u64)).await?;
         let mut written = true;
-        for &block in party {
-            if self.read(block, buffer).await.is_err() {
-                cx.with(|s| s.layout.region.rings.set_stuck(from, true));
-                cx.degrade(Event::Unmovable(from));
-                self.head.withdraw(place).await?;
+        for &block in group {
+            let found = cx.with(|layout, env| layout.read_block(env, layout.blocks.extent(block)));
+            if io::fetch(cx, found, buffer, Sectors::ZERO).await.is_err() {
+                cx.with(|layout, _| layout.region.rings.set_stuck(from, true));
+                cx.degrade(Event::Unmovable(from.as_zone()));
+                self.head.withdraw(reserved).await?;
                 return cx.check_disk().await;
             }
             let data = Data::Buffer(&*buffer, Sectors::ZERO);
-            written = cx.write_zone(place.spot.zone, unit, data).await.is_ok();
+            written = io::write_segment(cx, reserved.at.segment, unit, data)
+                .await
+                .is_ok();
             if !written {
                 break;
             }
         }
-        let landed = self.head.land(place, written, |State { core, layout }| {
-            let mut to = place.spot;
-            for &block in party {
-                if layout.blocks.at(block).is_some() {
-                    layout.relocate(core, block, Some(to));
+        let landed = self
+            .head
+            .land(reserved, written, Durability::Commit, |layout, txn| {
+                let mut to = reserved.at;
+                for &block in group {
+                    if layout.blocks.at(block).is_some() {
+                        layout.relocate(txn, block, Some(to));
+                    }
+                    to = to + unit;
                 }
-                to = to + unit;
-            }
-            core.ledger.change();
-            core.counters.defragged += unit.times(party.len() as u64);
-        });
+                txn.counters.defragged += unit.times(group.len() as u64);
+            });
         landed.await
-    }
-
-    async fn read(&self, block: BlockId, buffer: &mut P::Buffer) -> IoResult {
-        let cx = self.head.cx;
-        let found = cx.with(|s| {
-            s.layout
-                .read_block(&mut s.core, s.layout.blocks.extent(block))
-        });
-        cx.fetch(found, buffer, Sectors::ZERO).await.map(drop)
     }
 }

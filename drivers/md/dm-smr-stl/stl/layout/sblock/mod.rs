@@ -3,34 +3,38 @@
 //! S-blocks, after Cassuto et al., "Indirection systems for shingled-recording disk drives",
 //! section V.
 //!
-//! The volume is cut into sections, each with two rings: a cache, which is an E-region, and a buffer
+//! The volume is cut into sections, each with two rings: a cache, which is a log, and a buffer
 //! of S-blocks. A write of a whole S-block goes to the buffer's head, and any other to the cache. A
 //! *group destage* rewrites one S-block with all that the cache holds of it. *Defrag* moves what is
 //! live at a ring's tail to its head. No home ever has a zone.
 
-mod blocks;
 mod buffer;
 mod cache;
+mod map;
 
-use super::{Layout, Lookup, Run, Usage};
-use crate::stl::cleaner::Job;
+use crate::stl::base::{
+    BlockId, Error, Extent, HomeId, Id, IoResult, NoMemory, RingId, Sectors, Set,
+};
 use crate::stl::config::{Config, Destage};
-use crate::stl::error::Error;
 use crate::stl::format::codec::Writer;
 use crate::stl::format::record::Record;
+use crate::stl::map::{Lookup, Run};
 use crate::stl::plan::Plan;
-use crate::stl::platform::{Data, IoResult, NoMemory, Platform};
-use crate::stl::region::{self, HasRegion, Region, Shortlists, Spot};
-use crate::stl::state::Core;
-use crate::stl::tables::Set;
-use crate::stl::task::Cx;
-use crate::stl::units::{BlockId, Extent, HomeId, RingId, Sectors};
-use blocks::Blocks;
+use crate::stl::platform::{Data, Platform};
+use crate::stl::region;
+use crate::stl::region::{HasRegion, LogAddress, Region, Shortlists};
+use crate::stl::runtime::{
+    all_blocks, Cleanable, Env, Job, Journaled, Layout, LayoutCx, Recoverable, Routing, Runtime,
+    Storing, Transaction, Usage, WriteRules,
+};
+use crate::stl::sched::Loan;
+
+type Context<'a, R> = &'a LayoutCx<'a, R, SBlock<<R as Runtime>::P>>;
 
 /// The layout `sblock`.
 pub struct SBlock<P: Platform> {
     region: Region<P>,
-    blocks: Blocks<P>,
+    blocks: map::SBlockMap<P>,
     unit: Sectors,
     policy: Destage,
     /// The S-blocks that are nearest to each buffer's tail, and those that the policy favours.
@@ -38,8 +42,8 @@ pub struct SBlock<P: Platform> {
     victims: Shortlists<P>,
     /// Sections whose next step of cleaning is a destage.
     owed: Set<P, RingId>,
-    /// Lent to whoever defrags a buffer.
-    mover: Option<buffer::Mover<P>>,
+    /// For whoever defrags a buffer.
+    mover: Loan<buffer::BlockMover<P>>,
 }
 
 impl<P: Platform> HasRegion<P> for SBlock<P> {
@@ -49,60 +53,104 @@ impl<P: Platform> HasRegion<P> for SBlock<P> {
 }
 
 impl<P: Platform> SBlock<P> {
-    /// Gives an S-block a new place, or none.
-    fn relocate(&mut self, core: &mut Core<P>, block: BlockId, to: Option<Spot>) {
+    /// Gives an S-block a new address, or none.
+    fn relocate(&mut self, txn: &mut Transaction<'_, P>, block: BlockId, to: Option<LogAddress>) {
         let from = self.blocks.at(block);
         if from == to {
             return;
         }
-        self.blocks.set(core, block, to);
+        self.blocks.set(block, to, txn.record());
         if let Some(to) = to {
-            self.region.rings.gain(to.zone, self.unit);
+            self.region.rings.gain(to.segment, self.unit);
         }
         if let Some(from) = from {
-            self.region.rings.lose(core, from.zone, self.unit);
+            self.region.rings.lose(txn, from.segment, self.unit);
         }
-        core.ledger.change();
     }
 
     /// Routes a read of what an S-block itself holds, whatever the cache has.
-    fn read_block(&self, core: &mut Core<P>, extent: Extent) -> Lookup {
+    fn read_block(&self, env: &mut Env<P>, extent: Extent) -> Lookup {
         let len = extent.within(self.unit).len;
-        let Some(spot) = self.blocks.at(self.blocks.of(extent.start)) else {
+        let Some(start) = self.blocks.at(self.blocks.of(extent.start)) else {
             return Lookup::Home(len);
         };
-        let spot = spot + extent.start.offset().remainder(self.unit);
-        let hit = self.region.pin(core, spot, len);
+        let hit = self
+            .region
+            .pin(env, start + extent.start.offset().remainder(self.unit), len);
         hit.map_or(Lookup::Lost, Lookup::Native)
     }
 
-    /// Counts a replayed S-block as live. False if it cannot lie where the log says.
+    /// Counts a replayed S-block as live. False if it cannot lie where the journal says.
     fn count(&mut self, plan: &Plan, block: BlockId) -> bool {
-        self.blocks.at(block).is_none_or(|spot| {
+        self.blocks.at(block).is_none_or(|at| {
             let ring = plan.buffer_of(self.blocks.section_of(block));
-            self.region.rings.gain(spot.zone, self.unit);
-            self.region.rings.has_written(ring, spot, self.unit)
+            self.region.rings.gain(at.segment, self.unit);
+            self.region.rings.has_written(ring, at, self.unit)
         })
     }
 }
 
 impl<P: Platform> Layout<P> for SBlock<P> {
-    const WHOLE_UNITS: bool = false;
-
     fn new(platform: &P, plan: &Plan, config: &Config) -> Result<Self, NoMemory> {
         let sections = plan.rings.count;
         Ok(Self {
-            region: Region::new(platform, plan)?,
-            blocks: Blocks::new(platform, plan)?,
+            region: Region::with_defrag(platform, plan)?,
+            blocks: map::SBlockMap::new(platform, plan)?,
             unit: plan.params.unit,
             policy: config.destage.unwrap_or_default(),
             tails: Shortlists::new(platform, sections, plan.blocks())?,
-            victims: Shortlists::new(platform, sections, plan.slots)?,
+            victims: Shortlists::new(platform, sections, plan.entries())?,
             owed: Set::new(platform, sections as usize)?,
-            mover: Some(buffer::Mover::new(platform, plan)?),
+            mover: Loan::new(Some(buffer::BlockMover::new(platform, plan)?)),
         })
     }
+}
 
+impl<P: Platform> Routing<P> for SBlock<P> {
+    fn read(&mut self, env: &mut Env<P>, extent: Extent) -> Lookup {
+        match self.region.read(env, extent) {
+            Lookup::Home(len) => self.read_block(env, extent.first(len)),
+            found => found,
+        }
+    }
+}
+
+impl<P: Platform> Storing<P> for SBlock<P> {
+    fn write_rules() -> WriteRules {
+        WriteRules {
+            whole_units: false,
+            appends: false,
+        }
+    }
+
+    fn lookup(&self, extent: Extent) -> Run {
+        let (blocks, block) = (&self.blocks, self.blocks.of(extent.start));
+        match blocks.map.lookup(extent, block, |it| blocks.extent(it)) {
+            Run { len, cached: false } => self.region.lookup(extent.first(len)),
+            mapped => mapped,
+        }
+    }
+
+    async fn store<R: Runtime<P = P>>(
+        cx: &LayoutCx<'_, R, Self>,
+        extent: Extent,
+        data: Data<'_, P>,
+    ) -> IoResult<Run> {
+        let len = cx.plan().params.unit;
+        if extent.within(len).len < len {
+            return region::store(cx, extent, data).await;
+        }
+        buffer::write_whole(cx, extent.first(len), data).await?;
+        Ok(Run::uncached(len))
+    }
+
+    fn forget(&mut self, txn: &mut Transaction<'_, P>, unit: Extent, _gone: Extent) {
+        self.region.evict_unit(txn, unit, true);
+        self.relocate(txn, self.blocks.of(unit.start), None);
+    }
+}
+
+impl<P: Platform> Cleanable<P> for SBlock<P> {
     fn usage(&self) -> Usage {
         self.region.usage()
     }
@@ -111,90 +159,74 @@ impl<P: Platform> Layout<P> for SBlock<P> {
         self.region.is_short(share)
     }
 
-    fn lookup(&self, extent: Extent) -> Run {
-        let (blocks, block) = (&self.blocks, self.blocks.of(extent.start));
-        match blocks.places.lookup(extent, block, |it| blocks.extent(it)) {
-            Run { len, cached: false } => self.region.lookup(extent.first(len)),
-            placed => placed,
-        }
-    }
-
-    fn read(&mut self, core: &mut Core<P>, extent: Extent) -> Lookup {
-        match self.region.read(core, extent) {
-            Lookup::Home(len) => self.read_block(core, extent.first(len)),
-            found => found,
-        }
-    }
-
-    async fn store(cx: Cx<'_, P, Self>, extent: Extent, data: Data<'_, P>) -> IoResult<Run> {
-        let len = cx.plan().params.unit;
-        if extent.within(len).len < len {
-            return region::store(cx, extent, data).await;
-        }
-        buffer::write_whole(cx, extent.first(len), data).await?;
-        Ok(Run { len, cached: false })
-    }
-
-    fn forget(&mut self, core: &mut Core<P>, unit: Extent, _gone: Extent) {
-        self.region.evict_unit(core, unit, true);
-        self.relocate(core, self.blocks.of(unit.start), None);
-    }
-
-    async fn clean(cx: Cx<'_, P, Self>, job: Job, buffer: &mut P::Buffer) {
-        match job {
-            Job::MakeRoom(share) => cache::make_room(cx, share, buffer).await,
-            Job::Drain(home) => cache::drain(cx, home, buffer).await,
-        }
-    }
-
     fn next_cached_home(&self, from: HomeId) -> Option<HomeId> {
         self.region.next_cached_home(from)
     }
 
+    async fn clean<R: Runtime<P = P>>(
+        cx: &LayoutCx<'_, R, Self>,
+        job: Job,
+        buffer: &mut P::Buffer,
+    ) {
+        match job {
+            Job::MakeRoom { share } => cache::make_room(cx, share, buffer).await,
+            Job::Drain(home) => cache::drain(cx, home, buffer).await,
+        }
+    }
+}
+
+impl<P: Platform> Journaled<P> for SBlock<P> {
     fn changed_blocks(&self) -> u32 {
-        let pages = self.blocks.places.changed_blocks();
-        pages.saturating_add(self.region.changed_blocks())
+        self.blocks
+            .map
+            .changed_blocks()
+            .saturating_add(self.region.changed_blocks())
     }
 
     fn begin_commit(&mut self, checkpoint: bool) {
-        self.blocks.places.begin_commit(checkpoint);
+        self.blocks.map.begin_commit(checkpoint);
         self.region.begin_commit(checkpoint);
     }
 
     fn encode(&mut self, out: &mut Writer<'_>) -> bool {
-        self.blocks.places.encode(out) && self.region.encode(out)
+        self.blocks.map.encode(out) && self.region.encode(out)
     }
 
-    fn committed(cx: Cx<'_, P, Self>) {
-        cx.with(|s| s.layout.region.committed());
+    fn committed<R: Runtime<P = P>>(cx: &LayoutCx<'_, R, Self>) {
+        cx.with(|layout, _| layout.region.committed());
     }
+}
 
-    fn clear(cx: Cx<'_, P, Self>) {
+impl<P: Platform> Recoverable<P> for SBlock<P> {
+    fn clear<R: Runtime<P = P>>(cx: &LayoutCx<'_, R, Self>) {
         region::clear(cx);
-        cx.repeat(|s| s.layout.blocks.places.clear_next());
-        cx.for_each(cx.plan().rings.count as usize, |s, section| {
-            let section = RingId(section as u32);
-            s.layout.tails.clear(section);
-            s.layout.victims.clear(section);
+        cx.repeat(|layout, _| layout.blocks.map.clear_next());
+        cx.for_each(cx.plan().rings.count as usize, |layout, _, section| {
+            layout.tails.clear(RingId::from_index(section));
+            layout.victims.clear(RingId::from_index(section));
         });
     }
 
     fn replay(&mut self, record: Record<'_>) -> Option<()> {
         match record {
-            Record::Page { number, places } => self.blocks.places.replay(number, places),
+            Record::Page { number, places } => self.blocks.map.replay(number, places),
             other => self.region.replay(other),
         }
     }
 
-    fn adopt_zones(cx: Cx<'_, P, Self>) -> bool {
-        let homeless = cx.with(|s| s.core.zones.mapped() == 0);
-        homeless && region::adopt_zones(cx)
+    fn adopt_segments<R: Runtime<P = P>>(cx: &LayoutCx<'_, R, Self>) -> bool {
+        let homes_are_empty = cx.with(|_, env| env.pool.zones().mapped() == 0);
+        homes_are_empty && region::adopt_segments(cx)
     }
 
-    async fn recover(cx: Cx<'_, P, Self>, clean: bool) -> Result<(), Error> {
-        if !cx.all_places(
-            |layout| &layout.blocks.places,
-            |s, block, _| s.layout.count(cx.plan(), block),
+    async fn recover<R: Runtime<P = P>>(
+        cx: &LayoutCx<'_, R, Self>,
+        clean: bool,
+    ) -> Result<(), Error> {
+        if !all_blocks(
+            cx,
+            |layout| &layout.blocks.map,
+            |layout, _, block, _| layout.count(cx.plan(), block),
         ) {
             return Err(Error::Damaged("the log holds an impossible S-block"));
         }

@@ -1,0 +1,78 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The cleaner: the task that decides when to clean, and drains the cache on request.
+//!
+//! Its jobs, from the most urgent on, are to close a front, to go on with a drain, and to make
+//! room.
+
+use super::fronts::front_to_close;
+use crate::stl::base::{DrainError, IoResult};
+use crate::stl::platform::Platform;
+use crate::stl::runtime::{BufferOf, Core, Cx, Env, Job, Layout, Runtime};
+use crate::stl::sched::{BUSY_SHARE, IDLE_SHARE};
+
+/// Whether cleaning would start if the volume were found idle.
+pub(crate) fn awaits_idleness<P: Platform>(env: &Env<P>, layout: &dyn Layout<P>) -> bool {
+    !env.is_idle() && !env.cleaner.is_resting() && layout.is_short(IDLE_SHARE)
+}
+
+/// `None` while there is nothing to do, and `Some(None)` when a drain has just ended.
+fn next_job<P: Platform>(core: &mut Core<P>, layout: &mut dyn Layout<P>) -> Option<Option<Job>> {
+    let wanted = core.env.appends.take_wanted();
+    if let Some(home) = front_to_close(core, wanted) {
+        return Some(Some(Job::Drain(home)));
+    }
+    let env = &mut core.env;
+    if let Some(from) = env.cleaner.drain_cursor() {
+        let found = [
+            layout.next_cached_home(from),
+            core.homes.fronts().next(from),
+        ];
+        let home = found.into_iter().flatten().min();
+        env.cleaner.advance_drain(home, &mut env.sleepers);
+        return Some(home.map(Job::Drain));
+    }
+    let share = if env.is_idle() {
+        IDLE_SHARE
+    } else {
+        BUSY_SHARE
+    };
+    let wanted = !env.cleaner.is_resting() && layout.is_short(share);
+    wanted.then_some(Some(Job::MakeRoom { share }))
+}
+
+pub(crate) async fn run_cleaner<R: Runtime>(cx: &Cx<'_, R>) {
+    while let Ok(job) = cx.try_wait(next_job).await {
+        let Some(job) = job else {
+            continue;
+        };
+        if let Ok(mut buffer) = borrow_buffer(cx).await {
+            R::clean(cx, job, &mut buffer).await;
+            return_buffer(cx, buffer);
+        }
+    }
+}
+
+/// Waits for the cleaning buffer.
+pub(super) async fn borrow_buffer<R: Runtime>(cx: &Cx<'_, R>) -> IoResult<BufferOf<R>> {
+    cx.try_wait(|core, _| core.cleaning_buffer.borrow()).await
+}
+
+pub(super) fn return_buffer<R: Runtime>(cx: &Cx<'_, R>, buffer: BufferOf<R>) {
+    cx.hand_over(buffer, |core, buffer| {
+        core.cleaning_buffer
+            .give_back(buffer, &mut core.env.sleepers)
+    });
+}
+
+/// Has every home with cached data or a front cleaned once, and waits until that is durable.
+pub(crate) async fn drain<R: Runtime>(cx: &Cx<'_, R>) -> Result<(), DrainError> {
+    cx.with(|Core { env, .. }, _| env.cleaner.begin_drain(env.is_running(), &mut env.sleepers))?;
+    let ended =
+        cx.try_wait(|Core { env, .. }, _| Some((env.cleaner.drain_outcome()?, env.want_commit())));
+    let (drained, transaction) = ended.await.map_err(|_| DrainError::Io)?;
+    drained?;
+    cx.await_commit(transaction)
+        .await
+        .map_err(|_| DrainError::Io)
+}

@@ -1,0 +1,25 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Garbage collection: the cleaner, merges of the cache into the homes, and resets of dead zones.
+//!
+//! Nothing is locked while data is copied. The rules of order:
+//!
+//! - The layout marks each unit as it is copied, and any write to the unit takes the mark off. Only
+//!   units that are still marked at the end leave the cache.
+//! - The zone map changes and those units leave in one transaction. Until that is durable the old
+//!   zone and the cache stay as they are, so a crash loses only the effort.
+//! - Whoever has the cleaning buffer is the only one to merge.
+
+mod cleaner;
+mod copy;
+mod faults;
+mod fronts;
+mod merge;
+mod reclaimer;
+
+pub(crate) use cleaner::{awaits_idleness, drain, run_cleaner};
+pub(crate) use copy::{Copier, CopyError, Patch};
+pub(crate) use faults::{note_cleaning, note_read, stall};
+pub(crate) use fronts::{front_to_close, may_open_front};
+pub(crate) use merge::{merge_home, write_through};
+pub(crate) use reclaimer::run_reclaimer;

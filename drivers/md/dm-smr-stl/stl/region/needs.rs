@@ -1,0 +1,101 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! How full the log and its map are, and which ring needs cleaning.
+
+use super::Region;
+use crate::stl::base::{RingId, Sectors, SegmentId};
+use crate::stl::plan::ENTRY_RESERVE;
+use crate::stl::platform::Platform;
+use crate::stl::runtime::Usage;
+
+impl<P: Platform> Region<P> {
+    fn caches(&self) -> impl Iterator<Item = RingId> {
+        (0..self.plan.rings.count).map(RingId)
+    }
+
+    pub(crate) fn usage(&self) -> Usage {
+        let unit = self.plan.params.unit;
+        let spans = self.caches().map(|ring| self.rings.span(ring));
+        let span = spans.fold(Sectors::ZERO, |sum, span| sum + span);
+        let total = self.plan.cache_units();
+        let used = span.round_up(unit).count(unit).min(total.into()) as u32;
+        Usage {
+            total,
+            used,
+            free: total.saturating_sub(used),
+            entries: Some((self.extents.used(), self.extents.total())),
+            ..Usage::default()
+        }
+    }
+
+    /// Whether a write of any length would find room.
+    pub(crate) fn can_store(&self, ring: RingId) -> bool {
+        self.has_room(ring, self.plan.longest_record())
+    }
+
+    /// The same, but if not, has the cleaner see to this ring first.
+    pub(super) fn ask_for_room(&mut self, ring: RingId) -> bool {
+        let has_room = self.can_store(ring);
+        if !has_room {
+            self.wanted = Some(ring);
+        }
+        has_room
+    }
+
+    /// Whether a ring has room for a record of `len` sectors, and the map for its entries.
+    pub(super) fn has_room(&self, ring: RingId, len: Sectors) -> bool {
+        self.rings.room(ring) >= len && self.extents.room() >= ENTRY_RESERVE
+    }
+
+    /// Whether less than 1/`share` of the map is free.
+    pub(crate) fn is_map_short(&self, share: u32) -> bool {
+        let part = self.extents.total().checked_div(share).unwrap_or(0);
+        self.extents.room() < part.max(ENTRY_RESERVE)
+    }
+
+    /// Whether less than 1/`share` of a ring is free. A ring of one segment is short only when it
+    /// is full.
+    pub(crate) fn is_ring_short(&self, id: RingId, share: u32) -> bool {
+        let ring = self.rings.at(id);
+        let mut watermark = self.plan.longest_record();
+        if ring.quota > 1 {
+            watermark = watermark.max(Sectors(ring.size().count(Sectors(share.into()))));
+        }
+        !ring.live.is_zero() && self.rings.room(id) < watermark
+    }
+
+    /// Whether the map or any ring is short.
+    pub(crate) fn is_short(&self, share: u32) -> bool {
+        (self.is_map_short(share) && self.extents.used() > 0)
+            || self.caches().any(|ring| self.is_ring_short(ring, share))
+    }
+
+    /// The ring that most needs cleaning. `None` if all that do are stuck; the next call then tries
+    /// them again.
+    pub(crate) fn need(&mut self, share: u32) -> Option<RingId> {
+        let open = || self.caches().filter(|&ring| !self.stuck.contains(ring));
+        let fullest = open()
+            .filter(|&ring| self.is_ring_short(ring, share))
+            .min_by_key(|&ring| (Some(ring) != self.wanted, self.rings.room(ring)));
+        let need = fullest.or_else(|| {
+            let live = |ring: &RingId| self.rings.at(*ring).live;
+            let busiest = open().max_by_key(live);
+            busiest.filter(|ring| self.is_map_short(share) && !live(ring).is_zero())
+        });
+        if need.is_none() {
+            self.stuck.clear();
+        }
+        need
+    }
+
+    /// Passes over a ring in which nothing can be cleaned.
+    pub(crate) fn give_up(&mut self, ring: RingId) {
+        self.stuck.insert(ring);
+        self.rings.stop_pacing(ring);
+    }
+
+    /// Has writers keep step with the cleaning of a segment.
+    pub(crate) fn pace(&mut self, segment: SegmentId) {
+        self.rings.pace(segment, self.plan.longest_record());
+    }
+}

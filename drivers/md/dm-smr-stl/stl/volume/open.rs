@@ -1,0 +1,150 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Starts a volume: formats a blank disk, or recovers the maps of a used one.
+//!
+//! Nothing is written until all has been read and found sound. A writable start then writes a
+//! checkpoint, so that what it recovered is durable in both mirrors, and nothing that it left
+//! behind can be recovered by a later one.
+
+use super::superblocks;
+use crate::stl::base::{DiskSector, Error, Event, HomeId, Id, IoResult, Uuid, ZoneId};
+use crate::stl::format::block::Mark;
+use crate::stl::format::superblock::Superblock;
+use crate::stl::platform::{Condition, Platform};
+use crate::stl::probe::{examine, is_pool_zone, Findings, Found, Scratch};
+use crate::stl::runtime::{BufferOf, Cx, Runtime};
+use crate::stl::{io, journal};
+
+pub(super) async fn open<R: Runtime>(
+    cx: &Cx<'_, R>,
+    scratch: &mut Scratch<R::P>,
+    writable: bool,
+) -> Result<(), Error> {
+    let (platform, config, length) = (cx.platform(), cx.runtime().config(), cx.plan().capacity());
+    let found = examine(platform, scratch, config, length, writable).await?;
+    let (superblock, good) = match found {
+        Found::Volume(superblock, good) => (superblock, good),
+        Found::Blank(plan, begun) => {
+            // A cut may bring back a superblock of the earlier attempt, so that must still fit.
+            let uuid =
+                begun.unwrap_or_else(|| Uuid::from_random(platform.random(), platform.random()));
+            platform.claim(uuid)?;
+            // A mark on the disk is kept until the other copy is there.
+            let marked = plan.mark() == Some(DiskSector(0));
+            (
+                Superblock::new(uuid, plan, config),
+                [marked, false, false, false],
+            )
+        }
+    };
+    if superblock.plan != *cx.plan() {
+        return Err(Error::Replaced);
+    }
+    let blank = matches!(found, Found::Blank(..));
+
+    clear(cx, superblock.uuid);
+    let (geometry, first) = (platform.geometry(), cx.plan().first_pool_zone());
+    let learn = |zone, report| {
+        let in_pool = zone >= first && is_pool_zone(geometry, zone, &report);
+        io::with_zones(cx, |zones| zones.learn(zone, in_pool, report.condition));
+    };
+    scratch.each_zone(platform, learn).await?;
+    let buffer = &mut scratch.buffer;
+    let clean = blank || journal::replay(cx, buffer, superblock.uuid).await?;
+    let short = share_out_zones(cx)?;
+    R::recover(cx, clean).await?;
+    cx.with(|core, _| core.findings = Findings::new(good, clean, short));
+
+    if writable {
+        io::check_fixed_zones(cx, blank)?;
+        let name = cx.with(|core, _| core.new_name.take());
+        let written = async {
+            write_checkpoint(cx, buffer, &superblock, blank).await?;
+            superblocks::revise_superblocks(cx, buffer, superblock, good, name, blank).await
+        };
+        let written = written.await;
+        written.map_err(|_| Error::Io("writing the metadata"))?;
+    } else {
+        cx.with(|core, _| core.env.commits.disown_changes());
+    }
+    if blank {
+        platform.notify(Event::Formatted);
+    } else if good.contains(&false) {
+        platform.notify(Event::BadCopy("superblock"));
+    }
+    if !clean {
+        platform.notify(Event::Recovered);
+    }
+    if short > 0 {
+        cx.degrade(Event::DataLost(short));
+    }
+    Ok(())
+}
+
+/// Empties the maps. Any segment that is not a zone may hold anything, so it counts as full.
+fn clear<R: Runtime>(cx: &Cx<'_, R>, uuid: Uuid) {
+    cx.with(|core, _| core.clear(uuid));
+    cx.for_each(cx.plan().homes as usize, |core, home| {
+        core.homes.clear(HomeId::from_index(home))
+    });
+    cx.with(|core, _| core.env.pool.area_mut().clear());
+    cx.for_each(cx.plan().area_segments() as usize, |core, index| {
+        core.env
+            .pool
+            .area_mut()
+            .learn(ZoneId::from_index(index), true, Condition::Full);
+    });
+    R::clear(cx);
+}
+
+/// Gives the homes and the layout their zones and segments, and the rest to the pools. Returns how
+/// many zones have lost data.
+fn share_out_zones<R: Runtime>(cx: &Cx<'_, R>) -> Result<u32, Error> {
+    let mut sound = true;
+    cx.for_each(cx.plan().homes as usize, |core, home| {
+        for mapping in core.homes.at(HomeId::from_index(home)).mappings() {
+            sound &= core
+                .env
+                .pool
+                .zones_mut()
+                .adopt(mapping.zone, mapping.pieces.len());
+        }
+    });
+    if !(sound && R::adopt_segments(cx)) {
+        return Err(Error::Damaged(
+            "the log gives a home or a ring a zone that cannot be its own",
+        ));
+    }
+    cx.for_each(io::with_zones(cx, |zones| zones.len()), |core, index| {
+        core.env.pool.zones_mut().sort(ZoneId::from_index(index));
+    });
+    cx.for_each(cx.plan().area_segments() as usize, |core, index| {
+        let area = core.env.pool.area_mut();
+        area.sort(ZoneId::from_index(index));
+        area.free_stale();
+    });
+    Ok(io::with_zones(cx, |zones| zones.short()))
+}
+
+async fn write_checkpoint<R: Runtime>(
+    cx: &Cx<'_, R>,
+    buffer: &mut BufferOf<R>,
+    superblock: &Superblock,
+    blank: bool,
+) -> IoResult {
+    if blank && cx.plan().shape.has_zoned_superblocks() {
+        // Finishing it could make a torn superblock whole, while the journal is being written anew.
+        io::empty_fixed_zone(cx, ZoneId(1)).await?;
+        io::flush(cx).await?;
+    }
+    io::close_fixed_zones(cx).await?;
+    io::make_way(cx, 0).await?;
+    if blank {
+        superblocks::mark_unfinished(cx, buffer, superblock).await?;
+    }
+    journal::mend_checkpoint(cx, buffer).await?;
+    // If only the computer crashed, the half just replayed may still be in the drive's cache, and
+    // the checkpoint overwrites the other.
+    io::flush(cx).await?;
+    journal::commit(cx, buffer, true, Mark::Commit).await
+}
