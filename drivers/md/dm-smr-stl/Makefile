@@ -13,6 +13,9 @@ endif
 # that ends a future's state machine. A trap after each such call tells it.
 RUSTFLAGS_smr_stl.o += -Ztrap-unreachable=no -Cllvm-args=-trap-unreachable
 
+# A lower threshold than the default of 225 saves 5% of the text.
+RUSTFLAGS_smr_stl.o += -Cllvm-args=-inline-threshold=150
+
 # The kernel's bindings have nothing of device-mapper, so generate what they
 # lack. Types that they do have are not repeated.
 export DM_SMR_STL_BINDINGS := $(abspath $(obj))/bindings_generated.rs

@@ -11,6 +11,7 @@ mod event;
 pub(crate) mod heap;
 mod memory;
 mod packed;
+mod stack;
 mod tables;
 pub mod units;
 mod uuid;
@@ -21,6 +22,7 @@ pub use error::{DrainError, Error, IoError, IoResult, PartnerError, Whereabouts}
 pub use event::{Event, Failure, Health};
 pub use memory::{Memory, NoMemory};
 pub(crate) use packed::{bits_for, Field, Packed};
+pub(crate) use stack::{await_in_place, make_in};
 pub(crate) use tables::{successor, Link, Set, Table};
 pub use units::*;
 pub use uuid::Uuid;

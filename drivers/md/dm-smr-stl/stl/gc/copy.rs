@@ -1,9 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! Copies part of a home, as the host would read it, to a zone's write pointer.
-//!
-//! These futures lie deepest on the kernel's stack, and so take extents by reference: the compiler
-//! builds a future that has a struct for an argument in its caller's frame, and then moves it.
 
 use super::faults::note_read;
 use crate::stl::base::{Extent, IoError, IoResult, Sectors, ZoneId};

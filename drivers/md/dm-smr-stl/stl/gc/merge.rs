@@ -13,7 +13,7 @@ use super::cleaner;
 use super::copy::{Copier, CopyError, Patch};
 use super::faults::note_cleaning;
 use crate::stl::base::{
-    successor, Extent, Failure, HomeId, IoError, IoResult, Sectors, Span, ZoneId,
+    await_in_place, successor, Extent, Failure, HomeId, IoError, IoResult, Sectors, Span, ZoneId,
 };
 use crate::stl::io;
 use crate::stl::map::{Pieces, Thawed, ZoneMapping};
@@ -237,7 +237,7 @@ impl<'a, R: Runtime> Merge<'a, R> {
                 if !going.await? {
                     return Err(CopyError::Cancelled);
                 }
-                self.copier.copy(&chunk, zone).await?;
+                await_in_place!(self.copier.copy(&chunk, zone))?;
                 rest = rest.after(chunk.len);
             }
         }

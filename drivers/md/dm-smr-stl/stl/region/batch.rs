@@ -7,7 +7,7 @@
 
 use super::head::Head;
 use super::{with_region, HasRegion};
-use crate::stl::base::{Extent, IoError, IoResult, NoMemory, RingId, Sectors};
+use crate::stl::base::{await_in_place, Extent, IoError, IoResult, NoMemory, RingId, Sectors};
 use crate::stl::format::entry_list::EntryList;
 use crate::stl::map::{Durability, Run};
 use crate::stl::plan::Plan;
@@ -147,7 +147,7 @@ pub(crate) async fn store<R: Runtime, L: HasRegion<R::P>>(
     data.copy_to(&mut buffer, plan.rings.header + at, extent.len);
     with_region(cx, |region, _| region.batches.give_back(batch, buffer));
     if at.is_zero() {
-        let result = lead(cx, ring, batch).await;
+        let result = await_in_place!(lead(cx, ring, batch));
         with_region(cx, |region, env| {
             region.batches.end(batch, result, &mut env.sleepers)
         });

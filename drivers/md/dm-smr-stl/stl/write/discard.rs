@@ -9,7 +9,7 @@
 //! A home that is being copied is left alone, since the new zone may already hold what would be
 //! dropped. If all of it goes, a merge is cancelled instead.
 
-use crate::stl::base::{Extent, HomeId, IoResult, Sectors};
+use crate::stl::base::{await_in_place, Extent, HomeId, IoResult, Sectors};
 use crate::stl::map::Thawed;
 use crate::stl::platform::{Data, Platform};
 use crate::stl::runtime::{Core, Cx, Layout, Runtime, Transaction};
@@ -97,7 +97,7 @@ pub(super) async fn write_zeroes<R: Runtime>(cx: &Cx<'_, R>, extent: Extent) -> 
         });
         let len = match already_zeros.await? {
             Some(len) => len,
-            None => R::store(cx, &rest, &Data::Zeros).await?.len,
+            None => await_in_place!(R::store(cx, &rest, &Data::Zeros))?.len,
         };
         rest = rest.after(len);
     }

@@ -19,7 +19,9 @@ mod in_place;
 mod moving;
 mod slices;
 
-use crate::stl::base::{Error, Extent, HomeId, IoResult, NoMemory, RingId, Sectors};
+use crate::stl::base::{
+    await_in_place, Error, Extent, HomeId, IoResult, NoMemory, RingId, Sectors,
+};
 use crate::stl::config::{Config, Media};
 use crate::stl::format::codec::Writer;
 use crate::stl::format::record::Record;
@@ -126,7 +128,7 @@ impl<P: Platform> Storing<P> for Adaptive<P> {
         let extent = extent.within(cx.plan().params.unit);
         slices::admit(cx, extent.len).await?;
         cx.with(|layout, _| layout.note_write(extent));
-        let stored = region::store(cx, extent, data).await;
+        let stored = await_in_place!(region::store(cx, extent, data));
         cx.with(|layout, env| layout.slices.end_write(&mut env.sleepers));
         stored
     }
