@@ -6,6 +6,7 @@ dm-smr-stl-y := smr_stl.o sys/helpers.o
 # Outside the kernel's tree there is no Kconfig, so the option is on unless make is told otherwise.
 ifneq ($(KBUILD_EXTMOD),)
 CONFIG_DM_SMR_STL_WRITE_ANYWHERE ?= y
+$(if $(filter y n,$(CONFIG_DM_SMR_STL_WRITE_ANYWHERE)),,$(error CONFIG_DM_SMR_STL_WRITE_ANYWHERE must be y or n))
 rustflags-$(CONFIG_DM_SMR_STL_WRITE_ANYWHERE) += --cfg CONFIG_DM_SMR_STL_WRITE_ANYWHERE
 endif
 

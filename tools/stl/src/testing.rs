@@ -3,9 +3,11 @@
 //! What the engine's own tests have: memory, a plan and requests, but no disk.
 
 use crate::config::{Config, LayoutKind};
+use crate::format::Uuid;
 use crate::hosted::{Bytes, Io, Machine, Payload, Scheduler, Simple};
 use crate::plan::{Plan, Shape};
 use crate::platform::{self, Command, Geometry, IoResult, NoMemory, Op, Urgency};
+use crate::stl::map::{Change, CommitState, Durability, Thawed};
 use crate::stl::platform::Wake;
 use crate::units::{Extent, HostSector, Sectors};
 use crate::{Task, TaskSet};
@@ -31,8 +33,17 @@ impl Bare {
         Self(geometry, Rc::default())
     }
 
-    /// The plan of an `adaptive` volume with units of 16 KiB.
+    /// The plan of an `adaptive` volume.
     pub(crate) fn plan(&self) -> Plan {
+        self.plan_of(LayoutKind::Adaptive)
+    }
+
+    pub(crate) fn mucache_plan(&self) -> Plan {
+        self.plan_of(LayoutKind::MuCache)
+    }
+
+    /// The plan of a volume with units of 16 KiB.
+    fn plan_of(&self, layout: LayoutKind) -> Plan {
         let shape = Shape {
             size: self.0.size,
             zone_size: ZONE,
@@ -41,7 +52,7 @@ impl Bare {
             conventional: CONVENTIONAL,
             ..Shape::default()
         };
-        let config = Config::new(LayoutKind::Adaptive, Sectors::kib(16));
+        let config = Config::new(layout, Sectors::kib(16));
         Plan::new(&config, &self.0, shape, SEQUENTIAL).expect("a disk that suits")
     }
 }
@@ -116,6 +127,11 @@ impl Wake for Woken {
     fn wake_waiting(&mut self) {
         self.waiting = true;
     }
+}
+
+/// Leave to change a map.
+pub(crate) fn change() -> Change {
+    CommitState::new(Uuid::default()).record(Thawed::at_start(), Durability::Commit)
 }
 
 pub(crate) fn extent(start: u64, len: u64) -> Extent {

@@ -13,6 +13,11 @@
 //! `make lint` checks.
 
 #![forbid(unsafe_code)]
+// Some of the shared code serves only the write-anywhere layouts.
+#![cfg_attr(
+    not(CONFIG_DM_SMR_STL_WRITE_ANYWHERE),
+    allow(dead_code, unused_imports)
+)]
 #![deny(
     clippy::expect_used,
     clippy::indexing_slicing,
@@ -37,7 +42,7 @@ mod probe;
 
 mod zone;
 
-mod map;
+pub(crate) mod map;
 
 mod sched;
 

@@ -109,6 +109,7 @@ pub enum Error {
     /// Another mapped device has this volume.
     InUse(Uuid),
     /// The module was built without the layout of this name.
+    #[cfg(not(CONFIG_DM_SMR_STL_WRITE_ANYWHERE))]
     NotBuilt(&'static str),
 }
 
@@ -192,6 +193,7 @@ impl fmt::Display for Error {
                 "volume {uuid} is in use by another smr-stl table: this device is a second path \
                  to its disk, or a copy of that"
             ),
+#[cfg(not(CONFIG_DM_SMR_STL_WRITE_ANYWHERE))]
             Self::NotBuilt(layout) => write!(
                 f,
                 "this module lacks the layout {layout}: build it with CONFIG_DM_SMR_STL_WRITE_ANYWHERE=y"

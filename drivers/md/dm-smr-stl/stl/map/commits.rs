@@ -44,9 +44,10 @@ pub(crate) enum Durability {
     Flush,
 }
 
-/// Proof that a change is in the open transaction. Every map asks for one before it changes.
+/// Proof that a change is in the open transaction. Every map asks for one before it changes. Like
+/// [`Thawed`], it cannot be kept over an await.
 #[derive(Clone, Copy)]
-pub(crate) struct Change(Stamp);
+pub(crate) struct Change(Stamp, PhantomData<*const ()>);
 
 impl Change {
     pub(crate) fn stamp(self) -> Stamp {
@@ -146,12 +147,7 @@ impl CommitState {
     pub(crate) fn record(&mut self, _: Thawed, durability: Durability) -> Change {
         self.dirty = true;
         self.needs_commit |= durability == Durability::Commit;
-        Change(self.stamp())
-    }
-
-    /// For what a start recovers, which the checkpoint of that start will hold anyway.
-    pub(crate) fn recovered(&self) -> Change {
-        Change(self.stamp())
+        Change(self.stamp(), PhantomData)
     }
 
     /// Has the next flush write a transaction, even if no map changes.

@@ -5,20 +5,14 @@
 #![allow(clippy::unwrap_used, clippy::panic)]
 
 use super::{
-    BlockMap, Change, CommitState, Discarded, Durability, Home, Homes, Pieces, Position,
-    ZoneMapping,
+    BlockMap, CommitState, Discarded, Durability, Home, Homes, Pieces, Position, ZoneMapping,
 };
 use crate::stl::base::{BlockId, HomeId, HostSector, Sectors, Span, Uuid, ZoneId};
 use crate::stl::format::codec::{Reader, Writer};
 use crate::stl::format::record::Record;
 use crate::stl::platform::Task;
 use crate::stl::zone::Pool;
-use crate::testing::{extent, Bare, Woken, ZONE};
-
-fn change() -> Change {
-    let mut commits = CommitState::new(Uuid::default());
-    commits.record(commits.thawed().unwrap(), Durability::Commit)
-}
+use crate::testing::{change, extent, Bare, Woken, ZONE};
 
 fn span(start: u64, end: u64) -> Span {
     Span::between(Sectors(start), Sectors(end))

@@ -2,7 +2,7 @@
 
 //! What the engine tells its platform to do with a request.
 
-use crate::stl::base::{DiskSector, OverwriteId, Sectors, SlotId, ZoneId};
+use crate::stl::base::{DiskSector, Sectors, SlotId, ZoneId};
 
 /// What a remapped request keeps from being reused, until `Engine::end_io`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -15,10 +15,8 @@ pub enum Pinned {
     Period(bool),
     /// A slot that is being read.
     Read(SlotId),
-    /// A slot that is being written.
+    /// A slot that is being written, or by its number an overwrite in the log.
     Write(SlotId),
-    /// An entry of the log that is being overwritten in place.
-    Overwrite(OverwriteId),
 }
 
 /// What the platform is to do with a request.

@@ -65,13 +65,13 @@ pub(crate) struct ExtentMap<M: Memory> {
     salt: u64,
     /// The free entries, linked by their left children.
     free: Link<EntryId>,
-    pub(super) live: Set<M, EntryId>,
+    live: Set<M, EntryId>,
     /// To be written in the next transaction.
-    pub(super) changed: Set<M, EntryId>,
+    changed: Set<M, EntryId>,
     /// Copied by the cleaner, and not written since.
-    pub(super) destaged: Set<M, EntryId>,
+    destaged: Set<M, EntryId>,
     /// The homes that have any entries.
-    pub(super) homes: Set<M, HomeId>,
+    homes: Set<M, HomeId>,
 }
 
 impl<M: Memory> ExtentMap<M> {
@@ -109,6 +109,40 @@ impl<M: Memory> ExtentMap<M> {
 
     pub(crate) fn tally(&self, home: HomeId) -> HomeTally {
         self.tallies.at(home)
+    }
+
+    /// The first home from `from` on that has any entries.
+    pub(super) fn next_home(&self, from: HomeId) -> Option<HomeId> {
+        self.homes.next(from)
+    }
+
+    /// The first live entry from `from` on.
+    pub(super) fn next_live(&self, from: EntryId) -> Option<EntryId> {
+        self.live.next(from)
+    }
+
+    /// The entries that the next transaction is to write.
+    pub(super) fn changed(&self) -> &Set<M, EntryId> {
+        &self.changed
+    }
+
+    /// Has every live entry written again, for a checkpoint.
+    pub(super) fn mark_all_changed(&mut self) {
+        self.changed.extend(&self.live);
+    }
+
+    /// Notes that an entry is in the transaction that is being written.
+    pub(super) fn mark_encoded(&mut self, id: EntryId) {
+        self.changed.remove(id);
+    }
+
+    /// Whether the cleaner has copied an entry, and it has not been written since.
+    pub(super) fn is_destaged(&self, id: EntryId) -> bool {
+        self.destaged.contains(id)
+    }
+
+    pub(super) fn set_destaged(&mut self, id: EntryId, destaged: bool) {
+        self.destaged.put(id, destaged);
     }
 
     /// Adds an entry to its home's tally if `sign` is 1, or takes it out if -1.

@@ -23,6 +23,8 @@ mod persist;
 mod rings;
 mod shortlist;
 mod tail;
+#[cfg(test)]
+mod tests;
 
 pub(crate) use batch::store;
 pub(crate) use extents::Entry;
@@ -107,7 +109,7 @@ impl<P: Platform> Region<P> {
     }
 
     pub(crate) fn next_cached_home(&self, from: HomeId) -> Option<HomeId> {
-        self.extents.homes.next(from)
+        self.extents.next_home(from)
     }
 
     /// The part of an entry that holds an extent's start, or else how much lies before the next
@@ -156,7 +158,7 @@ impl<P: Platform> Region<P> {
     pub(crate) fn destage(&mut self, env: &mut Env<P>, extent: Extent) -> Lookup {
         if let Ok((id, part)) = self.find(extent) {
             if part == self.extents.at(id) {
-                self.extents.destaged.insert(id);
+                self.extents.set_destaged(id, true);
             }
         }
         self.read(env, extent)
@@ -164,7 +166,7 @@ impl<P: Platform> Region<P> {
 
     /// Takes that mark off.
     pub(crate) fn unmark(&mut self, id: EntryId) {
-        self.extents.destaged.remove(id);
+        self.extents.set_destaged(id, false);
     }
 
     /// Drops the entries within `part` of a unit: those that are marked, or `all`. Returns whether
@@ -179,7 +181,7 @@ impl<P: Platform> Region<P> {
         while let Some(id) = self.extents.first_in(rest) {
             let Entry { extent, at } = self.extents.at(id);
             rest = Extent::between(extent.end(), rest.end());
-            if part.covers(extent) && (all || self.extents.destaged.contains(id)) {
+            if part.covers(extent) && (all || self.extents.is_destaged(id)) {
                 self.extents.remove(id, txn.record());
                 self.rings.lose(txn, at.segment, extent.len);
                 any = true;
@@ -232,8 +234,8 @@ impl<P: Platform> Region<P> {
                 (false, false) => {
                     self.extents.replace(id, before, change);
                     let split = self.extents.add(after, change);
-                    if let Some(split) = split.filter(|_| self.extents.destaged.contains(id)) {
-                        self.extents.destaged.insert(split);
+                    if let Some(split) = split.filter(|_| self.extents.is_destaged(id)) {
+                        self.extents.set_destaged(split, true);
                     }
                 }
             }

@@ -19,12 +19,12 @@ impl<P: Platform> Region<P> {
     pub(crate) fn changed_blocks(&self) -> u32 {
         self.rings
             .changed_blocks()
-            .saturating_add(self.plan.entry_blocks(self.extents.changed.len()))
+            .saturating_add(self.plan.entry_blocks(self.extents.changed().len()))
     }
 
     /// Has every entry written once more, by [`Region::encode_entries`].
     pub(crate) fn begin_ahead(&mut self) {
-        self.extents.changed.extend(&self.extents.live);
+        self.extents.mark_all_changed();
         (self.cursor, self.ahead) = (EntryId(0), true);
     }
 
@@ -33,7 +33,7 @@ impl<P: Platform> Region<P> {
             self.rings.include_all();
         }
         if !core::mem::take(&mut self.ahead) && checkpoint {
-            self.extents.changed.extend(&self.extents.live);
+            self.extents.mark_all_changed();
         }
         self.cursor = EntryId(0);
         self.chain.begin_commit(self.extents.room());
@@ -52,7 +52,7 @@ impl<P: Platform> Region<P> {
 
     /// Writes more of the changed entries, in one pass. Returns whether the pass has ended.
     pub(crate) fn encode_entries(&mut self, out: &mut Writer<'_>) -> bool {
-        while let Some(entry) = self.extents.changed.next(self.cursor) {
+        while let Some(entry) = self.extents.changed().next(self.cursor) {
             self.cursor = entry;
             let written = if self.plan.packs_entries() {
                 self.encode_packed(out)
@@ -69,7 +69,7 @@ impl<P: Platform> Region<P> {
     /// Returns the entry at the cursor, and moves the cursor past it.
     fn take_changed(&mut self) -> Entry {
         let id = self.cursor;
-        self.extents.changed.remove(id);
+        self.extents.mark_encoded(id);
         self.cursor = successor(id);
         self.extents.at(id)
     }
@@ -96,7 +96,7 @@ impl<P: Platform> Region<P> {
             .saturating_sub(entries::PREFIX_BYTES)
             .min(packed.len());
         let mut run = Writer(packed.get_mut(..room).unwrap_or_default());
-        while run.room() >= entries::BYTES && self.extents.changed.contains(self.cursor) {
+        while run.room() >= entries::BYTES && self.extents.changed().contains(self.cursor) {
             let Entry { extent, at } = self.take_changed();
             let address = self.plan.segment_size().times(at.segment.0.into()) + at.offset;
             entries::encode(&mut run, extent, address);

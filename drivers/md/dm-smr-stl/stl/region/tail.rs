@@ -43,7 +43,7 @@ pub(crate) fn each_entry<R: Runtime, L: HasRegion<R::P>>(
     while next.is_some() {
         cx.repeat(|layout, env| {
             let Region { extents, rings, .. } = layout.region();
-            let id = next.and_then(|from| extents.live.next(from));
+            let id = next.and_then(|from| extents.next_live(from));
             next = id.map(successor);
             let Some((id, entry)) = id.map(|id| (id, extents.at(id))) else {
                 return false;

@@ -187,7 +187,8 @@ impl<'a, R: Runtime> Cx<'a, R> {
 
 /// A layout's handle. It sees the layout `L` in its own type, and of the rest only the [`Env`].
 ///
-/// It dereferences to a [`Cx`], so that it can be passed to the shared code.
+/// It dereferences to a [`Cx`], so that it can be passed to the shared code. `make lint` keeps
+/// layouts from the methods there that show the [`Core`].
 pub struct LayoutCx<'a, R: Runtime, L: Send> {
     cx: &'a Cx<'a, R>,
     lock: &'a <R::P as Platform>::Lock<State<R::P, L>>,

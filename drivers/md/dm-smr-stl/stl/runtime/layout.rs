@@ -137,7 +137,7 @@ pub trait Cleanable<P: Platform> {
     ) where
         Self: Sized + Send,
     {
-        cx.with(|_, env| env.pacing.advance(done.0, total.0));
+        cx.with(|_, env| env.pacing.advance(done.0, total.0, &mut env.sleepers));
     }
 
     /// Copies from memory what [`Merging::destage`] has `found` at the start of an extent, to
@@ -259,7 +259,7 @@ pub(crate) fn unpin<P: Platform>(
         Pinned::Zone(zone) => return env.pool.unpin_zone(zone, sleepers),
         Pinned::Segment(number) => env.pool.unpin_area(SegmentId::from_zone(number), sleepers),
         Pinned::Period(period) => env.readers.unpin(period, sleepers),
-        Pinned::Read(_) | Pinned::Write(_) | Pinned::Overwrite(_) => layout.unpin(env, pinned),
+        Pinned::Read(_) | Pinned::Write(_) => layout.unpin(env, pinned),
     }
     // A blocking merge waits for the writes in flight to its units.
     if env.cleaner.has_fence() {

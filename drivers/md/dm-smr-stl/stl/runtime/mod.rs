@@ -6,8 +6,9 @@
 //! it, and no hold takes long: a pass over a table drops it now and then.
 //!
 //! There is one way to change the state: a closure that runs under the lock. It cannot forget a
-//! wake-up, since each method that can end a wait wakes by itself. It cannot forget a commit, since
-//! the maps change only through a [`Transaction`], which `change` waits for.
+//! wake-up: a `wait` or `change` that succeeds wakes every waiting task, and any other method that
+//! can end a wait takes a `Wake`. It cannot forget a commit: the maps change only through a
+//! [`Transaction`], which `change` waits for. Recovery alone builds them without one.
 //!
 //! Background tasks are never polled at the same time. So between two holds of the lock with no
 //! await in between, only the fast path can have run.

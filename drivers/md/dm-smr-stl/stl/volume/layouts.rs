@@ -29,18 +29,20 @@ pub trait MakeState: Platform {
     ) -> Result<Self::Lock<State<Self, L>>, NoMemory>;
 }
 
+type Locked<P, L> = <P as Platform>::Lock<State<P, L>>;
+
 /// The locked state of a volume, in its layout's own type.
 pub(super) enum AnyState<P: Platform> {
-    Adaptive(P::Lock<State<P, Adaptive<P>>>),
-    MuCache(P::Lock<State<P, MuCache<P>>>),
-    ERegion(P::Lock<State<P, ERegion<P>>>),
-    SBlock(P::Lock<State<P, SBlock<P>>>),
+    Adaptive(Locked<P, Adaptive<P>>),
+    MuCache(Locked<P, MuCache<P>>),
+    ERegion(Locked<P, ERegion<P>>),
+    SBlock(Locked<P, SBlock<P>>),
     #[cfg(CONFIG_DM_SMR_STL_WRITE_ANYWHERE)]
-    VGuard(P::Lock<State<P, VGuard<P>>>),
+    VGuard(Locked<P, VGuard<P>>),
     #[cfg(CONFIG_DM_SMR_STL_WRITE_ANYWHERE)]
-    Caveat(P::Lock<State<P, Caveat<P>>>),
+    Caveat(Locked<P, Caveat<P>>),
     #[cfg(CONFIG_DM_SMR_STL_WRITE_ANYWHERE)]
-    StrictAppend(P::Lock<State<P, StrictAppend<P>>>),
+    StrictAppend(Locked<P, StrictAppend<P>>),
 }
 
 /// Evaluates `$body` with `$lock` as the lock of an [`AnyState`], in its own type.
@@ -64,8 +66,11 @@ pub(super) use dispatch;
 
 /// Fails if the engine was built without a layout.
 pub fn check_built(layout: LayoutKind) -> Result<(), Error> {
-    let built = cfg!(CONFIG_DM_SMR_STL_WRITE_ANYWHERE) || !layout.suits_write_anywhere();
-    built.then_some(()).ok_or(Error::NotBuilt(layout.word()))
+    match layout {
+        #[cfg(not(CONFIG_DM_SMR_STL_WRITE_ANYWHERE))]
+        _ if layout.suits_write_anywhere() => Err(Error::NotBuilt(layout.word())),
+        _ => Ok(()),
+    }
 }
 
 /// Makes the state of a layout `L`, and `wrap`s it.
@@ -75,7 +80,7 @@ fn make<P: MakeState, L: Layout<P>>(
     platform: &P,
     plan: &Plan,
     config: &Config,
-    wrap: fn(P::Lock<State<P, L>>) -> AnyState<P>,
+    wrap: fn(Locked<P, L>) -> AnyState<P>,
 ) -> Result<(AnyState<P>, WriteRules), Error> {
     Ok((wrap(platform.state(plan, config)?), L::write_rules()))
 }

@@ -3,7 +3,7 @@
 //! Chooses each step of cleaning.
 //!
 //! A *merge* frees entries and leaves dead space, at the price of rewriting a zone. *Compaction*
-//! slices dead space into room, and is the dearer the less of it there is. A *gather* frees
+//! turns dead space into room, and is the dearer the less of it there is. A *gather* frees
 //! nothing, but brings a home's fragments together: that spares a sequential reader, and its merge,
 //! a seek for each.
 

@@ -147,7 +147,7 @@ impl<P: Platform> Fragments<P> {
 
     /// Where `extent`, as written at `age`, lies in the buffer.
     fn find(&self, extent: Extent, age: u64) -> Option<Sectors> {
-        // The search of `env` could panic.
+        // The standard library's binary search could panic.
         let mut fragments = self.all();
         while let Some((before, later)) = fragments
             .split_at_checked(fragments.len() / 2)

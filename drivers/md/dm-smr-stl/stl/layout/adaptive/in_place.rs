@@ -8,7 +8,7 @@
 //! flight when it came.
 
 use super::Adaptive;
-use crate::stl::base::{Extent, NoMemory, OverwriteId, SegmentId, Set, Table};
+use crate::stl::base::{Extent, NoMemory, OverwriteId, SegmentId, Set, SlotId, Table};
 use crate::stl::config::Media;
 use crate::stl::map::Hit;
 use crate::stl::plan::Plan;
@@ -28,8 +28,7 @@ pub(super) struct Overwrites<P: Platform> {
     /// Entries older than these are in the last durable transaction, and in the latest.
     durable: u64,
     latest: u64,
-    /// The segment that is being compacted.
-    pub(super) barred: Option<SegmentId>,
+    barred: Option<SegmentId>,
 }
 
 impl<P: Platform> Overwrites<P> {
@@ -49,6 +48,11 @@ impl<P: Platform> Overwrites<P> {
             latest: 0,
             barred: None,
         })
+    }
+
+    /// Keeps overwrites out of a segment while it is compacted.
+    pub(super) fn bar(&mut self, segment: Option<SegmentId>) {
+        self.barred = segment;
     }
 
     pub(super) fn clear(&mut self) {
@@ -109,7 +113,7 @@ impl<P: Platform> Adaptive<P> {
         region.unmark(entry);
         overwrites.free.remove(id);
         overwrites.flights.set(id, part);
-        let pinned = Pinned::Overwrite(id);
+        let pinned = Pinned::Write(SlotId(id.0));
         Some(Hit { pinned, ..hit })
     }
 }

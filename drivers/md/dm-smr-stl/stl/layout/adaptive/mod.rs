@@ -20,7 +20,7 @@ mod moving;
 mod slices;
 
 use crate::stl::base::{
-    await_in_place, Error, Extent, HomeId, IoResult, NoMemory, RingId, Sectors,
+    await_in_place, Error, Extent, HomeId, IoResult, NoMemory, OverwriteId, RingId, Sectors, SlotId,
 };
 use crate::stl::config::{Config, Media};
 use crate::stl::format::codec::Writer;
@@ -102,8 +102,8 @@ impl<P: Platform> Routing<P> for Adaptive<P> {
     }
 
     fn unpin(&mut self, env: &mut Env<P>, pinned: Pinned) {
-        if let Pinned::Overwrite(id) = pinned {
-            self.overwrites.end(env, id);
+        if let Pinned::Write(SlotId(number)) = pinned {
+            self.overwrites.end(env, OverwriteId(number));
         }
     }
 }

@@ -167,13 +167,14 @@ pub(super) async fn compact<R: Runtime>(
             ..Yield::default()
         };
         layout.pace(env, work, (0, frees), None);
-        layout.overwrites.barred = Some(segment);
+        layout.overwrites.bar(Some(segment));
     });
     mover.listed.clear(RING);
     let emptied = mover.empty(cx, segment, buffer).await;
     let gained = emptied.is_ok() && worth() > before;
     cx.with(|layout, _| {
-        (layout.mover, layout.overwrites.barred) = (Some(mover), None);
+        layout.mover = Some(mover);
+        layout.overwrites.bar(None);
         layout.region.rings.clear_tail(RING);
     });
     end_job(cx).await;
@@ -197,7 +198,7 @@ pub(super) async fn gather<R: Runtime>(
             layout.stock(Scarce::Space),
         )
     });
-    // It slices room into dead space, so it leaves the last of that to writers.
+    // It turns room into dead space, so it leaves the last of that to writers.
     let room = room_for_move(cx).min(Sectors(room.saturating_sub(size / LOW_ROOM) / 2));
     if tally.len() <= room && tally.entries <= Fragments::<R::P>::most(cx.plan()) {
         fragments.collect(cx, whole, room);

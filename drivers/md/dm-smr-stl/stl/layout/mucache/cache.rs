@@ -8,7 +8,7 @@
 
 use super::shape::SlotShape;
 use super::warmth::Warmth;
-use crate::stl::base::{Link, NoMemory, Set, SlotId, Table};
+use crate::stl::base::{HomeId, Link, NoMemory, Set, SlotId, Table};
 use crate::stl::format::record::Bucket;
 use crate::stl::map::{Change, Stamp};
 use crate::stl::plan::{Plan, SLOT_MEMORY};
@@ -45,18 +45,16 @@ pub(super) struct Slot {
 
 pub(super) struct SlotMap<P: Platform> {
     shape: SlotShape,
-    pub(super) slots: Table<P, SlotId, Slot>,
+    slots: Table<P, SlotId, Slot>,
     heads: Table<P, usize, Link<SlotId>>,
-    pub(super) free: Set<P, SlotId>,
-    pub(super) live: Set<P, SlotId>,
-    /// To be written in the next transaction.
-    pub(super) changed: Set<P, SlotId>,
+    free: Set<P, SlotId>,
+    live: Set<P, SlotId>,
+    changed: Set<P, SlotId>,
     /// Retired by the transaction that is being written.
-    pub(super) committing: Set<P, SlotId>,
-    /// How many are retired or draining.
-    pub(super) releasing: u32,
+    committing: Set<P, SlotId>,
+    releasing: u32,
     last_reserved: SlotId,
-    pub(super) warmth: Warmth<P>,
+    warmth: Warmth<P>,
 }
 
 impl<P: Platform> SlotMap<P> {
@@ -88,6 +86,50 @@ impl<P: Platform> SlotMap<P> {
     pub(super) fn clear_slot(&mut self, slot: SlotId) {
         self.slots.set(slot, Slot::default());
         self.heads.set(slot.0 as usize, Link::default());
+    }
+
+    pub(super) fn clear_home(&mut self, home: HomeId) {
+        self.warmth.clear(home);
+    }
+
+    pub(super) fn at(&self, slot: SlotId) -> Slot {
+        self.slots.at(slot)
+    }
+
+    /// `None` if the cache has no such slot.
+    pub(super) fn get(&self, slot: SlotId) -> Option<&Slot> {
+        self.slots.get(slot)
+    }
+
+    pub(super) fn free(&self) -> &Set<P, SlotId> {
+        &self.free
+    }
+
+    pub(super) fn live(&self) -> &Set<P, SlotId> {
+        &self.live
+    }
+
+    /// The slots that the next transaction is to write.
+    pub(super) fn changed(&self) -> &Set<P, SlotId> {
+        &self.changed
+    }
+
+    /// How many slots are retired or draining.
+    pub(super) fn releasing(&self) -> u32 {
+        self.releasing
+    }
+
+    pub(super) fn warmth(&self) -> &Warmth<P> {
+        &self.warmth
+    }
+
+    /// See [`Warmth::sample`].
+    pub(super) fn sample(
+        &mut self,
+        class: usize,
+        eligible: impl Fn(HomeId) -> bool,
+    ) -> Option<(u64, HomeId)> {
+        self.warmth.sample(class, eligible)
     }
 
     /// Fibonacci hashing spreads runs of buckets evenly.
@@ -132,7 +174,46 @@ impl<P: Platform> SlotMap<P> {
     }
 
     /// Puts a bucket that is not in the cache in a slot.
-    pub(super) fn insert(&mut self, slot: SlotId, bucket: Bucket) {
+    pub(super) fn promote(&mut self, slot: SlotId, bucket: Bucket, change: Change) {
+        self.insert(slot, bucket);
+        self.note_change(slot, change);
+    }
+
+    /// Sets a slot's entry alone, from the journal. Within a transaction a bucket may be in two
+    /// slots for a while, so [`SlotMap::index`] follows when all are applied.
+    pub(super) fn replay(&mut self, slot: SlotId, bucket: Option<Bucket>) -> Option<()> {
+        let entry = self.slots.get_mut(slot)?;
+        match bucket {
+            Some(bucket) => (entry.role, entry.bucket) = (Role::Live, bucket),
+            None => entry.role = Role::Free,
+        }
+        Some(())
+    }
+
+    /// Enters a replayed slot in the index or among the free. False if its bucket has another.
+    pub(super) fn index(&mut self, slot: SlotId) -> bool {
+        let entry = self.slots.at(slot);
+        if entry.role != Role::Live {
+            self.set_free(slot);
+        } else if self.find(entry.bucket).is_none() {
+            self.insert(slot, entry.bucket);
+        } else {
+            return false;
+        }
+        true
+    }
+
+    /// Takes in a promotion that recovery has found beyond the journal. If the bucket has an older
+    /// slot, it had left that since.
+    pub(super) fn adopt(&mut self, slot: SlotId, bucket: Bucket) {
+        if let Some(older) = self.find(bucket) {
+            self.remove(older);
+            self.set_free(older);
+        }
+        self.insert(slot, bucket);
+    }
+
+    fn insert(&mut self, slot: SlotId, bucket: Bucket) {
         let head = self.head_of(bucket);
         let entry = Slot {
             bucket,
@@ -147,7 +228,7 @@ impl<P: Platform> SlotMap<P> {
     }
 
     /// Takes a live slot's bucket out of the cache. The caller gives the slot its next role.
-    pub(super) fn remove(&mut self, slot: SlotId) {
+    fn remove(&mut self, slot: SlotId) {
         let entry = self.slots.at(slot);
         let before = self
             .chain(entry.bucket)
@@ -176,10 +257,31 @@ impl<P: Platform> SlotMap<P> {
         self.releasing = self.releasing.saturating_add(1);
     }
 
-    /// Lets a retired slot go, now that the journal on the disk does not name it.
-    pub(super) fn release(&mut self, slot: SlotId) {
+    /// Has every live slot written again, for a checkpoint.
+    pub(super) fn mark_all_changed(&mut self) {
+        self.changed.extend(&self.live);
+    }
+
+    /// Notes that a slot is in the transaction that is being written.
+    pub(super) fn mark_encoded(&mut self, slot: SlotId) {
+        if self.slots.at(slot).role == Role::Retired {
+            self.committing.insert(slot);
+        }
+        self.changed.remove(slot);
+    }
+
+    /// Notes that the merge of its home has copied a slot.
+    pub(super) fn mark_destaged(&mut self, slot: SlotId) {
+        self.slots.edit(slot, |s| s.destaged = true);
+    }
+
+    /// Lets go of the first slot from `from` on that the transaction just written has retired.
+    pub(super) fn release_next(&mut self, from: SlotId) -> Option<SlotId> {
+        let slot = self.committing.next(from)?;
+        self.committing.remove(slot);
         self.slots.edit(slot, |s| s.role = Role::Draining);
         self.free_if_drained(slot);
+        Some(slot)
     }
 
     fn free_if_drained(&mut self, slot: SlotId) -> bool {

@@ -136,16 +136,11 @@ pub(super) async fn follow<R: Runtime>(
 impl<P: Platform> MuCache<P> {
     /// Takes in a link. False if it points at a slot that is not free.
     fn adopt(&mut self, header: &Header) -> bool {
-        let next = self.cache.slots.get(header.next);
+        let next = self.cache.get(header.next);
         if !next.is_some_and(|next| next.role == Role::Free) {
             return false;
         }
-        // The bucket had left the cache since the transaction, and this brought it back.
-        if let Some(older) = self.cache.find(header.bucket) {
-            self.cache.remove(older);
-            self.cache.set_free(older);
-        }
-        self.cache.insert(header.slot, header.bucket);
+        self.cache.adopt(header.slot, header.bucket);
         self.cache.reserve_this(header.next);
         self.chain.next = header.next;
         true

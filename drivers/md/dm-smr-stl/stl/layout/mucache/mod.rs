@@ -12,6 +12,8 @@ mod chain;
 mod persist;
 mod shape;
 mod store;
+#[cfg(test)]
+mod tests;
 mod warmth;
 
 use crate::stl::base::{Error, Extent, HomeId, IoResult, NoMemory, Sectors, SlotId};
@@ -80,7 +82,7 @@ impl<P: Platform> MuCache<P> {
 
     /// Whether the journal on the disk has this slot as it is.
     fn is_settled(&self, env: &Env<P>, slot: SlotId) -> bool {
-        env.commits.is_settled(self.cache.slots.at(slot).stamp)
+        env.commits.is_settled(self.cache.at(slot).stamp)
     }
 
     /// Whether a slot can be written without spoiling a checksum that a flush has relied on.
@@ -90,9 +92,7 @@ impl<P: Platform> MuCache<P> {
 
     /// Pins a slot for a write in place. If it is on the chain, this spoils its checksum.
     fn begin_overwrite(&mut self, env: &mut Env<P>, slot: SlotId) {
-        if self.cache.changed.contains(slot)
-            && self.cache.slots.at(slot).stamp == env.commits.stamp()
-        {
+        if self.cache.changed().contains(slot) && self.cache.at(slot).stamp == env.commits.stamp() {
             env.commits.require_commit();
         }
         self.cache.pin_write(slot);
@@ -151,7 +151,7 @@ impl<P: Platform> Routing<P> for MuCache<P> {
         let Some(slot) = self.cache.find(part.bucket) else {
             return Lookup::Home(self.absent(extent));
         };
-        if env.is_in_doubt(self.cache.slots.at(slot).stamp) {
+        if env.is_in_doubt(self.cache.at(slot).stamp) {
             return Lookup::Lost;
         }
         self.read_slot(slot, part)
@@ -230,9 +230,9 @@ impl<P: Platform> Cleanable<P> for MuCache<P> {
     fn usage(&self) -> Usage {
         Usage {
             total: self.total,
-            used: self.cache.live.len(),
-            free: self.cache.free.len(),
-            releasing: self.cache.releasing,
+            used: self.cache.live().len(),
+            free: self.cache.free().len(),
+            releasing: self.cache.releasing(),
             ..Usage::default()
         }
     }
@@ -243,7 +243,7 @@ impl<P: Platform> Cleanable<P> for MuCache<P> {
     }
 
     fn next_cached_home(&self, from: HomeId) -> Option<HomeId> {
-        self.cache.warmth.homes.next(from)
+        self.cache.warmth().homes().next(from)
     }
 
     async fn clean<R: Runtime<P = P>>(
@@ -266,7 +266,7 @@ impl<P: Platform> Appending<P> for MuCache<P> {
     fn absent(&self, extent: Extent) -> Sectors {
         let extent = extent.within(self.shape.home);
         let home = self.shape.home_of(self.shape.part(extent).bucket);
-        if !self.cache.warmth.homes.contains(home) {
+        if !self.cache.warmth().homes().contains(home) {
             return extent.len;
         }
         let mut rest = extent;
@@ -288,10 +288,10 @@ impl<P: Platform> Merging<P> for MuCache<P> {
             return Some(Lookup::Home(self.absent(extent)));
         };
         if part.offset.is_zero() {
-            if blocking && self.cache.slots.at(slot).writers > 0 {
+            if blocking && self.cache.at(slot).writers > 0 {
                 return None;
             }
-            self.cache.slots.edit(slot, |s| s.destaged = true);
+            self.cache.mark_destaged(slot);
         }
         Some(self.read_slot(slot, part))
     }
@@ -299,7 +299,7 @@ impl<P: Platform> Merging<P> for MuCache<P> {
     fn evict(&mut self, txn: &mut Transaction<'_, P>, part: Extent) -> bool {
         let found = self.cache.find(self.shape.part(part).bucket);
         let copied = found.filter(|&slot| {
-            let entry = self.cache.slots.at(slot);
+            let entry = self.cache.at(slot);
             part.len == self.shape.bucket && entry.destaged && entry.writers == 0
         });
         copied
@@ -315,7 +315,7 @@ impl<P: Platform> Journaled<P> for MuCache<P> {
 
     fn changed_blocks(&self) -> u32 {
         let each = BASE_BYTES.saturating_add(self.shape.bitmap_bytes);
-        blocks_for(self.cache.changed.len(), each)
+        blocks_for(self.cache.changed().len(), each)
     }
 
     fn begin_commit(&mut self, checkpoint: bool) {

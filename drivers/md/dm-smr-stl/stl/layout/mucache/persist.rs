@@ -14,7 +14,7 @@ use crate::stl::runtime::Runtime;
 impl<P: Platform> MuCache<P> {
     pub(super) fn begin_transaction(&mut self, checkpoint: bool) {
         if checkpoint {
-            self.cache.changed.extend(&self.cache.live);
+            self.cache.mark_all_changed();
         }
         self.cursor = SlotId(0);
         self.chain.restart();
@@ -24,8 +24,8 @@ impl<P: Platform> MuCache<P> {
     }
 
     pub(super) fn encode_records(&mut self, out: &mut Writer<'_>) -> bool {
-        while let Some(slot) = self.cache.changed.next(self.cursor) {
-            let entry = self.cache.slots.at(slot);
+        while let Some(slot) = self.cache.changed().next(self.cursor) {
+            let entry = self.cache.at(slot);
             let live = entry.role == Role::Live;
             let record = Record::Slot {
                 slot,
@@ -35,10 +35,7 @@ impl<P: Platform> MuCache<P> {
             if !record.encode(out) {
                 return false;
             }
-            if entry.role == Role::Retired {
-                self.cache.committing.insert(slot);
-            }
-            self.cache.changed.remove(slot);
+            self.cache.mark_encoded(slot);
             self.cursor = slot;
         }
         self.cursor = SlotId(0);
@@ -47,31 +44,23 @@ impl<P: Platform> MuCache<P> {
     }
 
     pub(super) fn release_next(&mut self) -> bool {
-        let Some(slot) = self.cache.committing.next(self.cursor) else {
-            return false;
-        };
-        self.cursor = slot;
-        self.cache.committing.remove(slot);
-        self.cache.release(slot);
-        true
+        let released = self.cache.release_next(self.cursor);
+        released.map(|slot| self.cursor = slot).is_some()
     }
 
-    /// Sets a slot's entry alone. Within a transaction a bucket may be in two slots for a while, so
-    /// the index is built when all are applied.
     pub(super) fn apply(&mut self, record: Record<'_>) -> Option<()> {
         match record {
             Record::Slot {
                 slot,
                 bucket: None,
                 bitmap: [],
-            } => self.cache.slots.get_mut(slot)?.role = Role::Free,
+            } => self.cache.replay(slot, None)?,
             Record::Slot {
                 slot,
                 bucket: Some(bucket),
                 bitmap,
             } if bucket.0 < self.shape.buckets && self.shape.is_bitmap(bitmap) => {
-                let entry = self.cache.slots.get_mut(slot)?;
-                (entry.role, entry.bucket) = (Role::Live, bucket);
+                self.cache.replay(slot, Some(bucket))?;
                 for (byte, recorded) in self.bitmaps.get_mut(slot).iter_mut().zip(bitmap) {
                     *byte = *recorded;
                 }
@@ -82,19 +71,6 @@ impl<P: Platform> MuCache<P> {
             _ => return None,
         }
         Some(())
-    }
-
-    /// Enters a replayed slot in the index or among the free. False if its bucket has another.
-    fn index(&mut self, slot: SlotId) -> bool {
-        let entry = self.cache.slots.at(slot);
-        if entry.role != Role::Live {
-            self.cache.set_free(slot);
-        } else if self.cache.find(entry.bucket).is_none() {
-            self.cache.insert(slot, entry.bucket);
-        } else {
-            return false;
-        }
-        true
     }
 }
 
@@ -107,14 +83,14 @@ pub(super) fn clear<R: Runtime>(cx: Context<'_, R>) {
         layout.cache.clear_slot(SlotId::from_index(slot));
     });
     cx.for_each(cx.plan().homes as usize, |layout, _, home| {
-        layout.cache.warmth.clear(HomeId::from_index(home));
+        layout.cache.clear_home(HomeId::from_index(home));
     });
 }
 
 pub(super) async fn recover<R: Runtime>(cx: Context<'_, R>, clean: bool) -> Result<(), Error> {
     let mut sound = true;
     cx.for_each(cx.plan().slots as usize, |layout, _, slot| {
-        sound &= layout.index(SlotId::from_index(slot));
+        sound &= layout.cache.index(SlotId::from_index(slot));
     });
     if !sound {
         return Err(Error::Damaged("the log puts one bucket in two slots"));
@@ -124,7 +100,7 @@ pub(super) async fn recover<R: Runtime>(cx: Context<'_, R>, clean: bool) -> Resu
     }
     let mut buffer = cx.with(|layout, _| {
         let first = layout.chain.next;
-        if !layout.cache.free.contains(first) {
+        if !layout.cache.free().contains(first) {
             return Err(Error::Damaged(
                 "the log's chain starts in a slot that is not free",
             ));

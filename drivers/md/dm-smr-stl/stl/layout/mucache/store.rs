@@ -165,11 +165,12 @@ impl<'a, R: Runtime> BucketWrite<'a, R> {
         let mut result = written;
         if result.is_ok() {
             let published = self.cx.change(|layout, txn| {
-                layout.cache.insert(slot, self.part.bucket);
                 txn.counters.promotions += 1;
                 txn.counters.cached += self.shape.bucket;
                 let durability = finish(layout);
-                layout.cache.note_change(slot, txn.record_as(durability));
+                layout
+                    .cache
+                    .promote(slot, self.part.bucket, txn.record_as(durability));
             });
             result = published.await;
         }

@@ -28,8 +28,7 @@ struct BucketTally {
 
 pub(super) struct Warmth<P: Platform> {
     tallies: Table<P, HomeId, BucketTally>,
-    /// The homes that have any buckets.
-    pub(super) homes: Set<P, HomeId>,
+    homes: Set<P, HomeId>,
     /// The same, with all of one class before the next.
     classes: Set<P, usize>,
     /// Where the last choice ended in each class.
@@ -46,6 +45,11 @@ impl<P: Platform> Warmth<P> {
             cursors: [0; CLASSES],
             now: 0,
         })
+    }
+
+    /// The homes that have any buckets.
+    pub(super) fn homes(&self) -> &Set<P, HomeId> {
+        &self.homes
     }
 
     pub(super) fn clear(&mut self, home: HomeId) {
@@ -81,7 +85,11 @@ impl<P: Platform> Warmth<P> {
     }
 
     /// The best of the next few homes of a class that are `eligible`, and its score.
-    fn sample(&mut self, class: usize, eligible: impl Fn(HomeId) -> bool) -> Option<(u64, HomeId)> {
+    pub(super) fn sample(
+        &mut self,
+        class: usize,
+        eligible: impl Fn(HomeId) -> bool,
+    ) -> Option<(u64, HomeId)> {
         let (start, end) = (
             self.class_start(class),
             self.class_start(class.saturating_add(1)),
@@ -153,7 +161,6 @@ fn most_beneficial<R: Runtime>(cx: Context<'_, R>) -> Option<HomeId> {
         cx.with(|layout, env| {
             layout
                 .cache
-                .warmth
                 .sample(class, |home| !env.cleaner.is_stuck(home))
         })
     });
@@ -164,13 +171,13 @@ fn most_beneficial<R: Runtime>(cx: Context<'_, R>) -> Option<HomeId> {
 fn least_recent<R: Runtime>(cx: Context<'_, R>) -> Option<HomeId> {
     let (mut from, mut best) = (SlotId(0), None);
     cx.repeat(|layout, env| {
-        let Some(slot) = layout.cache.live.next(from) else {
+        let Some(slot) = layout.cache.live().next(from) else {
             return false;
         };
-        let entry = layout.cache.slots.at(slot);
+        let entry = layout.cache.at(slot);
         let (home, age) = (
             layout.shape.home_of(entry.bucket),
-            layout.cache.warmth.age(entry.written_at),
+            layout.cache.warmth().age(entry.written_at),
         );
         if !env.cleaner.is_stuck(home) && best.is_none_or(|(_, oldest)| age > oldest) {
             best = Some((home, age));

@@ -119,10 +119,7 @@ impl<P: Platform> RingSet<P> {
         let written = txn.pool.written(segment);
         if (offset..=self.at(ring).capacity).contains(&written) && txn.pool.is_at(segment, written)
         {
-            self.extend(
-                LogAddress::start_of(segment) + written,
-                txn.commits.recovered(),
-            );
+            self.extend(LogAddress::start_of(segment) + written, txn.record());
             txn.pool.set_head(segment, true);
         } else {
             self.close(txn, ring);

@@ -9,7 +9,6 @@
 //! slots differs between the two, and with it the cleaning.
 
 mod bands;
-mod defrag;
 mod gaps;
 
 use crate::stl::base::{

@@ -13,7 +13,7 @@ use crate::stl::base::{BlockId, Error, IoResult, Sectors, SlotId, TrackId, Where
 use crate::stl::format::header::Header;
 use crate::stl::format::record::Bucket;
 use crate::stl::gc::Patch;
-use crate::stl::map::Durability;
+use crate::stl::map::{Durability, Thawed};
 use crate::stl::platform::Buffer;
 use crate::stl::platform::{Data, Platform};
 use crate::stl::runtime::{BufferOf, Cleanable, Env, Routing, Runtime};
@@ -28,11 +28,40 @@ const MAX_LINKS: u32 = 256;
 
 #[derive(Default)]
 pub(super) struct TrackCache {
-    pub(super) frontier: TrackId,
-    pub(super) lap: u64,
-    /// Slots that hold a track, and trailers since the last transaction.
-    pub(super) used: u32,
-    pub(super) links: u32,
+    frontier: TrackId,
+    lap: u64,
+    used: u32,
+    /// Trailers since the last transaction.
+    links: u32,
+}
+
+impl TrackCache {
+    /// How many slots hold a track.
+    pub(super) fn used(&self) -> u32 {
+        self.used
+    }
+
+    /// Counts a slot that has been filled if `sign` is 1, or emptied if -1.
+    pub(super) fn count(&mut self, sign: i32) {
+        self.used = self.used.saturating_add_signed(sign);
+    }
+
+    /// The lap and the frontier, from which recovery follows the trailers.
+    pub(super) fn position(&self) -> (u64, SlotId) {
+        (self.lap, SlotId(self.frontier.0))
+    }
+
+    pub(super) fn resume_at(&mut self, lap: u64, frontier: SlotId) {
+        (self.lap, self.frontier) = (lap, TrackId(frontier.0));
+    }
+
+    pub(super) fn set_lap(&mut self, lap: u64) {
+        self.lap = lap;
+    }
+
+    pub(super) fn begin_commit(&mut self) {
+        self.links = 0;
+    }
 }
 
 impl<P: Platform> VGuard<P> {
@@ -187,7 +216,8 @@ pub(super) async fn follow<R: Runtime>(cx: Context<'_, R>) -> Result<(), Error> 
                 && !layout.away.contains(block)
                 && !layout.occupied.contains(slot);
             sound.then(|| {
-                layout.relocate(block, Some(slot), env.commits.recovered());
+                let change = env.transaction(Thawed::at_start()).record();
+                layout.relocate(block, Some(slot), change);
                 layout.advance();
             })
         });

@@ -107,10 +107,9 @@ impl<P: Platform> VGuard<P> {
         self.occupants.set(slot, Some(block).into());
         self.occupied.insert(slot);
         self.away.insert(block);
-        self.cache.used = self
-            .cache
-            .used
-            .saturating_add((slot.0 < self.plan.slots).into());
+        if slot.0 < self.plan.slots {
+            self.cache.count(1);
+        }
     }
 
     /// Moves one of the volume's tracks in the map.
@@ -121,10 +120,9 @@ impl<P: Platform> VGuard<P> {
             self.occupants.set(old, Link::default());
             self.occupied.remove(old);
             self.away.remove(block);
-            self.cache.used = self
-                .cache
-                .used
-                .saturating_sub((old.0 < self.plan.slots).into());
+            if old.0 < self.plan.slots {
+                self.cache.count(-1);
+            }
         }
         slot.inspect(|&slot| self.occupy(slot, block));
         let number = slot.map_or(AT_HOME, |slot| slot.0.saturating_add(1));
@@ -261,9 +259,9 @@ impl<P: Platform> Cleanable<P> for VGuard<P> {
 
     /// It never cleans for idleness, which would only take away the guards of hot tracks.
     fn is_short(&self, _share: u32) -> bool {
-        let free = self.plan.slots.saturating_sub(self.cache.used);
+        let free = self.plan.slots.saturating_sub(self.cache.used());
         let pressed = free < self.alpha || self.span() > self.beta || !self.has_room();
-        self.in_scratch().is_some() || (pressed && self.cache.used > 0)
+        self.in_scratch().is_some() || (pressed && self.cache.used() > 0)
     }
 
     fn next_cached_home(&self, from: HomeId) -> Option<HomeId> {
@@ -295,11 +293,11 @@ impl<P: Platform> Journaled<P> for VGuard<P> {
 
     fn begin_commit(&mut self, checkpoint: bool) {
         self.map.begin_commit(checkpoint);
-        self.cache.links = 0;
+        self.cache.begin_commit();
     }
 
     fn encode(&mut self, out: &mut Writer<'_>) -> bool {
-        let (id, first) = (self.cache.lap, SlotId(self.cache.frontier.0));
+        let (id, first) = self.cache.position();
         self.map.encode(out) && Record::Chain { id, first }.encode(out)
     }
 }
@@ -308,7 +306,6 @@ impl<P: Platform> Recoverable<P> for VGuard<P> {
     fn clear<R: Runtime<P = P>>(cx: &LayoutCx<'_, R, Self>) {
         cx.repeat(|layout, _| layout.map.clear_next());
         let count = cx.with(|layout, _| {
-            let layout = layout;
             (layout.cache, layout.unsettled) = (cache::TrackCache::default(), None);
             layout.away.clear();
             layout.occupied.clear();
@@ -324,7 +321,7 @@ impl<P: Platform> Recoverable<P> for VGuard<P> {
         match record {
             Record::Page { number, places } => self.map.replay(number, places),
             Record::Chain { id, first } if first.0 < self.plan.slots => {
-                (self.cache.lap, self.cache.frontier) = (id, TrackId(first.0));
+                self.cache.resume_at(id, first);
                 Some(())
             }
             _ => None,
@@ -346,7 +343,7 @@ impl<P: Platform> Recoverable<P> for VGuard<P> {
             cache::follow(cx).await?;
         }
         let lap = cx.platform().random();
-        cx.with(|layout, _| layout.cache.lap = lap);
+        cx.with(|layout, _| layout.cache.set_lap(lap));
         Ok(())
     }
 }

@@ -9,8 +9,8 @@
 //! a part of the disk that is kept for that. A stretch goes there in one transaction and comes back
 //! in another, to the gap that it left; a crash can undo either, but wastes nothing more.
 
-use super::gaps::Gaps;
-use super::{move_group, Allocator, Context, Unmoved, BUSY_PERCENT, IDLE_PERCENT};
+use super::super::{move_group, Allocator, Context, Unmoved, BUSY_PERCENT, IDLE_PERCENT};
+use super::{Defrag, Gaps};
 use crate::stl::base::{IoError, IoResult, Set, SlotId};
 use crate::stl::platform::Platform;
 use crate::stl::runtime::{BufferOf, Runtime, CHUNK};
@@ -20,17 +20,6 @@ use core::ops::Range;
 /// A choice looks at the stretches behind this many gaps, and at more only if none of those would
 /// gain.
 const SAMPLE: u32 = 256;
-
-pub(super) struct Defrag<P: Platform> {
-    /// The gap that is being made. Nothing is written there.
-    pub(super) fence: Range<u32>,
-    /// What is left of the reserve, while blocks go there.
-    pub(super) filling: Option<Range<u32>>,
-    /// BlockMap that could not be read, since cleaning last gave up.
-    pub(super) stuck: Set<P, SlotId>,
-    /// Where the last choice ended.
-    cursor: u32,
-}
 
 impl<P: Platform> Defrag<P> {
     pub(super) fn new(stuck: Set<P, SlotId>) -> Self {

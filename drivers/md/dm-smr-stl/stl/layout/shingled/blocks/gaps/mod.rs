@@ -14,7 +14,9 @@
 //! is *free cleaning*. No start knows what was written after the last transaction, so none finds an
 //! unwritten slot.
 
-use super::{defrag, Allocator, Context};
+mod defrag;
+
+use super::{Allocator, Context};
 use crate::stl::base::{successor, DiskSector, IoError, IoResult, NoMemory, Sectors, Set, SlotId};
 use crate::stl::map::Hit;
 use crate::stl::plan::Plan;
@@ -28,49 +30,61 @@ const ATTEMPTS: usize = 8;
 /// How many slots get their states in one hold of the lock.
 const BATCH: u32 = 1024;
 
+/// What defrag is in the middle of.
+struct Defrag<P: Platform> {
+    /// The gap that is being made. Nothing is written there.
+    fence: Range<u32>,
+    /// What is left of the reserve, while blocks go there.
+    filling: Option<Range<u32>>,
+    /// Slots that could not be read, since cleaning last gave up.
+    stuck: Set<P, SlotId>,
+    /// Where the last choice ended.
+    cursor: u32,
+}
+
 /// The allocator of `caveat`.
 pub struct Gaps<P: Platform> {
-    pub(super) plan: Plan,
-    pub(super) did: u32,
-    pub(super) dpid: u32,
-    pub(super) held: Set<P, SlotId>,
+    plan: Plan,
+    did: u32,
+    dpid: u32,
+    held: Set<P, SlotId>,
     /// The rest. The reserve is in none of these four.
-    pub(super) free: Set<P, SlotId>,
+    free: Set<P, SlotId>,
     unwritten: Set<P, SlotId>,
     /// Those that can be written, and those of them that can be only once.
-    pub(super) writable: Set<P, SlotId>,
+    writable: Set<P, SlotId>,
     once: Set<P, SlotId>,
     /// Lost slots, by stage: in the open transaction, in the one being written, durable, and in the
     /// sweep that is going on.
     lost: [Set<P, SlotId>; 4],
-    pub(super) cursor: SlotId,
-    pub(super) defrag: defrag::Defrag<P>,
+    cursor: SlotId,
+    defrag: Defrag<P>,
 }
 
 impl<P: Platform> Gaps<P> {
-    pub(super) fn reserve(&self) -> Range<u32> {
+    fn reserve(&self) -> Range<u32> {
         let start = self.plan.slots.saturating_add(self.plan.gap());
         start..start.saturating_add(self.plan.reserve_slots())
     }
 
-    pub(super) fn is_reserve_used(&self) -> bool {
+    fn is_reserve_used(&self) -> bool {
         self.held.next(SlotId(self.plan.slots)).is_some()
     }
 
     /// Whether the reserve holds a block that can be read. The host waits until that has left.
-    pub(super) fn is_reserve_due(&self) -> bool {
+    fn is_reserve_due(&self) -> bool {
         let mut held = self.held.iter_from(SlotId(self.plan.slots));
         held.any(|slot| !self.defrag.stuck.contains(slot))
     }
 
     /// How many slots are on their way back.
-    pub(super) fn pending(&self) -> u32 {
+    fn pending(&self) -> u32 {
         self.lost
             .iter()
             .fold(0, |sum, set| sum.saturating_add(set.len()))
     }
 
-    pub(super) fn needs_sweep(&self) -> bool {
+    fn needs_sweep(&self) -> bool {
         let [.., durable, _] = &self.lost;
         !durable.is_empty()
     }
@@ -131,7 +145,7 @@ impl<P: Platform> Gaps<P> {
     }
 
     /// The next slot that fits, outside what is being defragmented.
-    pub(super) fn next_fit(&self) -> Option<SlotId> {
+    fn next_fit(&self) -> Option<SlotId> {
         let fence = &self.defrag.fence;
         let from = |from: SlotId| match self.writable.next(from)? {
             fenced if fence.contains(&fenced.0) => self.writable.next(SlotId(fence.end)),
@@ -140,8 +154,8 @@ impl<P: Platform> Gaps<P> {
         from(self.cursor).or_else(|| from(SlotId(0)))
     }
 
-    /// The reserve is written from its start on, and only while it is being filled.
-    /// Taking a slot can make others too close to write, which the cleaner must hear of.
+    /// Holds a slot for a write: the next of the reserve while that is being filled, or else the
+    /// next that fits. That can make others too close to write, which the cleaner must hear of.
     fn take_slot(&mut self, wake: &mut impl Wake) -> Option<SlotId> {
         wake.wake_waiting();
         let slot = match &mut self.defrag.filling {
@@ -172,7 +186,7 @@ impl<P: Platform> Allocator<P> for Gaps<P> {
             once: set()?,
             lost: [set()?, set()?, set()?, set()?],
             cursor: SlotId(0),
-            defrag: defrag::Defrag::new(set()?),
+            defrag: Defrag::new(set()?),
         };
         Ok((gaps, slots, plan.reserve_slots()))
     }
