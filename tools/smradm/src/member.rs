@@ -4,7 +4,7 @@
 
 use crate::block::Block;
 use crate::device::{Access, Aligned, Device};
-use crate::host::Host;
+use crate::machine::RealMachine;
 use crate::{name, util_linux};
 use anyhow::{Context, Result};
 use stl::format::superblock::{Superblock, UNFINISHED};
@@ -27,10 +27,10 @@ pub fn word(role: Role) -> &'static str {
     }
 }
 
-pub fn on_disk(host: &Host) -> Result<Option<Superblock>> {
-    match at_once(stl::identify(host)) {
+pub fn on_disk(machine: &RealMachine) -> Result<Option<Superblock>> {
+    match at_once(stl::identify(machine)) {
         Err(Error::Foreign(_) | Error::Unsuitable(_)) => Ok(None),
-        found => found.map_err(|error| host.explain(error)),
+        found => found.map_err(|error| machine.explain(error)),
     }
 }
 
@@ -60,15 +60,15 @@ pub fn on_cache(device: &Device) -> Result<Option<Superblock>> {
     Ok(Some(superblock))
 }
 
-/// The volume that one of a host's devices belongs to, and as what.
-pub fn on_device(host: &Host, device: &Device) -> Result<Option<(Role, Superblock)>> {
-    let disk = || Ok(on_disk(host)?.map(|superblock| (Role::Disk, superblock)));
+/// The volume that one of a machine's devices belongs to, and as what.
+pub fn on_device(machine: &RealMachine, device: &Device) -> Result<Option<(Role, Superblock)>> {
+    let disk = || Ok(on_disk(machine)?.map(|superblock| (Role::Disk, superblock)));
     if device.block.is_zoned() {
         return disk();
     }
     match on_cache(device)? {
         Some(superblock) => Ok(Some((Role::Cache, superblock))),
-        None if device.block.number != host.disk.block.number => Ok(None),
+        None if device.block.number != machine.disk.block.number => Ok(None),
         // An image of a zoned disk is no volume, nor is a device that only begins with one.
         None => Ok(disk()?.filter(|(_, found)| {
             found.plan.shape.unshingled.is_some() && found.plan.shape.size == device.geometry.size
@@ -78,9 +78,9 @@ pub fn on_device(host: &Host, device: &Device) -> Result<Option<(Role, Superbloc
 
 impl Member {
     pub fn on(block: &Block) -> Result<Option<Self>> {
-        let host = Host::open(block, None, Access::Peek)?;
+        let machine = RealMachine::open(block, None, Access::Peek)?;
         Ok(
-            on_device(&host, &host.disk)?.map(|(role, superblock)| Self {
+            on_device(&machine, &machine.disk)?.map(|(role, superblock)| Self {
                 block: block.clone(),
                 role,
                 superblock,

@@ -3,7 +3,7 @@
 //! The module's own engine, run here on a volume that is stopped.
 
 use crate::device::Aligned;
-use crate::host::Host;
+use crate::machine::RealMachine;
 use anyhow::{ensure, Result};
 use std::rc::Rc;
 use stl::format::superblock::Name;
@@ -26,8 +26,8 @@ pub enum Run {
 
 /// An open volume, of whatever layout.
 pub struct Offline {
-    host: Host,
-    engine: Rc<dyn AnyEngine<'static, Host>>,
+    machine: RealMachine,
+    engine: Rc<dyn AnyEngine<'static, RealMachine>>,
 }
 
 impl Offline {
@@ -37,11 +37,11 @@ impl Offline {
 
     /// Reads every copy of the metadata.
     pub fn audit(&self) -> Result<Findings> {
-        at_once(Rc::clone(&self.engine).audit()).map_err(|error| self.host.explain(error))
+        at_once(Rc::clone(&self.engine).audit()).map_err(|error| self.machine.explain(error))
     }
 
     pub fn zone_roles(&self) -> Vec<ZoneRole> {
-        let zones = 0..self.host.disk.geometry.zones();
+        let zones = 0..self.machine.disk.geometry.zones();
         zones
             .map(|zone| self.engine.zone_role(ZoneId(zone)))
             .collect()
@@ -53,7 +53,7 @@ impl Offline {
         match self.engine.map(Command { op, extent, fua }) {
             Route::Remap { to, len, pinned } => {
                 let len = len.min(Sectors::from_bytes(into.len() as u64));
-                let (device, from) = self.host.locate(to);
+                let (device, from) = self.machine.locate(to);
                 let read = device.read(from, &mut into[..len.size()]);
                 let read = read.map_err(|_| IoError);
                 self.engine.end_io(pinned, read);
@@ -66,9 +66,13 @@ impl Offline {
 
     /// Fails unless each device can still read a superblock.
     pub fn require_devices(&self) -> Result<()> {
-        let (host, mut block) = (&self.host, Aligned::new(BLOCK));
-        for device in host.devices() {
-            let copies = self.engine.plan().superblocks().map(|at| host.locate(at));
+        let (machine, mut block) = (&self.machine, Aligned::new(BLOCK));
+        for device in machine.devices() {
+            let copies = self
+                .engine
+                .plan()
+                .superblocks()
+                .map(|at| machine.locate(at));
             let mut own = copies.filter(|(on, _)| on.block.number == device.block.number);
             ensure!(
                 own.any(|(_, at)| device.read(at, &mut block).is_ok()),
@@ -86,7 +90,7 @@ impl Offline {
         }
         while !jobs.is_empty() {
             jobs.retain_mut(|job| poll(job.as_mut()).is_none());
-            let alive = self.host.take_woken() || jobs.is_empty();
+            let alive = self.machine.take_woken() || jobs.is_empty();
             ensure!(alive, "the engine does not stop: {}", self.status());
         }
         Ok(())
@@ -94,34 +98,39 @@ impl Offline {
 }
 
 /// Where the volume's parts lie, or would on a blank disk.
-pub fn plan(host: &Host, config: &Config, writable: bool) -> Result<Plan> {
-    let probed = at_once(stl::probe(host, config, Sectors::ZERO, writable));
-    probed.map_err(|error| host.explain(error))
+pub fn plan(machine: &RealMachine, config: &Config, writable: bool) -> Result<Plan> {
+    let probed = at_once(stl::probe(machine, config, Sectors::ZERO, writable));
+    probed.map_err(|error| machine.explain(error))
 }
 
-fn open(host: &Host, config: &Config, writable: bool, name: Option<Name>) -> Result<Offline> {
-    let plan = plan(host, config, writable)?;
-    let explain = |error| host.explain(error);
-    let engine = stl::hosted::engine(host.clone(), *config, plan, writable).map_err(explain)?;
+fn open(
+    machine: &RealMachine,
+    config: &Config,
+    writable: bool,
+    name: Option<Name>,
+) -> Result<Offline> {
+    let plan = plan(machine, config, writable)?;
+    let explain = |error| machine.explain(error);
+    let engine = stl::hosted::engine(machine.clone(), *config, plan, writable).map_err(explain)?;
     if let Some(name) = name {
         engine.rename(name);
     }
     at_once(Rc::clone(&engine).open()).map_err(explain)?;
-    let host = host.clone();
-    Ok(Offline { host, engine })
+    let machine = machine.clone();
+    Ok(Offline { machine, engine })
 }
 
 /// Opens a volume as a read-only table does: it recovers in memory alone.
-pub fn read_only(host: &Host, config: &Config) -> Result<Offline> {
-    open(host, config, false, None)
+pub fn read_only(machine: &RealMachine, config: &Config) -> Result<Offline> {
+    open(machine, config, false, None)
 }
 
 /// Starts a volume and stops it. That formats a blank disk, mends a used one, and names either.
-pub fn start_and_stop(host: &Host, config: &Config, name: Option<Name>) -> Result<()> {
-    let volume = open(host, config, true, name)?;
+pub fn start_and_stop(machine: &RealMachine, config: &Config, name: Option<Name>) -> Result<()> {
+    let volume = open(machine, config, true, name)?;
     volume.stop()?;
     if volume.status().health == Health::Failed {
-        return Err(host.explain(stl::Error::Io("stopping the volume")));
+        return Err(machine.explain(stl::Error::Io("stopping the volume")));
     }
     Ok(())
 }

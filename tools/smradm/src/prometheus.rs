@@ -20,7 +20,10 @@ const COUNTERS: [(&str, &str); 17] = [
     ("commits", "Metadata transactions."),
     ("checkpoints", "Transactions that held all of the maps."),
     ("log_records", "Records written for the host."),
-    ("defrag_bytes", "What was moved from a tail to a head."),
+    (
+        "defrag_bytes",
+        "What cleaning moved within the log or the ring.",
+    ),
     ("catch_up_bytes", "What was copied for streams to go on."),
     ("disk_errors", "Requests that the disk failed."),
 ];

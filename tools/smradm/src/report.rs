@@ -5,7 +5,7 @@
 use crate::block::Block;
 use crate::device::Access;
 use crate::dm::{self, Running};
-use crate::host::Host;
+use crate::machine::RealMachine;
 use crate::member;
 use crate::status_line::StatusLine;
 use crate::text::{count, size, table};
@@ -114,9 +114,9 @@ impl Report {
             return;
         }
         let ask = |disk| -> Result<_> {
-            let host = Host::open(disk, None, Access::Peek)?;
-            let superblock = member::on_disk(&host)?.context("the superblock has gone")?;
-            Ok((superblock.plan, host.disk.zones()?))
+            let machine = RealMachine::open(disk, None, Access::Peek)?;
+            let superblock = member::on_disk(&machine)?.context("the superblock has gone")?;
+            Ok((superblock.plan, machine.disk.zones()?))
         };
         match self.disk.as_ref().map(ask) {
             Some(Ok((plan, zones))) => {

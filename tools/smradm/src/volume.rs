@@ -7,7 +7,7 @@ use crate::cli::Devices;
 use crate::device::Access;
 use crate::dm::{Mapper, Running};
 use crate::guard::{self, running_on, Turn};
-use crate::host::Host;
+use crate::machine::RealMachine;
 use crate::member::Member;
 use crate::{identity, line, name, search};
 use anyhow::{bail, ensure, Result};
@@ -196,12 +196,15 @@ impl Volume {
     }
 
     /// Opens its devices, which it must not be running on. To write, hold the turns.
-    pub fn open(&self, access: Access) -> Result<(Host, Vec<Turn>)> {
+    pub fn open(&self, access: Access) -> Result<(RealMachine, Vec<Turn>)> {
         guard::require_stopped(&self.disk)?;
         let turns = match access {
             Access::Write => guard::for_writing(self.devices())?,
             Access::Read | Access::Peek => Vec::new(),
         };
-        Ok((Host::open(&self.disk, self.cache.as_ref(), access)?, turns))
+        Ok((
+            RealMachine::open(&self.disk, self.cache.as_ref(), access)?,
+            turns,
+        ))
     }
 }

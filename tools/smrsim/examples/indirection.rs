@@ -8,7 +8,7 @@
 
 use smrsim::bench::command;
 use smrsim::drive::{Drive, Spec};
-use smrsim::host::{Halt, Machine, Schedule, Volume, BLANK};
+use smrsim::testbed::{Halt, Machine, Schedule, Volume, BLANK};
 use std::rc::Rc;
 use std::time::Duration;
 use stl::platform::Op;

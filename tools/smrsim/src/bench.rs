@@ -7,8 +7,8 @@
 //! refused start changes the drive.
 
 use crate::drive::{Drive, Fault, Spec, Stats, Survival};
-use crate::host::{Completion, Halt, Machine, Schedule, Volume};
 use crate::oracle::{Oracle, PAGE};
+use crate::testbed::{Completion, Halt, Machine, Schedule, Volume};
 use std::cell::Cell;
 use std::rc::Rc;
 use stl::format::superblock::Name;

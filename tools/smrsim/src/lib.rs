@@ -6,7 +6,6 @@
 
 pub mod bench;
 pub mod drive;
-pub mod host;
 pub mod oracle;
 #[cfg(feature = "replay")]
 pub mod plot;
@@ -14,6 +13,7 @@ pub mod plot;
 pub mod replay;
 #[cfg(feature = "serve")]
 pub mod serve;
+pub mod testbed;
 pub mod torture;
 
 /// Parses a size on the command line, into sectors.

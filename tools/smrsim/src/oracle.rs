@@ -11,7 +11,7 @@
 //! writable start then recovers is [`Oracle::settle`]d: nothing that it lost may come back.
 
 use crate::drive::Sector;
-use crate::host::{unstamp, Completion, RequestId};
+use crate::testbed::{unstamp, Completion, RequestId};
 use rustc_hash::FxHashMap;
 use std::ops::Range;
 use stl::platform::{Command, Op};

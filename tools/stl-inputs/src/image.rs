@@ -6,7 +6,7 @@
 //! line. Then come the bytes of each conventional zone, of each sequential zone up to its write
 //! pointer, of any cache device, and of the volume.
 
-use crate::host::Host;
+use crate::machine::ExactMachine;
 use flate2::{read::GzDecoder, write::GzEncoder, Compression};
 use smrsim::drive::{Command, Drive, Harm, Reply, Sector, Shingles, Spec, SECTOR_BYTES};
 use std::collections::HashMap;
@@ -48,9 +48,9 @@ fn poke(drive: &mut Drive, start: u64, bytes: &[u8]) {
 }
 
 impl Image {
-    /// A host with a copy of its drives.
-    pub fn host(&self) -> Host {
-        Host::new(self.drive.clone(), self.cache.clone(), 1)
+    /// A machine with a copy of its drives.
+    pub fn machine(&self) -> ExactMachine {
+        ExactMachine::new(self.drive.clone(), self.cache.clone(), 1)
     }
 
     /// Reads from the disk, within one zone.

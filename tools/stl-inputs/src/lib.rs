@@ -7,7 +7,7 @@
 #![warn(missing_docs, unreachable_pub)]
 
 pub mod fuzz;
-pub mod host;
 pub mod image;
+pub mod machine;
 pub mod sample;
 pub mod volume;

@@ -2,8 +2,8 @@
 
 //! Small volumes that hold some of everything that the format has.
 
-use crate::host::Host;
 use crate::image::{harmless, Image};
+use crate::machine::ExactMachine;
 use crate::volume::{config, Volume};
 use fastrand::Rng;
 use smrsim::drive::{Drive, Sector, Spec};
@@ -110,7 +110,7 @@ impl Kind {
 pub enum Stop {
     /// Its table was removed.
     Clean,
-    /// The host crashed just after a flush.
+    /// The machine crashed just after a flush.
     Unclean,
 }
 
@@ -166,8 +166,8 @@ pub fn write(mut spec: Spec, kind: Kind, stop: Stop) -> Image {
         ..Spec::ordinary(20 * spec.zone_size)
     };
     let cache = config(&table).cache_dev.then(|| Drive::new(cache, 1));
-    let host = Host::new(Drive::new(spec, 1), cache, 1);
-    let mut volume = Volume::start(&host, &table, true).expect("a blank disk");
+    let machine = ExactMachine::new(Drive::new(spec, 1), cache, 1);
+    let mut volume = Volume::start(&machine, &table, true).expect("a blank disk");
     let (home, block) = (volume.plan().home_size().0.max(6 * BUCKET), spec.block);
     let mut writer = Writer {
         content: vec![Sector::ZERO; volume.plan().capacity().0 as usize],
@@ -186,7 +186,7 @@ pub fn write(mut spec: Spec, kind: Kind, stop: Stop) -> Image {
     writer.promote(&mut volume, [0, 2, 5], 1);
     volume.stop();
 
-    let mut volume = Volume::start(&host, &table, true).expect("a restart");
+    let mut volume = Volume::start(&machine, &table, true).expect("a restart");
     writer.write(&mut volume, home + 2 * BUCKET, BUCKET);
     writer.write(&mut volume, 6 * home, 2 * BUCKET);
     if config(&table).streams.is_some() {
@@ -218,11 +218,11 @@ pub fn write(mut spec: Spec, kind: Kind, stop: Stop) -> Image {
         Stop::Unclean => drop(volume),
     }
 
-    let drive = host.drive().clone();
+    let drive = machine.drive().clone();
     Image {
         table,
         drive,
-        cache: host.cache(),
+        cache: machine.cache(),
         content: writer.content,
     }
 }

@@ -2,7 +2,7 @@
 
 //! A volume that serves one request at a time.
 
-use crate::host::{Host, Request};
+use crate::machine::{ExactMachine, Request};
 use smrsim::bench::command;
 use smrsim::drive::Sector;
 use std::rc::Rc;
@@ -14,10 +14,10 @@ use stl::platform::{IoError, IoResult, Op};
 use stl::units::Sectors;
 use stl::{Config, DrainError, Error, Route, Status, Task, TaskSet};
 
-/// A running volume. Dropping it is a crash of the host. Lengths are in sectors.
+/// A running volume. Dropping it is a crash of the machine. Lengths are in sectors.
 pub struct Volume<'a> {
-    host: &'a Host,
-    engine: Rc<dyn AnyEngine<'a, &'a Host> + 'a>,
+    machine: &'a ExactMachine,
+    engine: Rc<dyn AnyEngine<'a, &'a ExactMachine> + 'a>,
     tasks: Vec<(Task, Job<'a>)>,
 }
 
@@ -29,34 +29,35 @@ pub fn config(line: &str) -> Config {
 
 impl<'a> Volume<'a> {
     /// Loads a table and resumes it. Panics if a refusal has changed the drive.
-    pub fn start(host: &'a Host, line: &str, writable: bool) -> Result<Self, Error> {
-        let changes = || host.drive().stats().changes;
+    pub fn start(machine: &'a ExactMachine, line: &str, writable: bool) -> Result<Self, Error> {
+        let changes = || machine.drive().stats().changes;
         let before = changes();
         let config = config(line);
         // An extent map may have an entry for each sector of the cache.
-        host.bytes_per_sector
+        machine
+            .bytes_per_sector
             .set(if config.layout == LayoutKind::MuCache {
                 2
             } else {
                 32
             });
-        let started = Self::open(host, config, writable);
+        let started = Self::open(machine, config, writable);
         if let Err(error) = &started {
             assert_eq!(changes(), before, "wrote to the drive, and then: {error}");
         }
         started
     }
 
-    fn open(host: &'a Host, config: Config, writable: bool) -> Result<Self, Error> {
-        host.begin();
-        let plan = at_once(stl::probe(&host, &config, Sectors::ZERO, writable))?;
-        let engine = stl::hosted::engine(host, config, plan, writable)?;
+    fn open(machine: &'a ExactMachine, config: Config, writable: bool) -> Result<Self, Error> {
+        machine.begin();
+        let plan = at_once(stl::probe(&machine, &config, Sectors::ZERO, writable))?;
+        let engine = stl::hosted::engine(machine, config, plan, writable)?;
         at_once(Rc::clone(&engine).open())?;
         let spawn = |task| (task, Rc::clone(&engine).run(task));
         let tasks = Task::background().map(spawn).collect();
-        host.scheduler.wake(TaskSet::BACKGROUND);
+        machine.scheduler.wake(TaskSet::BACKGROUND);
         Ok(Self {
-            host,
+            machine,
             engine,
             tasks,
         })
@@ -75,12 +76,12 @@ impl<'a> Volume<'a> {
     /// Reads.
     pub fn read(&mut self, start: u64, len: u64) -> IoResult<Vec<Sector>> {
         let mut data = Vec::with_capacity(len as usize);
-        self.host.begin();
+        self.machine.begin();
         while (data.len() as u64) < len {
             let done = data.len() as u64;
             match self.engine.map(command(Op::Read, start + done, len - done)) {
                 Route::Remap { to, len, pinned } => {
-                    let read = self.host.read_sectors(to, len);
+                    let read = self.machine.read_sectors(to, len);
                     let result = read.map(|sectors| data.extend(sectors));
                     self.engine.end_io(pinned, result);
                     result?;
@@ -99,13 +100,13 @@ impl<'a> Volume<'a> {
 
     /// Writes.
     pub fn write(&mut self, mut start: u64, mut data: &[Sector]) -> IoResult {
-        self.host.begin();
+        self.machine.begin();
         while !data.is_empty() {
             let len = data.len() as u64;
             match self.engine.map(command(Op::Write, start, len)) {
                 Route::Remap { to, len, pinned } => {
                     let (part, rest) = data.split_at(len.0 as usize);
-                    let result = self.host.write_sectors(to, part.to_vec());
+                    let result = self.machine.write_sectors(to, part.to_vec());
                     self.engine.end_io(pinned, result);
                     result?;
                     (start, data) = (start + len.0, rest);
@@ -154,13 +155,13 @@ impl<'a> Volume<'a> {
     }
 
     fn wait<T>(&mut self, mut outcome: impl FnMut() -> Option<T>) -> T {
-        self.host.begin();
+        self.machine.begin();
         loop {
             if let Some(outcome) = outcome() {
                 return outcome;
             }
-            let woken = self.host.scheduler.take_woken();
-            let alive = !woken.is_empty() || self.host.scheduler.ring(|_| true);
+            let woken = self.machine.scheduler.take_woken();
+            let alive = !woken.is_empty() || self.machine.scheduler.ring(|_| true);
             assert!(alive, "a hang: {}", self.status());
             self.tasks
                 .retain_mut(|(task, job)| !woken.contains(*task) || poll(job.as_mut()).is_none());

@@ -39,18 +39,18 @@ fn lost_without(mut image: Image, blocks: &[u64]) -> usize {
     for &at in blocks {
         image.poke(at, &[0; BLOCK.size()]);
     }
-    let host = image.host();
-    let mut volume = Volume::start(&host, &image.table, false).expect("a start");
+    let machine = image.machine();
+    let mut volume = Volume::start(&machine, &image.table, false).expect("a start");
     differences(&mut volume, &image.content).len()
 }
 
 #[test]
 fn every_image_recovers_with_every_sector_intact() {
     for image in images(&KINDS) {
-        let host = image.host();
+        let machine = image.machine();
         for writable in [false, true] {
-            let mut volume = Volume::start(&host, &image.table, writable).expect("a start");
-            assert_eq!(host.take_events(), [Event::Recovered]);
+            let mut volume = Volume::start(&machine, &image.table, writable).expect("a start");
+            assert_eq!(machine.take_events(), [Event::Recovered]);
             assert_eq!(differences(&mut volume, &image.content), [0; 0]);
         }
     }
@@ -59,8 +59,8 @@ fn every_image_recovers_with_every_sector_intact() {
 #[test]
 fn every_image_takes_writes_and_cleaning_and_starts_again() {
     for mut image in images(&KINDS) {
-        let host = image.host();
-        let mut volume = Volume::start(&host, &image.table, true).expect("a start");
+        let machine = image.machine();
+        let mut volume = Volume::start(&machine, &image.table, true).expect("a start");
         for (start, run) in (0..).step_by(56).zip(image.content.chunks_mut(56)) {
             run[..8].fill(Sector::Fill(u64::MAX - start));
             volume.write(start, &run[..8]).expect("a write");
@@ -68,7 +68,7 @@ fn every_image_takes_writes_and_cleaning_and_starts_again() {
         volume.drain().expect("a drain");
         assert_eq!(volume.status().health, Health::Ok);
         volume.stop();
-        let mut volume = Volume::start(&host, &image.table, true).expect("a restart");
+        let mut volume = Volume::start(&machine, &image.table, true).expect("a restart");
         assert_eq!(differences(&mut volume, &image.content), [0; 0]);
     }
 }

@@ -4,7 +4,7 @@
 
 use crate::cli::Devices;
 use crate::device::Access;
-use crate::host::Host;
+use crate::machine::RealMachine;
 use crate::offline::{self, Offline};
 use crate::text::{bar, count, say, spinner};
 use crate::volume::Volume;
@@ -35,10 +35,10 @@ impl Problem {
     }
 }
 
-pub fn problems(host: &Host, volume: &Volume, findings: &Findings) -> Vec<Problem> {
+pub fn problems(machine: &RealMachine, volume: &Volume, findings: &Findings) -> Vec<Problem> {
     let (plan, mut problems) = (&volume.superblock.plan, Vec::new());
     let mut copy = |what, at, good: bool, remedy| {
-        let (device, sector) = host.locate(at);
+        let (device, sector) = machine.locate(at);
         let what = format!(
             "the {what} at sector {} of {} is bad",
             sector.0, device.block
@@ -79,10 +79,10 @@ fn unreadable(opened: &Offline, volume: &Volume) -> Result<Vec<Problem>> {
     Ok(lost)
 }
 
-fn examine(host: &Host, volume: &Volume, data: bool) -> Result<Vec<Problem>> {
+fn examine(machine: &RealMachine, volume: &Volume, data: bool) -> Result<Vec<Problem>> {
     let progress = spinner("Reading the metadata");
-    let opened = offline::read_only(host, &volume.config())?;
-    let mut problems = problems(host, volume, &opened.audit()?);
+    let opened = offline::read_only(machine, &volume.config())?;
+    let mut problems = problems(machine, volume, &opened.audit()?);
     drop(progress);
     if data {
         problems.extend(unreadable(&opened, volume)?);
@@ -141,14 +141,14 @@ pub fn check(devices: &Devices, data: bool) -> Result<ExitCode> {
 pub fn repair(devices: &Devices, dry_run: bool) -> Result<ExitCode> {
     unless_ruined(Volume::find(devices).and_then(|volume| {
         let volume = volume.whole()?;
-        let (host, _turns) = volume.open(if dry_run { Access::Read } else { Access::Write })?;
-        let mut problems = examine(&host, &volume, false)?;
+        let (machine, _turns) = volume.open(if dry_run { Access::Read } else { Access::Write })?;
+        let mut problems = examine(&machine, &volume, false)?;
         tell(&volume, &problems, true)?;
         if !dry_run && problems.iter().any(|problem| problem.remedy.is_some()) {
             let progress = spinner("Repairing");
-            offline::start_and_stop(&host, &volume.config(), None)?;
+            offline::start_and_stop(&machine, &volume.config(), None)?;
             drop(progress);
-            problems = examine(&host, &volume, false)?;
+            problems = examine(&machine, &volume, false)?;
             say!("Repaired, and checked again.")?;
             tell(&volume, &problems, false)?;
         }

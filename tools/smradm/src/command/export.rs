@@ -145,10 +145,10 @@ fn guard_destination(volume: &Volume, path: &Path) -> Result<Vec<Turn>> {
 
 pub fn run(arguments: &Export) -> Result<()> {
     let volume = Volume::find(&arguments.devices)?.whole()?;
-    let (host, _) = volume.open(Access::Read)?;
-    let opened = offline::read_only(&host, &volume.config())?;
+    let (machine, _) = volume.open(Access::Read)?;
+    let opened = offline::read_only(&machine, &volume.config())?;
     let (name, length, file) = (volume.name(), volume.capacity(), arguments.file.display());
-    for event in host.take_events() {
+    for event in machine.take_events() {
         eprintln!("smradm: {name}: {event}");
     }
     let _turns = guard_destination(&volume, &arguments.file)?;

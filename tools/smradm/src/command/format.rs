@@ -6,7 +6,7 @@ use crate::block::Block;
 use crate::cli::Format;
 use crate::device::{Access, Aligned, Device};
 use crate::guard::{self, Turn};
-use crate::host::Host;
+use crate::machine::RealMachine;
 use crate::text::{count, say, size, spinner};
 use crate::{line, member, name, offline, search, util_linux};
 use anyhow::{bail, ensure, Context, Result};
@@ -34,7 +34,7 @@ fn config(arguments: &Format) -> Result<Config> {
     line::parse(layout(arguments), unit, &arguments.options.0)
 }
 
-fn open(arguments: &Format) -> Result<(Host, Vec<Turn>)> {
+fn open(arguments: &Format) -> Result<(RealMachine, Vec<Turn>)> {
     let disk = Block::at(&arguments.device)?;
     if !layout(arguments).suits_write_anywhere() {
         disk.require_zoned()?;
@@ -44,17 +44,20 @@ fn open(arguments: &Format) -> Result<(Host, Vec<Turn>)> {
     if let Some(cache) = cache.as_ref().filter(|cache| cache.is_zoned()) {
         bail!("{cache} is zoned, and a cache device is an ordinary one, such as an SSD");
     }
-    let host = Host::open(&disk, cache.as_ref(), Access::Write)?;
-    Ok((host, guard::for_writing([&disk].into_iter().chain(&cache))?))
+    let machine = RealMachine::open(&disk, cache.as_ref(), Access::Write)?;
+    Ok((
+        machine,
+        guard::for_writing([&disk].into_iter().chain(&cache))?,
+    ))
 }
 
-/// The volume that one of the host's devices belongs to, as a phrase.
-fn owner(host: &Host, device: &Device) -> Option<String> {
+/// The volume that one of the machine's devices belongs to, as a phrase.
+fn owner(machine: &RealMachine, device: &Device) -> Option<String> {
     let what = |role| match role {
         Role::Disk => "the smr-stl volume",
         Role::Cache => "the cache of the smr-stl volume",
     };
-    match member::on_device(host, device) {
+    match member::on_device(machine, device) {
         Ok(found) => {
             found.map(|(role, s)| format!("{} {}", what(role), name::of_volume(&s.name, s.uuid)))
         }
@@ -73,11 +76,11 @@ fn random_area(device: &Device) -> Result<Sectors> {
 }
 
 /// What formatting would destroy, each as a phrase.
-fn contents(host: &Host, device: &Device) -> Result<Vec<String>> {
+fn contents(machine: &RealMachine, device: &Device) -> Result<Vec<String>> {
     let zones = device.zones()?.into_iter();
     let written = zones.filter(|z| matches!(z.condition, Condition::Partial(_) | Condition::Full));
     let written = written.count() as u64;
-    let mut found = Vec::from_iter(owner(host, device));
+    let mut found = Vec::from_iter(owner(machine, device));
     if found.is_empty() {
         let mut start = Aligned::new(BLANK_AREA.min(random_area(device)?));
         device.read(DiskSector(0), &mut start)?;
@@ -117,10 +120,10 @@ fn wipe(device: &Device) -> Result<()> {
 }
 
 /// Fails, with all that would be lost, unless the devices are blank.
-fn require_blank(host: &Host) -> Result<()> {
+fn require_blank(machine: &RealMachine) -> Result<()> {
     let mut reasons = Vec::new();
-    for device in host.devices() {
-        match contents(host, device).map(|found| found.join(", and ")) {
+    for device in machine.devices() {
+        match contents(machine, device).map(|found| found.join(", and ")) {
             Ok(found) if found.is_empty() => {}
             Ok(found) => reasons.push(format!("{} holds {found}", device.block)),
             Err(error) => reasons.push(format!("{} may hold data: {error:#}", device.block)),
@@ -132,19 +135,23 @@ fn require_blank(host: &Host) -> Result<()> {
 }
 
 pub fn run(arguments: &Format) -> Result<()> {
-    let (config, (host, _turns)) = (config(arguments)?, open(arguments)?);
+    let (config, (machine, _turns)) = (config(arguments)?, open(arguments)?);
     let progress = spinner("Formatting");
     // Options that do not fit the disk are found out while it is whole.
-    host.as_if_wiped(|| offline::plan(&host, &config, true))?;
+    machine.as_if_wiped(|| offline::plan(&machine, &config, true))?;
     if arguments.force {
-        host.devices().try_for_each(wipe)?;
+        machine.devices().try_for_each(wipe)?;
     } else {
-        require_blank(&host)?;
+        require_blank(&machine)?;
     }
-    offline::start_and_stop(&host, &config, arguments.name.as_deref().map(name::field))?;
-    let superblock = member::on_disk(&host)?.context("the new superblock has gone")?;
+    offline::start_and_stop(
+        &machine,
+        &config,
+        arguments.name.as_deref().map(name::field),
+    )?;
+    let superblock = member::on_disk(&machine)?.context("the new superblock has gone")?;
     drop(progress);
-    let (disk, layout, uuid) = (&host.disk.block, config.layout, superblock.uuid);
+    let (disk, layout, uuid) = (&machine.disk.block, config.layout, superblock.uuid);
     let name = name::of_volume(&superblock.name, uuid);
     let capacity = size(superblock.plan.capacity().bytes());
     say!("Formatted {disk} as {name}: {capacity}, {layout}, UUID {uuid}.")?;

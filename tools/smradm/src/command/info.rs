@@ -16,9 +16,9 @@ use anyhow::Result;
 
 fn add_metadata(report: &mut Report, volume: &Volume) -> Result<()> {
     // Not exclusive, which would make a start fail meanwhile.
-    let (host, _) = volume.clone().whole()?.open(Access::Peek)?;
-    let opened = offline::read_only(&host, &volume.config())?;
-    let problems = check::problems(&host, volume, &opened.audit()?);
+    let (machine, _) = volume.clone().whole()?.open(Access::Peek)?;
+    let opened = offline::read_only(&machine, &volume.config())?;
+    let problems = check::problems(&machine, volume, &opened.audit()?);
     report.notes = problems.into_iter().map(|problem| problem.what).collect();
     report.status = StatusLine::parse(&opened.status().to_string());
     report.zones = Some(ZoneMap {

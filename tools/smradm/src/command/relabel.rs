@@ -11,9 +11,9 @@ use anyhow::Result;
 
 pub fn run(devices: &Devices, name: &str) -> Result<()> {
     let volume = Volume::find(devices)?.whole()?;
-    let (host, _turns) = volume.open(Access::Write)?;
+    let (machine, _turns) = volume.open(Access::Write)?;
     let progress = spinner("Renaming");
-    offline::start_and_stop(&host, &volume.config(), Some(name::field(name)))?;
+    offline::start_and_stop(&machine, &volume.config(), Some(name::field(name)))?;
     drop(progress);
     search::warn_of_namesakes(&volume.disk, name);
     Ok(say!("Renamed {} to {name}.", volume.name())?)

@@ -124,7 +124,7 @@ pub(super) struct Meter {
 
 impl Meter {
     pub(super) fn new(spec: Spec, rig: &Rig) -> Self {
-        let (plan, time) = (rig.plan(), rig.host.scheduler.now());
+        let (plan, time) = (rig.plan(), rig.machine.scheduler.now());
         let histogram = || Histogram::new(3).expect("a precision that it offers");
         Self {
             start: Moment {
@@ -158,11 +158,11 @@ impl Meter {
     }
 
     pub(super) fn end(&mut self, ended: &Ended, rig: &Rig) {
-        let now = rig.host.scheduler.now();
+        let now = rig.machine.scheduler.now();
         self.requests += 1;
         if ended.moves_data {
             self.latencies += (now - ended.began) / 1000;
-            if ended.fast && rig.host.cleaning_until.get() > ended.began {
+            if ended.fast && rig.machine.cleaning_until.get() > ended.began {
                 self.cleaning_latencies += (now - ended.began) / 1000;
             }
         }
@@ -193,7 +193,7 @@ impl Meter {
 
     fn now(&self, rig: &Rig) -> Moment {
         Moment {
-            time: rig.host.scheduler.now(),
+            time: rig.machine.scheduler.now(),
             conventional: self.conventional.free_at,
             requests: self.requests,
         }
@@ -207,16 +207,17 @@ impl Meter {
     /// before that, and after.
     pub(super) fn finish(self, rig: &mut Rig, read_back: u64) -> Result<Figures> {
         let (wall_seconds, turnovers) = (self.wall.elapsed().as_secs_f64(), self.turnovers(rig));
-        let (end, status, host) = (self.now(rig), rig.status(), &self.conventional);
+        let (end, status, machine) = (self.now(rig), rig.status(), &self.conventional);
         let traffic = |rig: &Rig| {
-            let disk = rig.host.disk.borrow();
+            let disk = rig.machine.disk.borrow();
             (disk.read, disk.written)
         };
         let (read, written) = traffic(rig);
         let read_back_ratio = time_read(rig, read_back)?;
-        let (paused, (paused_read, paused_written)) = (rig.host.scheduler.now(), traffic(rig));
+        let (paused, (paused_read, paused_written)) = (rig.machine.scheduler.now(), traffic(rig));
         rig.drain()?;
-        let (drained, (drained_read, drained_written)) = (rig.host.scheduler.now(), traffic(rig));
+        let (drained, (drained_read, drained_written)) =
+            (rig.machine.scheduler.now(), traffic(rig));
         let cleaned = drained_read.sectors + drained_written.sectors
             - paused_read.sectors
             - paused_written.sectors;
@@ -230,8 +231,8 @@ impl Meter {
             (of(&status.counters) - of(&self.before)).0
         };
         let bytes = |sectors| Sectors(sectors).bytes();
-        let moved = host.read.sectors + host.written.sectors;
-        let overload = (written.adjusted + read.adjusted).saturating_sub(host.read.adjusted);
+        let moved = machine.read.sectors + machine.written.sectors;
+        let overload = (written.adjusted + read.adjusted).saturating_sub(machine.read.adjusted);
         let units: u64 = self
             .footprint
             .iter()
@@ -249,13 +250,13 @@ impl Meter {
             ),
             io_amplification: ratio(read.sectors + written.sectors, moved),
             io_amplification_drained: ratio(read.sectors + written.sectors + cleaned, moved),
-            write_overloading: ratio(overload, host.written.adjusted),
+            write_overloading: ratio(overload, machine.written.adjusted),
             cleaning_cycles: count(|it| it.cleaning_cycles),
             write_hit_ratio: ratio(count(|it| it.write_hits), count(|it| it.writes)),
             promotions: count(|it| it.promotions),
             footprint_bytes: bytes(units * self.unit),
-            host_read_bytes: bytes(host.read.sectors),
-            host_written_bytes: bytes(host.written.sectors),
+            host_read_bytes: bytes(machine.read.sectors),
+            host_written_bytes: bytes(machine.written.sectors),
             disk_read_bytes: bytes(read.sectors),
             disk_written_bytes: bytes(written.sectors),
             seconds: (end.time - self.start.time) as f64 / SECOND as f64,
@@ -270,7 +271,7 @@ impl Meter {
             read_back_ratio,
             read_back_ratio_drained: time_read(rig, read_back)?,
             written_before_cleaning_bytes: self.before_cleaning.map(bytes),
-            memory_bytes: rig.host.memory.get(),
+            memory_bytes: rig.machine.memory.get(),
             wall_seconds,
             timeline: self.timeline,
             latencies: self.latencies,
@@ -281,8 +282,11 @@ impl Meter {
 /// Reads the start of the volume in order. Gives the rate, over a conventional disk's.
 fn time_read(rig: &mut Rig, len: u64) -> Result<Option<f64>> {
     const REQUEST: u64 = Sectors::mib(1).0;
-    let (began, len) = (rig.host.scheduler.now(), len.min(rig.plan().capacity().0));
-    let mut conventional = Disk::conventional(rig.host.disk.borrow().spec);
+    let (began, len) = (
+        rig.machine.scheduler.now(),
+        len.min(rig.plan().capacity().0),
+    );
+    let mut conventional = Disk::conventional(rig.machine.disk.borrow().spec);
     for start in (0..len).step_by(REQUEST as usize) {
         let len = REQUEST.min(len - start);
         conventional.access(0, start, len, false);
@@ -291,7 +295,7 @@ fn time_read(rig: &mut Rig, len: u64) -> Result<Option<f64>> {
     }
     Ok(ratio(
         conventional.free_at,
-        rig.host.scheduler.now() - began,
+        rig.machine.scheduler.now() - began,
     ))
 }
 

@@ -9,7 +9,7 @@
 mod ageing;
 mod disk;
 mod figures;
-mod host;
+mod machine;
 mod report;
 mod rig;
 mod synthetic;
@@ -189,7 +189,7 @@ impl Replay {
         if !matches!(&self.workload, Workload::Synthetic(it) if it.is_ageing()) {
             rig.fill()?;
         }
-        rig.host.disk.borrow_mut().restart();
+        rig.machine.disk.borrow_mut().restart();
         let mut run = Run {
             replay: self,
             meter: Meter::new(self.spec, &rig),

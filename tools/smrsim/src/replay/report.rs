@@ -50,7 +50,7 @@ fn cache_use(run: &Figures) -> Vec<(f64, f64)> {
         .collect()
 }
 
-/// The states of the disk's places, each on top of those before it. Writable ones make up the rest.
+/// The states of the disk's slots, each on top of those before it. Writable ones make up the rest.
 fn space(run: &Figures) -> Vec<Series> {
     let width = run.timeline.width as f64 / SECOND as f64;
     let labels = ["readable", "and not writable", "and write-once"];
@@ -144,7 +144,7 @@ pub fn report(title: &str, runs: &[Figures], sweeps: &[(String, Vec<Figures>)]) 
     figure(&mut page, "Cache use", &Lines { x: time, y, series })?;
     let series: Vec<_> = runs.iter().flat_map(space).collect();
     if !series.is_empty() {
-        let y = ("% of the places for blocks", Scale::Linear);
+        let y = ("% of the slots for blocks", Scale::Linear);
         figure(
             &mut page,
             "Space in each state",

@@ -2,7 +2,7 @@
 
 //! A running volume in a replay: it routes requests, polls the tasks, and moves the clock.
 
-use super::host::{Host, Outcomes, Owner, Request};
+use super::machine::{Outcomes, Owner, Request, TimedMachine};
 use super::MAX_DEPTH;
 use crate::bench::command;
 use crate::drive::Spec;
@@ -29,12 +29,12 @@ pub(super) struct Ended {
 }
 
 struct Running {
-    engine: Rc<dyn AnyEngine<'static, Host>>,
+    engine: Rc<dyn AnyEngine<'static, TimedMachine>>,
     tasks: Vec<Job<'static>>,
 }
 
 pub(super) struct Rig {
-    pub(super) host: Host,
+    pub(super) machine: TimedMachine,
     running: Option<Running>,
     slots: [Ended; MAX_DEPTH],
     /// A bit for each slot that is taken, and for each whose request has ended.
@@ -46,24 +46,24 @@ pub(super) struct Rig {
 impl Rig {
     /// Formats a drive.
     pub(super) fn blank(spec: Spec, config: Config) -> Result<Self> {
-        let host = Host::new(spec);
+        let machine = TimedMachine::new(spec);
         let mut rig = Self {
-            host: host.clone(),
+            machine: machine.clone(),
             running: None,
             slots: [Ended::default(); MAX_DEPTH],
             busy: 0,
             ended: 0,
             outcomes: Arc::default(),
         };
-        let plan = rig.control(stl::probe(&host, &config, Sectors::ZERO, true))??;
-        host.memory.set(0);
-        let engine = stl::hosted::engine(host.clone(), config, plan, true)?;
+        let plan = rig.control(stl::probe(&machine, &config, Sectors::ZERO, true))??;
+        machine.memory.set(0);
+        let engine = stl::hosted::engine(machine.clone(), config, plan, true)?;
         rig.control(Rc::clone(&engine).open())??;
         let tasks = Task::background()
             .map(|task| Rc::clone(&engine).run(task))
             .collect();
         rig.running = Some(Running { engine, tasks });
-        host.scheduler.wake(TaskSet::BACKGROUND);
+        machine.scheduler.wake(TaskSet::BACKGROUND);
         Ok(rig)
     }
 
@@ -78,7 +78,7 @@ impl Rig {
         self.drain()
     }
 
-    fn engine(&self) -> &Rc<dyn AnyEngine<'static, Host>> {
+    fn engine(&self) -> &Rc<dyn AnyEngine<'static, TimedMachine>> {
         &self.running.as_ref().expect("a started volume").engine
     }
 
@@ -103,8 +103,8 @@ impl Rig {
             stl_trace::Op::Flush => (Op::Flush, 0),
         };
         let mut extent = command(op, start, request.sectors).extent;
-        if self.host.geometry().block > Sectors(1) {
-            extent = extent.widen(self.host.geometry().block);
+        if self.machine.geometry().block > Sectors(1) {
+            extent = extent.widen(self.machine.geometry().block);
         }
         Command {
             op,
@@ -117,7 +117,7 @@ impl Rig {
     pub(super) fn issue(&mut self, mut command: Command) {
         let slot = self.busy.trailing_ones() as usize;
         let mut request = Ended {
-            began: self.host.scheduler.now(),
+            began: self.machine.scheduler.now(),
             moves_data: matches!(command.op, Op::Read | Op::Write),
             fast: true,
             parts: 0,
@@ -126,9 +126,10 @@ impl Rig {
             let len = match self.engine().map(command) {
                 Route::Remap { to, len, pinned } => {
                     let write = command.op == Op::Write;
-                    self.host.send(Owner::Remapped(slot, pinned), |disk, now| {
-                        disk.access(now, to.0, len.0, write)
-                    });
+                    self.machine
+                        .send(Owner::Remapped(slot, pinned), |disk, now| {
+                            disk.access(now, to.0, len.0, write)
+                        });
                     request.parts += 1;
                     len
                 }
@@ -202,7 +203,7 @@ impl Rig {
     /// [`Task::CONTROL`] is to be polled.
     fn step(&mut self) -> Result<bool> {
         if let Some(event) = self
-            .host
+            .machine
             .scheduler
             .take_events()
             .into_iter()
@@ -215,7 +216,7 @@ impl Rig {
             "a request failed: {}",
             self.status()
         );
-        let woken = self.host.scheduler.take_woken();
+        let woken = self.machine.scheduler.take_woken();
         if woken.is_empty() {
             return self.wait().map(|()| false);
         }
@@ -234,17 +235,17 @@ impl Rig {
     }
 
     fn wait(&mut self) -> Result<()> {
-        let host = &self.host;
-        let due = host.queue.borrow().front().map(|&(at, _)| at);
-        if host.scheduler.ring(|at| due.is_none_or(|due| at < due)) {
+        let machine = &self.machine;
+        let due = machine.queue.borrow().front().map(|&(at, _)| at);
+        if machine.scheduler.ring(|at| due.is_none_or(|due| at < due)) {
             return Ok(());
         }
-        let Some((at, owner)) = host.queue.borrow_mut().pop_front() else {
+        let Some((at, owner)) = machine.queue.borrow_mut().pop_front() else {
             bail!("the engine hangs");
         };
-        host.scheduler.advance_to(at);
+        machine.scheduler.advance_to(at);
         match owner {
-            Owner::Task(task) => host.serve(task),
+            Owner::Task(task) => machine.serve(task),
             Owner::Remapped(slot, pinned) => {
                 self.engine().end_io(pinned, Ok(()));
                 self.end_part(slot);

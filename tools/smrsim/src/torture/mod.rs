@@ -8,7 +8,7 @@ mod run;
 mod setup;
 mod workload;
 
-use crate::host::Halt;
+use crate::testbed::Halt;
 use fastrand::Rng;
 use run::Run;
 use setup::Setup;

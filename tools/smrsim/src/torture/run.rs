@@ -7,7 +7,7 @@ use super::workload::Workload;
 use super::Counts;
 use crate::bench::{ensure, Bench};
 use crate::drive::{Command, Condition, Fault, Kind};
-use crate::host::{Halt, Schedule};
+use crate::testbed::{Halt, Schedule};
 use fastrand::Rng;
 use stl::format::BLOCK;
 use stl::platform::{Op, Urgency};

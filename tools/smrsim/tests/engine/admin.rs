@@ -5,7 +5,7 @@
 use crate::common::{started, Story, Test, CONVENTIONAL, ZONE};
 use smrsim::bench::Bench;
 use smrsim::drive::Fault;
-use smrsim::host::{Halt, Volume};
+use smrsim::testbed::{Halt, Volume};
 use stl::units::{Sectors, ZoneId};
 use stl::{Findings, ZoneRole};
 

@@ -5,7 +5,7 @@
 use crate::common::{line, Story, Test};
 use smrsim::bench::{command, Bench};
 use smrsim::drive::{Condition, Fault, Harm, Kind, Shingles, Spec};
-use smrsim::host::{Halt, Schedule};
+use smrsim::testbed::{Halt, Schedule};
 use stl::layout::Space;
 use stl::platform::Op;
 use stl::Health;

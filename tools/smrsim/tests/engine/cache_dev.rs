@@ -5,7 +5,7 @@
 use crate::common::{refusal, small_drive, table, Story, Test, BUCKET, ZONE};
 use smrsim::bench::Bench;
 use smrsim::drive::{Drive, Fault, Kind, Spec};
-use smrsim::host::{Halt, Schedule};
+use smrsim::testbed::{Halt, Schedule};
 use stl::platform::Op;
 use stl::units::Device;
 use stl::{Error, Event, PartnerError};

@@ -5,7 +5,7 @@
 use crate::common::*;
 use smrsim::bench::Bench;
 use smrsim::drive::Spec;
-use smrsim::host::Halt;
+use smrsim::testbed::Halt;
 use stl::platform::Op;
 use stl::DrainError;
 

@@ -4,7 +4,7 @@
 
 use smrsim::bench::{command, Bench};
 use smrsim::drive::Spec;
-use smrsim::host::{Halt, Schedule};
+use smrsim::testbed::{Halt, Schedule};
 use stl::platform::Op;
 use stl::Config;
 

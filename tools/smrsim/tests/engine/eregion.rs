@@ -5,7 +5,7 @@
 use crate::common::{line, refusal, Story, Test, BUCKET, ZONE};
 use smrsim::bench::{command, Bench};
 use smrsim::drive::{Condition, Fault, Spec, Survival};
-use smrsim::host::{Halt, Schedule};
+use smrsim::testbed::{Halt, Schedule};
 use stl::config::Recovery;
 use stl::platform::Op;
 use stl::{Error, Event, Health};

@@ -5,7 +5,7 @@
 use crate::common::*;
 use smrsim::bench::{command, Bench};
 use smrsim::drive::{Fault, Kind, Spec};
-use smrsim::host::Schedule;
+use smrsim::testbed::Schedule;
 use stl::platform::{IoError, Op};
 use stl::units::{HomeId, ZoneId};
 use stl::{DrainError, Event, Failure, Health};

@@ -5,7 +5,7 @@
 use crate::common::*;
 use smrsim::bench::{command, Bench};
 use smrsim::drive::{Spec, Survival};
-use smrsim::host::{Halt, Schedule};
+use smrsim::testbed::{Halt, Schedule};
 use std::time::Duration;
 use stl::platform::Op;
 

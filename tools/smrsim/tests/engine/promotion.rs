@@ -5,7 +5,7 @@
 use crate::common::*;
 use smrsim::bench::{command, Bench};
 use smrsim::drive::Spec;
-use smrsim::host::Schedule;
+use smrsim::testbed::Schedule;
 use stl::platform::{Command, Op};
 
 #[test]

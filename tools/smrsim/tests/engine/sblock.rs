@@ -5,7 +5,7 @@
 use crate::common::{line, refusal, Story, Test, BUCKET as BLOCK, ZONE};
 use smrsim::bench::Bench;
 use smrsim::drive::{Fault, Spec, Survival};
-use smrsim::host::{Halt, Schedule};
+use smrsim::testbed::{Halt, Schedule};
 use stl::platform::Op;
 use stl::units::ZoneId;
 use stl::Event;

@@ -5,7 +5,7 @@
 use crate::common::*;
 use smrsim::bench::{command, Bench};
 use smrsim::drive::{Command, Fault, Sector, Spec, Survival};
-use smrsim::host::{Halt, Schedule};
+use smrsim::testbed::{Halt, Schedule};
 use std::ops::Range;
 use stl::format::BLOCK;
 use stl::platform::{IoError, Op};
@@ -286,7 +286,7 @@ fn a_read_error_beside_a_bad_mirror_is_not_called_damage() -> Test {
         bench.inject(Fault::Fail { kind, after, count });
         match bench.start(false) {
             Ok(()) => bench.stop()?,
-            Err(smrsim::host::Halt::Refused(Error::Io(_))) => refusals += 1,
+            Err(smrsim::testbed::Halt::Refused(Error::Io(_))) => refusals += 1,
             Err(other) => panic!("with read {after} failing: {other}"),
         }
         bench.machine.drive().heal();

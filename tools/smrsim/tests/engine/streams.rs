@@ -5,7 +5,7 @@
 use crate::common::{line, Story, Test};
 use smrsim::bench::{command, Bench};
 use smrsim::drive::{Fault, Kind, Spec};
-use smrsim::host::{Halt, Schedule};
+use smrsim::testbed::{Halt, Schedule};
 use stl::platform::Op;
 
 const ZONE: u64 = 4096;

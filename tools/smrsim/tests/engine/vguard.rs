@@ -5,7 +5,7 @@
 use crate::common::{line, refusal, Story, Test};
 use smrsim::bench::Bench;
 use smrsim::drive::{Fault, Harm, Shingles, Spec};
-use smrsim::host::{Halt, Schedule};
+use smrsim::testbed::{Halt, Schedule};
 use stl::config::Recovery;
 use stl::{Error, Health, Whereabouts};
 

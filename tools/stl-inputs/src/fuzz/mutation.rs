@@ -84,8 +84,8 @@ pub(super) struct Subject {
 
 impl Subject {
     pub(super) fn new(mut image: Image) -> Self {
-        let host = image.host();
-        let volume = Volume::start(&host, &image.table, false);
+        let machine = image.machine();
+        let volume = Volume::start(&machine, &image.table, false);
         let plan = volume.expect("a sound disk").plan();
         let mut log = Vec::new();
         for at in image.find(block::MAGIC) {

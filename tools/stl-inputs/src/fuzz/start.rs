@@ -3,7 +3,7 @@
 //! The whole engine on a disk whose metadata has been changed.
 
 use super::mutation::{Input, Subject};
-use crate::host::Host;
+use crate::machine::ExactMachine;
 use crate::sample::{self, small_drive, Stop, KINDS};
 use crate::volume::{config, Volume};
 use smrsim::drive::{Sector, Spec};
@@ -41,7 +41,7 @@ static SUBJECTS: LazyLock<Vec<Subject>> = LazyLock::new(|| {
 });
 
 /// A disk is refused untouched, or it is a volume like any other: it reads the same at every start
-/// and keeps what is written. The host checks the drive's rules, the memory and that all ends.
+/// and keeps what is written. The machine checks the drive's rules, the memory and that all ends.
 pub fn start(input: &[u8]) -> bool {
     let mut input = Input(input);
     let mut subject = input.pick(&SUBJECTS).clone();
@@ -52,20 +52,20 @@ pub fn start(input: &[u8]) -> bool {
             subject.mutate(&mut input);
         }
     }
-    let host = subject.image.host();
+    let machine = subject.image.machine();
     // With no options, it agrees with as many superblocks as a line can.
     let table = &format!("{} 16k disk", config(&subject.image.table).layout);
-    let mut content = match inspect(&host, table) {
+    let mut content = match inspect(&machine, table) {
         Ok(content) => content,
         Err(error) => {
             assert!(!error.to_string().is_empty());
-            let again = Volume::start(&host, table, true).err();
+            let again = Volume::start(&machine, table, true).err();
             assert_eq!(again, Some(error), "only a read-only table is refused");
             return false;
         }
     };
 
-    let mut volume = Volume::start(&host, table, true).expect("what starts read-only");
+    let mut volume = Volume::start(&machine, table, true).expect("what starts read-only");
     let all_done = exercise(&mut volume, &mut content, &mut story);
     let health = volume.status().health;
     assert!(all_done || health != Health::Ok, "an error for no reason");
@@ -74,7 +74,7 @@ pub fn start(input: &[u8]) -> bool {
     } else {
         drop(volume);
     }
-    let found = inspect(&host, table).expect("a volume that the engine itself left");
+    let found = inspect(&machine, table).expect("a volume that the engine itself left");
     if all_done {
         let differs = |(new, old): (_, &Option<_>)| old.is_some() && new != old;
         let page = found.iter().zip(&content).position(differs);
@@ -84,14 +84,14 @@ pub fn start(input: &[u8]) -> bool {
 }
 
 /// Reads everything through a read-only table.
-fn inspect(host: &Host, table: &str) -> Result<Content, Error> {
-    let before = host.drive().stats().changes;
-    let mut volume = Volume::start(host, table, false)?;
+fn inspect(machine: &ExactMachine, table: &str) -> Result<Content, Error> {
+    let before = machine.drive().stats().changes;
+    let mut volume = Volume::start(machine, table, false)?;
     let pages = volume.plan().capacity().0 / PAGE;
     let content = (0..pages).map(|page| volume.read(page * PAGE, PAGE).ok());
     let content = content.collect();
     volume.stop();
-    let after = host.drive().stats().changes;
+    let after = machine.drive().stats().changes;
     assert_eq!(after, before, "a read-only table wrote to the drive");
     Ok(content)
 }
