@@ -83,7 +83,7 @@ fn victim<R: Runtime>(cx: &LayoutCx<'_, R, ERegion<R::P>>, share: u32) -> Option
                 cx.with(|layout, _| layout.0.pace(entry.at.segment));
                 return Some(cx.plan().home_of(entry.extent.start).0);
             }
-            None => cx.with(|layout, env| layout.0.give_up(ring, &mut env.sleepers)),
+            None => cx.with(|layout, _| layout.0.give_up(ring)),
         }
     }
 }

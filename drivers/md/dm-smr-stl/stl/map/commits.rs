@@ -150,6 +150,11 @@ impl CommitState {
         Change(self.stamp(), PhantomData)
     }
 
+    /// For what a start recovers, which the checkpoint of that start will hold anyway.
+    pub(crate) fn change_at_start(&self) -> Change {
+        Change(self.stamp(), PhantomData)
+    }
+
     /// Has the next flush write a transaction, even if no map changes.
     pub(crate) fn require_commit(&mut self) {
         (self.dirty, self.needs_commit) = (true, true);

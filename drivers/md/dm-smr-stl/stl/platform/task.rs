@@ -81,7 +81,7 @@ impl TaskSet {
 
 /// Takes note of wake-ups, which are delivered when the lock is dropped.
 ///
-/// Every operation that can end another task's wait takes one, so no caller can forget to wake.
+/// An operation that can end another task's wait takes one: `runtime` has the whole rule.
 pub(crate) trait Wake {
     /// Wakes one task.
     fn wake(&mut self, task: Task);

@@ -179,7 +179,7 @@ async fn adopt_next<R: Runtime, L: HasRegion<R::P>>(
     if whole {
         with_region(cx, |region, env| {
             let txn = &mut env.transaction(Thawed::at_start());
-            let change = txn.record();
+            let change = txn.commits.change_at_start();
             region.rings.extend(end, change);
             region.put_all(txn, data, &record.list, change);
         });

@@ -5,7 +5,7 @@
 use super::Region;
 use crate::stl::base::{RingId, Sectors, SegmentId};
 use crate::stl::plan::ENTRY_RESERVE;
-use crate::stl::platform::{Platform, Wake};
+use crate::stl::platform::Platform;
 use crate::stl::runtime::Usage;
 
 impl<P: Platform> Region<P> {
@@ -89,9 +89,9 @@ impl<P: Platform> Region<P> {
     }
 
     /// Passes over a ring in which nothing can be cleaned.
-    pub(crate) fn give_up(&mut self, ring: RingId, wake: &mut impl Wake) {
+    pub(crate) fn give_up(&mut self, ring: RingId) {
         self.stuck.insert(ring);
-        self.rings.stop_pacing(ring, wake);
+        self.rings.stop_pacing(ring);
     }
 
     /// Has writers keep step with the cleaning of a segment.

@@ -137,7 +137,7 @@ pub trait Cleanable<P: Platform> {
     ) where
         Self: Sized + Send,
     {
-        cx.with(|_, env| env.pacing.advance(done.0, total.0, &mut env.sleepers));
+        cx.with(|_, env| env.pacing.advance(done.0, total.0));
     }
 
     /// Copies from memory what [`Merging::destage`] has `found` at the start of an extent, to

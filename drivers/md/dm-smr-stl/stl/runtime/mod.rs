@@ -5,10 +5,12 @@
 //! There is one lock, which holds against interrupts. Nothing sleeps, allocates or does I/O under
 //! it, and no hold takes long: a pass over a table drops it now and then.
 //!
-//! There is one way to change the state: a closure that runs under the lock. It cannot forget a
-//! wake-up: a `wait` or `change` that succeeds wakes every waiting task, and any other method that
-//! can end a wait takes a `Wake`. It cannot forget a commit: the maps change only through a
-//! [`Transaction`], which `change` waits for. Recovery alone builds them without one.
+//! There is one way to change the state: a closure that runs under the lock.
+//!
+//! - It cannot lose a wake-up. A `wait` or `change` that succeeds wakes every waiting task, and so
+//!   does the end of each job of the cleaner's. Any other method that can end a wait takes a `Wake`.
+//! - It cannot forget a commit. The maps change only through a [`Transaction`], which `change`
+//!   waits for. Recovery alone builds them without one.
 //!
 //! Background tasks are never polled at the same time. So between two holds of the lock with no
 //! await in between, only the fast path can have run.

@@ -6,7 +6,8 @@
 //! and `runtime` does the waiting. They keep two rules of order:
 //!
 //! - Requests that touch the same sectors are served in the order in which workers took them.
-//! - A method that can end another task's wait takes a `Wake`, and wakes that task itself.
+//! - A method that can end another task's wait takes a `Wake`, and wakes that task itself. Those
+//!   that only the cleaner calls may leave it to the cleaner's next wait.
 
 mod appends;
 mod backlog;

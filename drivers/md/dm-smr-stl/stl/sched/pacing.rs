@@ -38,18 +38,17 @@ impl Pacing {
     }
 
     /// Starts a job during which writers are not held back.
-    pub(crate) fn begin_unpaced(&mut self, wake: &mut impl Wake) {
-        self.end(wake);
+    pub(crate) fn begin_unpaced(&mut self) {
+        self.budget = None;
     }
 
-    /// Grants writers `done`/`total` of their budget.
-    pub(crate) fn advance(&mut self, done: u64, total: u64, wake: &mut impl Wake) {
+    /// Grants writers `done`/`total` of their budget. The cleaner's next wait wakes them.
+    pub(crate) fn advance(&mut self, done: u64, total: u64) {
         if let Some(budget) = &mut self.budget {
             budget.granted = done
                 .saturating_mul(budget.total)
                 .checked_div(total)
                 .unwrap_or(0);
-            wake.wake_waiting();
         }
     }
 

@@ -76,11 +76,10 @@ fn writers_take_no_more_than_the_cleaner_has_earned_them() {
     let [first, second] = [(); 2].map(|()| pacing.ask(urgency));
     assert!(pacing.admits(urgency, first));
     pacing.charge(urgency, 5, &mut woken);
-    pacing.advance(4, 10, &mut woken);
+    pacing.advance(4, 10);
     assert!(!pacing.admits(urgency, second));
-    let mut woken = Woken::default();
-    pacing.advance(5, 10, &mut woken);
-    assert!(pacing.admits(urgency, second) && woken.waiting);
+    pacing.advance(5, 10);
+    assert!(pacing.admits(urgency, second));
 }
 
 #[test]

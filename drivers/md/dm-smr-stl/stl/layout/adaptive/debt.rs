@@ -10,7 +10,6 @@
 //! too long is let off the rest, while there is room to spare.
 
 use crate::stl::base::Sectors;
-use crate::stl::platform::Wake;
 
 /// A job's weight in the averages shrinks by 1/`MEMORY` with each later job.
 const MEMORY: u64 = 32;
@@ -95,14 +94,13 @@ impl Debt {
     }
 
     /// Pays writers for `ms` more of the cleaner's time. A clock may be too coarse to show any.
-    pub(super) fn pay(&mut self, ms: u64, wake: &mut impl Wake) {
+    pub(super) fn pay(&mut self, ms: u64) {
         if let Some(job) = &mut self.job {
             job.taken_ms = job.taken_ms.saturating_add(ms);
             let earned = job.earnings.saturating_mul(job.taken_ms.max(1));
             let earned = earned.checked_div(job.expected_ms).unwrap_or(0);
             let due = earned.saturating_sub(core::mem::replace(&mut job.paid, earned));
             self.balance = self.balance.saturating_add_unsigned(due);
-            wake.wake_waiting();
         }
     }
 
@@ -113,8 +111,7 @@ impl Debt {
     }
 
     /// Ends any job, and writes the debt off, since space is no longer short.
-    pub(super) fn forgive(&mut self, wake: &mut impl Wake) {
-        wake.wake_waiting();
+    pub(super) fn forgive(&mut self) {
         self.end_job();
         (self.balance, self.overdue) = (0, false);
     }

@@ -143,7 +143,7 @@ impl<P: Platform> Adaptive<P> {
             budgets.0 = earned.min(budgets.0).max(1);
         }
         if !space {
-            self.slices.debt.forgive(&mut env.sleepers);
+            self.slices.debt.forgive();
         } else if spare.is_none() {
             self.slices.debt.begin_job(work.max(1), frees.1, |freed| {
                 let earned = earnings(freed, log).max(freed / LEAST_FACTOR);
@@ -154,7 +154,7 @@ impl<P: Platform> Adaptive<P> {
         if let Some(spare) = spare.filter(|_| !short) {
             budgets.0 = spare.max(1).into();
         }
-        env.pacing.begin_unpaced(&mut env.sleepers);
+        env.pacing.begin_unpaced();
         (self.slices.resumed_ms, self.slices.unpaid_ms) = (None, 0);
         (self.slices.budgets, self.slices.done, self.slices.total) = (budgets, 0, 0);
         if short || spare.is_some() {
@@ -215,11 +215,9 @@ pub(super) async fn step<R: Runtime>(cx: Context<'_, R>, work: u64, last: bool) 
         if slices.total == 0 || !due {
             return false;
         }
-        pacing.advance(slices.done, slices.total, &mut env.sleepers);
+        pacing.advance(slices.done, slices.total);
         pacing.allow_one(&mut env.sleepers);
-        slices
-            .debt
-            .pay(core::mem::take(&mut slices.unpaid_ms), &mut env.sleepers);
+        slices.debt.pay(core::mem::take(&mut slices.unpaid_ms));
         slices.ended_ms = now;
         core::mem::replace(&mut slices.seen, activity) != activity || pacing.is_awaited()
     });

@@ -195,14 +195,14 @@ impl<'a, R: Runtime> BufferHead<'a, R> {
                      region,
                      ..
                  },
-                 env| {
+                 _| {
                     let rings = &mut region.rings;
                     let best = tails.best(section, |Candidate { rank, id }| {
                         let at = blocks.at(BlockId(id));
                         at.is_some_and(|at| rings.age(at) == rank && !rings.is_stuck(at.segment))
                     })?;
                     let at = blocks.at(BlockId(best))?;
-                    rings.advance_tail(at, &mut env.sleepers);
+                    rings.set_tail(at);
                     Some((BlockId(best), at))
                 },
             )

@@ -49,7 +49,7 @@ pub(super) async fn make_room<R: Runtime>(
         None => Err(CopyError::Write),
     };
     if matches!(destaged, Err(CopyError::Write)) {
-        cx.with(|layout, env| layout.region.give_up(section, &mut env.sleepers));
+        cx.with(|layout, _| layout.region.give_up(section));
     }
 }
 
@@ -64,7 +64,10 @@ pub(super) async fn drain<R: Runtime>(cx: Context<'_, R>, home: HomeId, buffer: 
         Some((block, layout.blocks.extent(block)))
     }) {
         if let Err(CopyError::Write) = destage(cx, block, buffer).await {
-            cx.with(|_, env| env.cleaner.fail_drain());
+            cx.with(|_, env| {
+                env.cleaner.fail_drain();
+                env.sleepers.wake_waiting();
+            });
         }
         rest = Extent::between(extent.end(), rest.end());
     }

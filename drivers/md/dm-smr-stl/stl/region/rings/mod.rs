@@ -198,7 +198,7 @@ impl<P: Platform> RingSet<P> {
         };
         let ring = self.at(id);
         if ring.head != Some(segment) && ring.held_back.is_none_or(|it| it.segment != segment) {
-            self.rings.edit(id, |ring| ring.held_back = None);
+            self.stop_pacing(id);
             let live = self.segments.at(segment).live;
             let room = (self.room(id) - spared).min(ring.capacity);
             self.rings.edit(id, |ring| {
@@ -211,9 +211,7 @@ impl<P: Platform> RingSet<P> {
         }
     }
 
-    /// Gives writers the room that was held back.
-    pub(super) fn stop_pacing(&mut self, ring: RingId, wake: &mut impl Wake) {
-        wake.wake_waiting();
+    pub(super) fn stop_pacing(&mut self, ring: RingId) {
         self.rings.edit(ring, |ring| ring.held_back = None);
     }
 
@@ -269,11 +267,16 @@ impl<P: Platform> RingSet<P> {
         self.rings.edit(ring, |ring| ring.tail = None);
     }
 
-    /// Notes that nothing that can be moved lies before `at`, which gives writers room.
-    pub(crate) fn advance_tail(&mut self, at: LogAddress, wake: &mut impl Wake) {
+    /// Notes that nothing that can be moved lies before `at`.
+    pub(crate) fn set_tail(&mut self, at: LogAddress) {
         if let Some(ring) = self.ring_of(at.segment) {
             self.rings.edit(ring, |ring| ring.tail = Some(at));
         }
+    }
+
+    /// Moves the tail to `at`, and offers writers that room at once, in the middle of a job.
+    pub(crate) fn advance_tail(&mut self, at: LogAddress, wake: &mut impl Wake) {
+        self.set_tail(at);
         wake.wake_waiting();
     }
 

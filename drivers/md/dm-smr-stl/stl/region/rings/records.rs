@@ -119,7 +119,10 @@ impl<P: Platform> RingSet<P> {
         let written = txn.pool.written(segment);
         if (offset..=self.at(ring).capacity).contains(&written) && txn.pool.is_at(segment, written)
         {
-            self.extend(LogAddress::start_of(segment) + written, txn.record());
+            self.extend(
+                LogAddress::start_of(segment) + written,
+                txn.commits.change_at_start(),
+            );
             txn.pool.set_head(segment, true);
         } else {
             self.close(txn, ring);

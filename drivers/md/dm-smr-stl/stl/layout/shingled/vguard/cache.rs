@@ -13,7 +13,7 @@ use crate::stl::base::{BlockId, Error, IoResult, Sectors, SlotId, TrackId, Where
 use crate::stl::format::header::Header;
 use crate::stl::format::record::Bucket;
 use crate::stl::gc::Patch;
-use crate::stl::map::{Durability, Thawed};
+use crate::stl::map::Durability;
 use crate::stl::platform::Buffer;
 use crate::stl::platform::{Data, Platform};
 use crate::stl::runtime::{BufferOf, Cleanable, Env, Routing, Runtime};
@@ -216,7 +216,7 @@ pub(super) async fn follow<R: Runtime>(cx: Context<'_, R>) -> Result<(), Error> 
                 && !layout.away.contains(block)
                 && !layout.occupied.contains(slot);
             sound.then(|| {
-                let change = env.transaction(Thawed::at_start()).record();
+                let change = env.commits.change_at_start();
                 layout.relocate(block, Some(slot), change);
                 layout.advance();
             })
