@@ -76,7 +76,8 @@ test_a_rescan_that_fails_under_a_volume_loses_nothing() {
 	expect_status health=failed devices_missing=1
 	fails get 0 8
 	fails dd if=/dev/zero of="$VOLUME" bs=4k count=1 seek=$((CAPACITY / 8 - 1)) oflag=direct,sync
-	stop
+	# It may first warn that the failed write was not committed.
+	says "Stopped $NAME" stop "$NAME"
 	heal
 	says 'is ready' wait "$DISK"
 	start
@@ -103,7 +104,7 @@ test_an_idle_volume_says_that_its_disk_is_gone() {
 test_so_it_does_of_its_cache_device() {
 	only_for adaptive mucache
 	small_disk
-	(NULL_DISK=$NULL_DISK-ssd null_disk zoned=0 size=8)
+	ordinary_disk ssd
 	format --cache-dev "$DISK-ssd"
 	start
 	allow_io_errors

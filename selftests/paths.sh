@@ -75,7 +75,7 @@ test_the_volume_is_listed_once_and_starts_once() {
 
 test_so_it_is_with_two_paths_to_a_cache_device_too() {
 	only_for adaptive mucache
-	(NULL_DISK=$NULL_DISK-ssd null_disk zoned=0 size=32)
+	ordinary_disk ssd 32
 	add_paths ssd /dev/stl-disk-ssd
 	disk_with_two_paths
 	format --cache-dev /dev/mapper/stl-ssd1
@@ -122,7 +122,7 @@ test_two_scsi_ports_are_known_by_their_world_wide_name() {
 
 test_nor_through_a_second_path_to_the_device_that_the_cache_is_a_part_of() {
 	only_for adaptive mucache
-	(NULL_DISK=$NULL_DISK-ssd null_disk zoned=0 size=32)
+	ordinary_disk ssd 32
 	(NULL_DISK=$NULL_DISK-two small_disk)
 	add_paths ssd /dev/stl-disk-ssd
 	dmsetup create stl-part --table "0 $((8 * MiB)) linear /dev/mapper/stl-ssd1 $((2 * MiB))"
@@ -135,7 +135,7 @@ test_nor_through_a_second_path_to_the_device_that_the_cache_is_a_part_of() {
 
 test_an_export_does_not_overwrite_its_own_cache_device() {
 	only_for adaptive mucache
-	(NULL_DISK=$NULL_DISK-ssd null_disk zoned=0 size=32)
+	ordinary_disk ssd 32
 	add_paths ssd /dev/stl-disk-ssd
 	small_disk
 	format --cache-dev /dev/mapper/stl-ssd1

@@ -60,10 +60,13 @@ test_a_stream_of_4k_writes_reaches_the_disk_in_long_commands() {
 	null_disk size=384 zone_size=8 zone_nr_conv=2 irqmode=2 completion_nsec=2000000 hw_queue_depth=32
 	create_volume
 	local stream=(--rw=write --bs=4k --iodepth=256 --iodepth_batch=64 --iodepth_batch_complete_min=64 --size=8m)
-	for _ in 'fresh zones' 'over data'; do
-		disk_cost writes run_fio "${stream[@]}" --do_verify=0
-		expect "KiB in each command" $((8 * 1024 / COST)) -ge 64
-	done
+	disk_cost writes run_fio "${stream[@]}" --do_verify=0
+	expect "KiB in each command to fresh zones" $((8 * 1024 / COST)) -ge 64
+	# Over data its first MiB is no stream yet, and mucache makes those writes in place.
+	local singles
+	singles=$(per_layout 256 0 0)
+	disk_cost writes run_fio "${stream[@]}" --do_verify=0
+	expect "commands over data" "$COST" -le $((singles + 8 * 1024 / 64))
 	run_fio "${stream[@]}" --verify_only
 }
 
@@ -100,6 +103,8 @@ test_writeback_is_bounded_and_a_direct_write_passes_it() {
 test_a_disk_with_a_full_queue_holds_up_no_write_to_the_cache_device() {
 	volume_with_an_ssd 24
 	put 0 "$ZONE"
+	# A commit would have to flush the disk, and a hit of mucache's may wait for one.
+	flush
 	echo none >"$DISK_SYSFS/queue/scheduler"
 	echo 0 >"$DISK_SYSFS/queue/zoned_qd1_writes"
 	hold_drive

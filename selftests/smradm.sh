@@ -12,17 +12,6 @@
 
 SSD=/dev/stl-disk-ssd
 
-# Usage: other_disk SUFFIX [ATTRIBUTE=VALUE]...
-# Makes /dev/stl-disk-SUFFIX, and leaves DISK as it is.
-other_disk() (
-	NULL_DISK=$NULL_DISK-$1 null_disk "${@:2}"
-)
-
-# Usage: ordinary_disk SUFFIX [MEBIBYTES]
-ordinary_disk() {
-	other_disk "$1" zoned=0 "size=${2:-8}"
-}
-
 as_nobody() {
 	setpriv --reuid 65534 --regid 65534 --clear-groups "$@"
 }

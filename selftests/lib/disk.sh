@@ -11,7 +11,6 @@ SWITCH=stl-switch
 # The attributes are null_blk's, with sizes in MiB. The default is tiny, so that
 # cleaning starts soon: 4 conventional and 18 sequential zones of 2 MiB.
 # It rotates, unless it is given zoned=0, as a cache device is.
-# For another disk, add a suffix to NULL_DISK.
 null_disk() {
 	local setting rotates=1
 	[[ " $* " != *' zoned=0 '* ]] || rotates=0
@@ -24,6 +23,17 @@ null_disk() {
 	! is_write_anywhere || set_disk zoned=0
 	set_disk power=1
 	use_disk "${NULL_DISK##*/}" "$(<"$NULL_DISK/zone_nr_conv")" "$(<"$NULL_DISK/zone_size")"
+}
+
+# Usage: other_disk SUFFIX [ATTRIBUTE=VALUE]...
+# Makes /dev/stl-disk-SUFFIX, and leaves DISK as it is.
+other_disk() (
+	NULL_DISK=$NULL_DISK-$1 null_disk "${@:2}"
+)
+
+# Usage: ordinary_disk SUFFIX [MEBIBYTES]
+ordinary_disk() {
+	other_disk "$1" zoned=0 "size=${2:-8}"
 }
 
 # As much cache and as many zones, but of 1 MiB, which halves what cleaning costs.
