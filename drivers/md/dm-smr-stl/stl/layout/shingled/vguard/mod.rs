@@ -16,8 +16,7 @@ mod cleaning;
 mod store;
 
 use crate::stl::base::{
-    BlockId, Error, Extent, HomeId, IoResult, Link, NoMemory, Sectors, Set, SlotId, Table, TrackId,
-    BLOCK,
+    BlockId, Error, Extent, HomeId, IoResult, Link, NoMemory, Sectors, Set, Table, TrackId, BLOCK,
 };
 use crate::stl::config::{Amount, Config};
 use crate::stl::format::codec::Writer;
