@@ -16,6 +16,23 @@ mod cli {
     #[cfg(feature = "serve")]
     mod shingles;
     pub(crate) mod torture;
+    #[cfg(feature = "replay")]
+    mod trace;
+
+    /// Parses the word for one of `all`.
+    #[cfg(feature = "replay")]
+    fn one_of<T: Copy + Send + Sync>(
+        all: &'static [T],
+        word: fn(T) -> &'static str,
+    ) -> impl clap::builder::TypedValueParser<Value = T> {
+        use clap::builder::{PossibleValuesParser, TypedValueParser};
+        PossibleValuesParser::new(all.iter().map(|&it| word(it))).try_map(move |chosen| {
+            let found = all
+                .iter()
+                .find(|&&it| chosen.eq_ignore_ascii_case(word(it)));
+            found.copied().ok_or("unknown")
+        })
+    }
 
     /// Tells of any error.
     #[cfg(any(feature = "replay", feature = "serve"))]

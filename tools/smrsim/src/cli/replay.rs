@@ -3,8 +3,8 @@
 //! `smrsim replay`.
 
 use super::geometry::{parse_size, Geometry};
+use super::{one_of, trace};
 use anyhow::{anyhow, bail, ensure, Context, Result};
-use clap::builder::{PossibleValuesParser, TypedValueParser};
 use clap::value_parser;
 use smrsim::replay::{self, Figures, Pattern, Replay, Synthetic, Workload, MAX_DEPTH};
 use std::io::{self, IsTerminal, Write};
@@ -12,7 +12,6 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 use stl::config::LayoutKind;
 use stl::Config;
-use stl_trace::{Format, Options, Trace};
 
 const USUAL_REQUESTS: u64 = 100_000;
 /// 1.1 PB, in zones of 256 MiB.
@@ -62,28 +61,12 @@ pub(crate) struct Args {
     /// Say on standard error how fast the replay itself was
     #[arg(long)]
     speed: bool,
-    /// The trace's format [default: detected]
-    #[arg(long, conflicts_with = "workload", ignore_case = true, value_parser = one_of(&Format::ALL, Format::word))]
-    format: Option<Format>,
-    /// The one device of the trace to replay [default: all, end to end]
-    #[arg(long, conflicts_with = "workload")]
-    device: Option<String>,
+    #[command(flatten)]
+    reading: trace::Flags,
     #[command(flatten)]
     synthetic: Synthetic,
     #[command(flatten)]
     geometry: Geometry,
-}
-
-fn one_of<T: Copy + Send + Sync>(
-    all: &'static [T],
-    word: fn(T) -> &'static str,
-) -> impl TypedValueParser<Value = T> {
-    PossibleValuesParser::new(all.iter().map(|&it| word(it))).try_map(move |chosen| {
-        let found = all
-            .iter()
-            .find(|&&it| chosen.eq_ignore_ascii_case(word(it)));
-        found.copied().ok_or("unknown")
-    })
 }
 
 /// Each value, or else the default alone.
@@ -133,24 +116,7 @@ impl Args {
         let Some(path) = &self.trace else {
             return Ok(Workload::Synthetic(self.synthetic));
         };
-        let (format, device) = (self.format, self.device.clone());
-        let trace = Trace::open(path, &Options { format, device })?;
-        if !self.json {
-            eprintln!("{} requests, read as {}", trace.requests(), trace.format());
-        }
-        if trace.devices() > 1 {
-            eprintln!(
-                "smrsim: the trace's {} devices lie end to end; --device picks one",
-                trace.devices()
-            );
-        }
-        if trace.skipped() > 0 {
-            eprintln!(
-                "smrsim: {} of the trace's records move no data, and are left out",
-                trace.skipped()
-            );
-        }
-        Ok(Workload::Trace(Box::new(trace)))
+        Ok(Workload::Trace(Box::new(self.reading.open(path)?)))
     }
 
     fn measure(&self, replay: &Replay, config: Config) -> Result<Figures> {

@@ -38,7 +38,7 @@ pub enum Pattern {
 /// A pattern and its parameters. Lengths are in sectors.
 #[derive(Clone, Copy, Debug, clap::Args)]
 #[command(next_help_heading = "A synthetic workload, in place of a trace")]
-#[group(conflicts_with = "trace", args = ["workload", "size", "span", "reads", "theta", "cluster", "streams", "seed", "fullness", "file_size", "size_spread", "age_spread"])]
+#[group(conflicts_with_all = ["trace", "reading"], args = ["workload", "size", "span", "reads", "theta", "cluster", "streams", "seed", "fullness", "file_size", "size_spread", "age_spread"])]
 pub struct Synthetic {
     /// Where the requests go
     #[arg(long, ignore_case = true)]
