@@ -6,12 +6,13 @@
 //! that fails a write is closed, so what the write left is beyond the segment's length for good.
 
 use super::rings::LogAddress;
-use super::{with_region, HasRegion};
+use super::{with_region, HasRegion, Region};
 use crate::stl::base::{Failure, IoError, IoResult, RingId, Sectors, SegmentId};
+use crate::stl::format::entry_list::EntryList;
 use crate::stl::io;
 use crate::stl::map::Durability;
 use crate::stl::platform::Data;
-use crate::stl::runtime::{LayoutCx, Runtime, Transaction};
+use crate::stl::runtime::{BufferOf, LayoutCx, Runtime, Transaction};
 
 /// The lock on a ring's head, until [`Head::unlock`].
 pub(crate) struct Head<'a, R: Runtime, L: HasRegion<R::P>> {
@@ -128,6 +129,34 @@ impl<'a, R: Runtime, L: HasRegion<R::P>> Head<'a, R, L> {
             return Ok(());
         }
         self.cx.check_disk().await
+    }
+
+    /// Writes what cleaning moves: the first `len` sectors of `buffer`, sealed as a record of `list`
+    /// if there is one. `publish` is told where they lie. Only a commit makes the move count.
+    pub(crate) async fn write_moved(
+        &self,
+        len: Sectors,
+        buffer: &mut BufferOf<R>,
+        list: Option<&EntryList>,
+        mut publish: impl FnMut(&mut Region<R::P>, &mut Transaction<'_, R::P>, LogAddress),
+    ) -> IoResult {
+        self.prepare(len).await?;
+        if !with_region(self.cx, |region, _| region.rings.fits(self.ring, len)) {
+            return Err(IoError);
+        }
+        let reserved = self.reserve(len).await?;
+        if let Some(list) = list {
+            self.seal(reserved, list, false, buffer);
+        }
+        let data = Data::Buffer(&*buffer, Sectors::ZERO);
+        let written = self.write(reserved, data).await;
+        let landed = self.land(
+            reserved,
+            written.is_ok(),
+            Durability::Commit,
+            |layout, txn| publish(layout.region(), txn, reserved.at),
+        );
+        landed.await.and(written)
     }
 
     /// Gives up a reservation. Nothing was written there, or else its segment was fresh.

@@ -11,9 +11,8 @@ use crate::stl::base::{
     successor, EntryId, Extent, HomeId, IoError, IoResult, NoMemory, RingId, Sectors,
 };
 use crate::stl::format::entry_list::{EntryList, MAX_EXTENTS};
-use crate::stl::map::Durability;
 use crate::stl::plan::Plan;
-use crate::stl::platform::{Data, Platform};
+use crate::stl::platform::Platform;
 use crate::stl::runtime::{LayoutCx, Runtime};
 use crate::stl::{gc, io};
 
@@ -250,36 +249,21 @@ async fn write_load<R: Runtime, L: HasRegion<R::P>>(
     if list.len().is_zero() {
         return Err(IoError);
     }
-    head.prepare(len).await?;
-    if !with_region(head.cx, |region, _| region.rings.fits(head.ring, len)) {
-        return Err(IoError);
-    }
-    let reserved = head.reserve(len).await?;
-    head.seal(reserved, list, false, buffer);
-    let written = head
-        .write(reserved, Data::Buffer(&*buffer, Sectors::ZERO))
-        .await;
-    let landed = head.land(
-        reserved,
-        written.is_ok(),
-        Durability::Commit,
-        |layout, txn| {
-            let region = layout.region();
-            let mut at = reserved.at + header;
-            for &(id, old) in entries.get(..list.count() as usize).unwrap_or_default() {
-                // Only a discard can have changed it, since the head is locked.
-                if region.extents.at(id) == old {
-                    if from_tail {
-                        region
-                            .rings
-                            .advance_tail(old.at + old.extent.len, &mut txn.sleepers);
-                    }
-                    region.relocate(txn, id, at);
+    let written = head.write_moved(len, buffer, Some(list), |region, txn, start| {
+        let mut at = start + header;
+        for &(id, old) in entries.get(..list.count() as usize).unwrap_or_default() {
+            // Only a discard can have changed it, since the head is locked.
+            if region.extents.at(id) == old {
+                if from_tail {
+                    region
+                        .rings
+                        .advance_tail(old.at + old.extent.len, &mut txn.sleepers);
                 }
-                at = at + old.extent.len;
+                region.relocate(txn, id, at);
             }
-            txn.counters.defragged += list.len();
-        },
-    );
-    landed.await.and(written)
+            at = at + old.extent.len;
+        }
+        txn.counters.defragged += list.len();
+    });
+    written.await
 }

@@ -13,9 +13,8 @@ use super::slices::{Scarce, CHUNK_WORK};
 use super::{slices, Context, RING};
 use crate::stl::base::{EntryId, Extent, HomeId, IoError, IoResult, NoMemory, Sectors, SegmentId};
 use crate::stl::gc;
-use crate::stl::map::Durability;
 use crate::stl::plan::Plan;
-use crate::stl::platform::{Buffer, Data, Platform};
+use crate::stl::platform::{Buffer, Platform};
 use crate::stl::region::{Candidate, Entry, Head, LogAddress, Region, Shortlists};
 use crate::stl::runtime::{BufferOf, Runtime, Transaction, CHUNK};
 
@@ -234,28 +233,12 @@ async fn append<R: Runtime>(
     let len = fragments.len().round_up(cx.plan().rings.header);
     buffer.zero(fragments.len(), len - fragments.len());
     let head = Head::lock(cx, RING).await?;
-    let written = async {
-        head.prepare(len).await?;
-        if !cx.with(|layout, _| layout.region.rings.fits(RING, len)) {
-            return Err(IoError);
+    let written = head.write_moved(len, buffer, None, |region, txn, at| {
+        for fragment in fragments.all() {
+            relocate(region, txn, fragment, at + fragment.at);
         }
-        let reserved = head.reserve(len).await?;
-        let written = head
-            .write(reserved, Data::Buffer(&*buffer, Sectors::ZERO))
-            .await;
-        let landed = head.land(
-            reserved,
-            written.is_ok(),
-            Durability::Commit,
-            |layout, txn| {
-                for fragment in fragments.all() {
-                    relocate(&mut layout.region, txn, fragment, reserved.at + fragment.at);
-                }
-                txn.counters.defragged += fragments.len();
-            },
-        );
-        landed.await.and(written)
-    };
+        txn.counters.defragged += fragments.len();
+    });
     let written = written.await;
     head.unlock();
     written
