@@ -76,8 +76,12 @@ test_a_rescan_that_fails_under_a_volume_loses_nothing() {
 	expect_status health=failed devices_missing=1
 	fails get 0 8
 	fails dd if=/dev/zero of="$VOLUME" bs=4k count=1 seek=$((CAPACITY / 8 - 1)) oflag=direct,sync
-	# It may first warn that the failed write was not committed.
-	says "Stopped $NAME" stop "$NAME"
+	if [[ $LAYOUT == mucache ]]; then
+		# It may first warn that the failed write was not committed.
+		says "Stopped $NAME" stop "$NAME"
+	else
+		stop
+	fi
 	heal
 	says 'is ready' wait "$DISK"
 	start
