@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Tells when two block devices are paths to one medium, from sysfs alone.
+//! Tells when two block devices are paths to one medium, by asking sysfs and device-mapper.
 //!
 //! A dual-ported disk shows twice, and multipath does not take zoned disks. An exclusive open of
 //! one path does not notice a user of the other.
