@@ -10,15 +10,22 @@
 mod fields;
 mod format;
 mod source;
+mod summary;
 mod survey;
+mod time;
+mod units;
 
 pub use format::Format;
+pub use summary::{Summary, Totals};
+pub use time::TimeUnit;
+pub use units::Units;
 
 use anyhow::{ensure, Context, Result};
 use format::Reader;
 use source::Source;
 use std::ops::ControlFlow;
 use std::path::Path;
+use std::time::Duration;
 use survey::{Placement, Survey};
 
 /// The longest line, in bytes.
@@ -78,6 +85,8 @@ pub struct Options {
     pub format: Option<Format>,
     /// The only device whose requests count. Otherwise all lie end to end, in the order of their names.
     pub device: Option<String>,
+    /// What its times count, if not what is usual in its format.
+    pub time_unit: Option<TimeUnit>,
 }
 
 /// A trace that has been found sound.
@@ -85,6 +94,7 @@ pub struct Trace {
     source: Source,
     reader: Reader,
     placement: Placement,
+    time_unit: TimeUnit,
 }
 
 impl Trace {
@@ -93,16 +103,18 @@ impl Trace {
         let open = || -> Result<Self> {
             let source = Source::open(path)?;
             let reader = Reader::detect(&source, options.format)?;
-            let mut survey = Survey::default();
+            let time_unit = options.time_unit.unwrap_or(reader.format().time_unit());
+            let mut survey = Survey::new(options.device.as_deref(), time_unit);
             reader.scan(&source, |record| {
                 survey.add(&record).map(ControlFlow::Continue)
             })?;
-            let placement = survey.place(options.device.as_deref())?;
-            ensure!(placement.requests > 0, "it holds no requests");
+            let placement = survey.place()?;
+            ensure!(placement.totals.requests > 0, "it holds no requests");
             Ok(Self {
                 source,
                 reader,
                 placement,
+                time_unit,
             })
         };
         open().with_context(|| format!("cannot read the trace {}", path.display()))
@@ -115,7 +127,7 @@ impl Trace {
 
     /// How many requests it has.
     pub fn requests(&self) -> u64 {
-        self.placement.requests
+        self.placement.totals.requests
     }
 
     /// How many of its records ask for nothing, and are left out.
@@ -136,6 +148,46 @@ impl Trace {
     /// Where the request is that reaches furthest, such as "line 7".
     pub fn furthest(&self) -> String {
         self.format().position(self.placement.furthest)
+    }
+
+    /// How long after the first request the last comes, or why the trace has no usable times.
+    pub fn duration(&self) -> Result<Duration> {
+        let span = self.placement.times.span(self.format());
+        Ok(span.context("the trace has no usable times")?.1)
+    }
+
+    /// What it holds, and how it was read.
+    pub fn summary(&self) -> Summary {
+        let [address_units, length_units] = self.format().units();
+        Summary {
+            format: self.format(),
+            address_units,
+            length_units,
+            time_unit: self.time_unit,
+            totals: self.placement.totals,
+            reach_bytes: self.reach().saturating_mul(512),
+            duration: self.duration().ok(),
+        }
+    }
+
+    /// As [`Self::each`], with each request's time since the first. That never decreases, and is
+    /// zero throughout if the trace has no usable times.
+    pub fn each_timed(
+        &self,
+        mut take: impl FnMut(Request, Duration) -> Result<ControlFlow<()>>,
+    ) -> Result<()> {
+        let Ok((origin, _)) = self.placement.times.span(self.format()) else {
+            return self.each(|request| take(request, Duration::ZERO));
+        };
+        let mut elapsed = 0;
+        self.reader.scan(&self.source, |record| {
+            let Some(request) = self.placement.place(&record) else {
+                return Ok(ControlFlow::Continue(()));
+            };
+            let time = record.time.nanos(self.time_unit).unwrap_or(origin);
+            elapsed = u64::try_from(time - origin).unwrap_or(0).max(elapsed);
+            take(request, Duration::from_nanos(elapsed))
+        })
     }
 
     /// Gives `take` each request, until it breaks off. An error gains the number of its line.

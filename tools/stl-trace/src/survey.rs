@@ -4,7 +4,8 @@
 
 use crate::fields::text;
 use crate::format::{Record, STAGES};
-use crate::{Op, Request, MAX_DEVICES, MAX_REQUEST_BYTES};
+use crate::time::{Nanos, Times};
+use crate::{Op, Request, TimeUnit, Totals, MAX_DEVICES, MAX_REQUEST_BYTES};
 use anyhow::{ensure, Result};
 use std::collections::BTreeMap;
 
@@ -53,34 +54,68 @@ impl<T> Devices<T> {
     }
 }
 
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Default)]
 struct Tally {
-    requests: u64,
-    /// Of its reads and writes.
-    sectors: u64,
+    totals: Totals,
+    times: Times,
     skipped: u64,
     reach: u64,
     furthest: u64,
 }
 
-#[derive(Default)]
-pub(crate) struct Survey(Devices<[Tally; STAGES]>);
+impl Tally {
+    fn bytes(&self) -> u64 {
+        self.totals.read_bytes + self.totals.written_bytes
+    }
+}
 
-impl Survey {
+struct Device {
+    /// Whether the user has not picked another.
+    wanted: bool,
+    tallies: [Tally; STAGES],
+}
+
+pub(crate) struct Survey<'a> {
+    devices: Devices<Device>,
+    only: Option<&'a str>,
+    time_unit: TimeUnit,
+    requests: u64,
+    /// The latest time at each stage, on any device that is wanted.
+    latest: [Nanos; STAGES],
+}
+
+impl<'a> Survey<'a> {
+    pub(crate) fn new(only: Option<&'a str>, time_unit: TimeUnit) -> Self {
+        Self {
+            devices: Devices::default(),
+            only,
+            time_unit,
+            requests: 0,
+            latest: [Nanos::MIN; STAGES],
+        }
+    }
+
     pub(crate) fn add(&mut self, record: &Record<'_>) -> Result<()> {
-        let devices = &mut self.0;
+        let devices = &mut self.devices;
         let index = devices.find(record).unwrap_or_else(|| {
-            devices.names.insert(name(record), devices.entries.len());
-            devices
-                .entries
-                .push((record.device.map(<[u8]>::to_vec), Default::default()));
+            let name = name(record);
+            let wanted = self
+                .only
+                .is_none_or(|only| name.1.eq_ignore_ascii_case(only.as_bytes()));
+            let tallies = Default::default();
+            devices.names.insert(name, devices.entries.len());
+            devices.entries.push((
+                record.device.map(<[u8]>::to_vec),
+                Device { wanted, tallies },
+            ));
             devices.entries.len() - 1
         });
         ensure!(
             index < MAX_DEVICES,
             "it names more than {MAX_DEVICES} devices"
         );
-        let tally = &mut devices.entries[index].1[record.stage];
+        let device = &mut devices.entries[index].1;
+        let tally = &mut device.tallies[record.stage];
         let Some(request) = record.request() else {
             tally.skipped += 1;
             return Ok(());
@@ -95,12 +130,21 @@ impl Survey {
             "sector {} is beyond any disk",
             request.end()
         );
-        tally.requests += 1;
-        tally.sectors += if request.op == Op::Discard {
-            0
-        } else {
-            request.sectors
-        };
+        if !device.wanted {
+            return Ok(());
+        }
+        tally.totals.add(request);
+        self.requests += 1;
+        match record.time.nanos(self.time_unit) {
+            Some(time) => {
+                let latest = &mut self.latest[record.stage];
+                *latest = time.max(*latest);
+                tally
+                    .times
+                    .add(self.requests, record.line, time, *latest - time);
+            }
+            None => tally.times.add_unreadable(record.line, record.time),
+        }
         if request.end() > tally.reach {
             (tally.reach, tally.furthest) = (request.end(), record.line);
         }
@@ -109,30 +153,31 @@ impl Survey {
 
     /// Of the stages at which a device's requests are logged, it takes the first that has at least
     /// half as much data as any.
-    pub(crate) fn place(self, only: Option<&str>) -> Result<Placement> {
+    pub(crate) fn place(self) -> Result<Placement> {
         let Devices {
             mut names,
             entries,
             last,
-        } = self.0;
-        if let Some(only) = only {
+        } = self.devices;
+        if let Some(only) = self.only {
             let known: Vec<_> = names
                 .keys()
                 .take(20)
                 .map(|name| text(&name.1).into_owned())
                 .collect();
-            names.retain(|name, _| name.1.eq_ignore_ascii_case(only.as_bytes()));
+            names.retain(|_, index| entries[*index].1.wanted);
             ensure!(!names.is_empty(), "it has no device {only}, but {known:?}");
         }
         let (mut placement, mut bases) = (Placement::default(), vec![None; entries.len()]);
         for &index in names.values() {
-            let tallies = entries[index].1;
-            let most = tallies.iter().map(|it| it.sectors).max().unwrap_or(0);
-            let whole = |it: &Tally| it.requests > 0 && it.sectors >= most / 2;
+            let tallies = &entries[index].1.tallies;
+            let most = tallies.iter().map(Tally::bytes).max().unwrap_or(0);
+            let whole = |it: &Tally| it.totals.requests > 0 && it.bytes() >= most / 2;
             let stage = tallies.iter().position(whole).unwrap_or(0);
-            let (tally, base) = (tallies[stage], placement.reach.next_multiple_of(ALIGNMENT));
-            bases[index] = (tally.requests > 0).then_some((stage, base));
-            placement.requests += tally.requests;
+            let (tally, base) = (&tallies[stage], placement.reach.next_multiple_of(ALIGNMENT));
+            bases[index] = (tally.totals.requests > 0).then_some((stage, base));
+            placement.totals.merge(&tally.totals);
+            placement.times.merge(&tally.times);
             placement.skipped += tally.skipped;
             if tally.reach > 0 {
                 (placement.reach, placement.furthest) = (base + tally.reach, tally.furthest);
@@ -158,7 +203,8 @@ impl Survey {
 pub(crate) struct Placement {
     /// The stage that counts, and the first sector.
     bases: Devices<Option<(usize, u64)>>,
-    pub(crate) requests: u64,
+    pub(crate) totals: Totals,
+    pub(crate) times: Times,
     pub(crate) skipped: u64,
     pub(crate) reach: u64,
     pub(crate) furthest: u64,

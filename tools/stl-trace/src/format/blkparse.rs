@@ -6,6 +6,7 @@
 
 use super::{Flow, Record, Sample, STAGES};
 use crate::fields::{is_numeric, is_one_of, text, whole, Fields};
+use crate::time::Stamp;
 use crate::{Op, Request};
 use anyhow::{bail, ensure, Result};
 use std::ops::ControlFlow;
@@ -114,7 +115,7 @@ impl Blkparse {
             for request in requests(event[6], rest)?.into_iter().flatten() {
                 if take(Record {
                     stage,
-                    ..Record::new(line, [event[0], &[]], Some(request))
+                    ..Record::new(line, [event[0], &[]], Stamp::Text(event[3]), Some(request))
                 })?
                 .is_break()
                 {

@@ -4,6 +4,7 @@
 
 use super::{covering, Flow, Record, Sample};
 use crate::fields::{is_one_of, text, whole, Fields};
+use crate::time::Stamp;
 use crate::{Op, Request};
 use anyhow::{anyhow, bail, Result};
 use std::ops::ControlFlow;
@@ -47,6 +48,7 @@ impl Fio {
         &self,
         line: u64,
         text_of_line: &[u8],
+        waited: &mut Option<u64>,
         take: impl FnOnce(Record<'_>) -> Flow,
     ) -> Flow {
         let words = Fields::words(text_of_line);
@@ -60,6 +62,18 @@ impl Fio {
                 text(text_of_line)
             );
         };
+        if let (true, [delay, ..]) = (is_one_of(action, &["wait"]), rest) {
+            *waited = Some(
+                waited
+                    .unwrap_or(0)
+                    .saturating_add(whole("", delay).unwrap_or(0)),
+            );
+        }
+        let time = if self.timed {
+            Stamp::Text(words[0])
+        } else {
+            Stamp::Count(waited.unwrap_or(0))
+        };
         let ops = [
             ("read", Op::Read),
             ("write", Op::Write),
@@ -72,6 +86,6 @@ impl Fio {
             _ if is_one_of(action, &["add", "open", "close", "wait", "sync_file_range"]) => return Ok(ControlFlow::Continue(())),
             _ => bail!("the action is {:?}; expected read, write, trim, sync, datasync, add, open, close or wait", text(action)),
         };
-        take(Record::new(line, [file, &[]], Some(request)))
+        take(Record::new(line, [file, &[]], time, Some(request)))
     }
 }

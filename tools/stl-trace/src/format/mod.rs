@@ -9,7 +9,8 @@ mod vscsi;
 
 use crate::fields::text;
 use crate::source::Source;
-use crate::{Op, Request};
+use crate::time::Stamp;
+use crate::{Op, Request, TimeUnit, Units};
 use anyhow::{bail, ensure, Context, Result};
 use std::fmt;
 use std::ops::ControlFlow;
@@ -58,6 +59,24 @@ impl Format {
         }
     }
 
+    /// What its addresses and its lengths count.
+    pub(crate) fn units(self) -> [Units; 2] {
+        match self {
+            Self::Msr | Self::Fio => [Units::Bytes; 2],
+            Self::CloudPhysics | Self::Vscsi | Self::Spc => [Units::Sectors, Units::Bytes],
+            Self::DiskSim | Self::Blkparse => [Units::Sectors; 2],
+        }
+    }
+
+    pub(crate) fn time_unit(self) -> TimeUnit {
+        match self {
+            Self::Msr => TimeUnit::HundredNanoseconds,
+            Self::CloudPhysics | Self::Spc | Self::Blkparse => TimeUnit::Seconds,
+            Self::Vscsi | Self::Fio => TimeUnit::Microseconds,
+            Self::DiskSim => TimeUnit::Milliseconds,
+        }
+    }
+
     pub(crate) fn position(self, number: u64) -> String {
         let unit = if self == Self::Vscsi {
             "record"
@@ -80,16 +99,18 @@ pub(crate) struct Record<'a> {
     /// The parts of its device's name.
     pub(crate) device: [&'a [u8]; 2],
     pub(crate) stage: usize,
+    pub(crate) time: Stamp<'a>,
     asked: Option<Request>,
 }
 
 impl<'a> Record<'a> {
-    fn new(line: u64, device: [&'a [u8]; 2], asked: Option<Request>) -> Self {
+    fn new(line: u64, device: [&'a [u8]; 2], time: Stamp<'a>, asked: Option<Request>) -> Self {
         let stage = 0;
         Self {
             line,
             device,
             stage,
+            time,
             asked,
         }
     }
@@ -209,7 +230,12 @@ impl Reader {
                     blkparse.read(number, line, &mut in_summary, &mut take)
                 })
             }
-            Self::Fio(fio) => each_line(source, |number, line| fio.read(number, line, &mut take)),
+            Self::Fio(fio) => {
+                let mut waited = None;
+                each_line(source, |number, line| {
+                    fio.read(number, line, &mut waited, &mut take)
+                })
+            }
         }
     }
 }

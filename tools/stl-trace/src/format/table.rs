@@ -4,6 +4,7 @@
 
 use super::{covering, scsi_op, Flow, Format, Record, Sample};
 use crate::fields::{hexadecimal, is_numeric, is_one_of, text, whole, Fields, Splitter, SPACE};
+use crate::time::Stamp;
 use crate::{Op, Request};
 use anyhow::{bail, ensure, Context, Result};
 use std::ops::ControlFlow;
@@ -22,6 +23,7 @@ struct Kind {
     /// The operation, the address and the length.
     columns: [Column; 3],
     device: [Option<Column>; 2],
+    time: Option<Column>,
     /// What an operation looks like.
     expected: &'static str,
 }
@@ -35,6 +37,7 @@ const KINDS: [Kind; 4] = [
             Some((1, &["hostname", "host"])),
             Some((2, &["disknumber", "disk"])),
         ],
+        time: Some((0, &["timestamp", "time"])),
         expected: "Read or Write",
     },
     Kind {
@@ -42,6 +45,7 @@ const KINDS: [Kind; 4] = [
         width: 5,
         columns: [(2, &["op"]), (4, &["lbn"]), (3, &["size"])],
         device: [None, None],
+        time: Some((1, &["time"])),
         expected: "a SCSI opcode in hex, such as 28 to read or 2a to write",
     },
     Kind {
@@ -49,6 +53,7 @@ const KINDS: [Kind; 4] = [
         width: 5,
         columns: [(3, &["opcode"]), (1, &["lba"]), (2, &["size"])],
         device: [Some((0, &["asu"])), None],
+        time: Some((4, &["timestamp", "time"])),
         expected: "R or W",
     },
     Kind {
@@ -60,6 +65,7 @@ const KINDS: [Kind; 4] = [
             (3, &["sectors", "bcount", "size", "length"]),
         ],
         device: [Some((1, &["device", "devno", "dev", "disk"])), None],
+        time: Some((0, &["time"])),
         expected: "flags in hex, such as 1 to read or 0 to write",
     },
 ];
@@ -109,6 +115,9 @@ impl Kind {
             device: self
                 .device
                 .map(|column| find(header, column?).or(column.filter(|_| usual))),
+            time: self
+                .time
+                .and_then(|column| find(header, column).or(usual.then_some(column))),
             ..self
         })
     }
@@ -293,7 +302,11 @@ impl Table {
                 .kind
                 .device
                 .map(|column| column.map_or(&[][..], |(at, _)| row[at]));
-            anyhow::Ok(Record::new(line, device, self.kind.request(row)?))
+            let time = self
+                .kind
+                .time
+                .map_or(Stamp::Absent, |(at, _)| Stamp::Text(row[at]));
+            anyhow::Ok(Record::new(line, device, time, self.kind.request(row)?))
         };
         match (line >= self.first).then(read) {
             Some(Ok(record)) => take(record),

@@ -4,6 +4,7 @@
 
 use super::{covering, scsi_op, Flow, Record};
 use crate::source::Source;
+use crate::time::Stamp;
 use crate::Request;
 use anyhow::{ensure, Context, Result};
 use std::io::{BufRead, BufReader, Read};
@@ -33,6 +34,7 @@ const VERSIONS: [Version; 2] = [
     },
 ];
 const SECTOR: usize = 16;
+const TIME: usize = 24;
 
 fn field<const N: usize>(record: &[u8], at: usize) -> [u8; N] {
     std::array::from_fn(|index| record[at + index])
@@ -72,7 +74,8 @@ impl Version {
                     "it is not of version {}, as the first is",
                     self.number
                 );
-                take(Record::new(number, [&[], &[]], self.request(&record)))
+                let time = Stamp::Count(u64::from_le_bytes(field(&record, TIME)));
+                take(Record::new(number, [&[], &[]], time, self.request(&record)))
             };
             if read()
                 .with_context(|| format!("record {number}"))?
