@@ -14,6 +14,7 @@ pub mod replay;
 #[cfg(feature = "serve")]
 pub mod serve;
 pub mod testbed;
+pub mod timing;
 pub mod torture;
 
 /// Parses a size on the command line, into sectors.

@@ -15,6 +15,8 @@ mod cli {
     pub(crate) mod serve;
     #[cfg(feature = "serve")]
     mod shingles;
+    #[cfg(feature = "replay")]
+    pub(crate) mod time;
     pub(crate) mod torture;
     #[cfg(feature = "replay")]
     mod trace;
@@ -58,6 +60,8 @@ enum Command {
     #[cfg(feature = "replay")]
     Replay(Box<cli::replay::Args>),
     #[cfg(feature = "replay")]
+    Time(cli::time::Args),
+    #[cfg(feature = "replay")]
     Plot(cli::plot::Args),
     #[cfg(feature = "serve")]
     Serve(cli::serve::Args),
@@ -70,6 +74,8 @@ fn main() -> ExitCode {
         Command::Torture(args) => args.run(),
         #[cfg(feature = "replay")]
         Command::Replay(args) => args.run(),
+        #[cfg(feature = "replay")]
+        Command::Time(args) => args.run(),
         #[cfg(feature = "replay")]
         Command::Plot(args) => args.run(),
         #[cfg(feature = "serve")]

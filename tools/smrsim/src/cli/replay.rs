@@ -6,16 +6,23 @@ use super::geometry::{parse_size, Geometry};
 use super::{one_of, trace};
 use anyhow::{anyhow, bail, ensure, Context, Result};
 use clap::value_parser;
-use smrsim::replay::{self, Figures, Pattern, Replay, Synthetic, Workload, MAX_DEPTH};
+use smrsim::drive::Spec;
+use smrsim::replay::{
+    self, Figures, Passes, Pattern, Replay, Synthetic, Workload, LONGEST, MAX_DEPTH,
+};
+use smrsim::timing::Model;
 use std::io::{self, IsTerminal, Write};
 use std::path::PathBuf;
 use std::process::ExitCode;
+use std::time::Duration;
 use stl::config::LayoutKind;
 use stl::Config;
 
 const USUAL_REQUESTS: u64 = 100_000;
+/// The depth of a replay at a trace's own times, which is that of a SATA drive's queue.
+const TIMED_DEPTH: u8 = 32;
 /// 1.1 PB, in zones of 256 MiB.
-const MOST_ZONES: u32 = 1 << 22;
+pub(super) const MOST_ZONES: u32 = 1 << 22;
 /// The buckets of the μCache paper, and one smaller.
 const SWEEP: [&str; 7] = ["64k", "128k", "256k", "512k", "1m", "2m", "4m"];
 
@@ -37,21 +44,38 @@ pub(crate) struct Args {
     /// An option of the table line, for the layouts that have it
     #[arg(short, long = "option", value_name = "NAME=VALUE")]
     options: Vec<String>,
-    /// Go on, repeating a trace at new offsets, until the cache has turned over three times
+    /// Put the cache on an SSD of this size
+    #[arg(long, value_name = "SIZE", value_parser = parse_size)]
+    cache_dev: Option<u64>,
+    /// The model of the drive, and of the conventional one
+    #[arg(
+        long,
+        value_name = "MODEL",
+        default_value = "simple",
+        ignore_case = true
+    )]
+    timing: Model,
+    /// Send each request of the trace at its own time, and not as soon as can be
+    #[arg(long, conflicts_with = "workload")]
+    timestamps: bool,
+    /// Go on, repeating a trace at new offsets, until the cache has turned over several times
     #[arg(long)]
     steady_state: bool,
-    /// How often, if not three times
-    #[arg(long, value_name = "COUNT", default_value_t = 3, requires = "steady_state", value_parser = value_parser!(u8).range(1..))]
-    turnovers: u8,
+    /// How often [default: 10 under queued, 3 under simple]
+    #[arg(long, value_name = "COUNT", requires = "steady_state", value_parser = value_parser!(u8).range(1..))]
+    turnovers: Option<u8>,
     /// Stop after so many [default: 100000 of a synthetic workload, unless in steady state]
     #[arg(long, value_name = "COUNT", value_parser = value_parser!(u64).range(1..))]
     requests: Option<u64>,
-    /// Afterwards, time a sequential read of so much; the result is in the JSON
+    /// Afterwards, send nothing for so long, while the engine does what it would do
+    #[arg(long, value_name = "SECONDS", allow_negative_numbers = true, value_parser = parse_rest)]
+    idle: Option<Duration>,
+    /// After that, time a sequential read of so much
     #[arg(long, value_name = "SIZE", value_parser = parse_size)]
     read_back: Option<u64>,
-    /// How many requests are in flight
-    #[arg(long, default_value_t = 1, value_parser = value_parser!(u8).range(1..=MAX_DEPTH as i64))]
-    depth: u8,
+    /// How many requests are in flight, at most [default: 1, or 32 with --timestamps]
+    #[arg(long, value_parser = value_parser!(u8).range(1..=MAX_DEPTH as i64))]
+    depth: Option<u8>,
     /// Print one JSON object a line, in place of the table
     #[arg(long)]
     json: bool,
@@ -67,6 +91,13 @@ pub(crate) struct Args {
     synthetic: Synthetic,
     #[command(flatten)]
     geometry: Geometry,
+}
+
+fn parse_rest(word: &str) -> Result<Duration, &'static str> {
+    let seconds = word.parse().ok();
+    let time = seconds.and_then(|it| Duration::try_from_secs_f64(it).ok());
+    time.filter(|&it| it <= LONGEST)
+        .ok_or("expected a number of seconds, from 0 up to a hundred years")
 }
 
 /// Each value, or else the default alone.
@@ -85,6 +116,7 @@ impl Args {
         cache: Option<&str>,
     ) -> Result<Config> {
         let mut options = Vec::from_iter(cache.map(|size| ["cache_size", size]));
+        options.extend(self.cache_dev.map(|_| ["cache_dev", "ssd"]));
         for option in &self.options {
             let (name, value) = option
                 .split_once('=')
@@ -108,7 +140,7 @@ impl Args {
         ]
         .concat();
         let (config, _) = Config::parse(words.into_iter()).map_err(|error| anyhow!("{error}"))?;
-        ensure!(!config.cache_dev, "a replay has no model of a cache device");
+        ensure!(!config.cache_dev || self.cache_dev.is_some(), "a replay has no model of a cache device by that name: give --cache-dev SIZE for an SSD");
         Ok(config)
     }
 
@@ -116,7 +148,8 @@ impl Args {
         let Some(path) = &self.trace else {
             return Ok(Workload::Synthetic(self.synthetic));
         };
-        Ok(Workload::Trace(Box::new(self.reading.open(path)?)))
+        let trace = self.reading.open(path)?;
+        Ok(Workload::Trace(Box::new(Passes::new(trace))))
     }
 
     fn measure(&self, replay: &Replay, config: Config) -> Result<Figures> {
@@ -133,7 +166,10 @@ impl Args {
             eprint!("\r\x1b[K");
         }
         let figures = figures.with_context(|| name.clone())?;
-        if self.steady_state && figures.turnovers < self.turnovers.into() {
+        if replay
+            .steady
+            .is_some_and(|it| figures.turnovers < it.into())
+        {
             eprintln!(
                 "smrsim: {name}: the cache turned over only {:.2} times",
                 figures.turnovers
@@ -156,10 +192,11 @@ impl Args {
             .iter()
             .map(|it| it.word().len())
             .fold(8, usize::max);
-        let headings = first.then(|| Figures::HEADINGS.map(String::from));
-        for row in headings.into_iter().chain([figures.row()]) {
+        let (headings, cells): (Vec<_>, Vec<_>) = figures.row().into_iter().unzip();
+        let top = first.then(|| headings.iter().map(|&it| it.into()).collect());
+        for row in top.into_iter().chain([cells]) {
             write!(out, "{:width$}", row[0])?;
-            for (cell, heading) in row.iter().zip(Figures::HEADINGS).skip(1) {
+            for (cell, heading) in row.iter().zip(&headings).skip(1) {
                 write!(out, " {cell:>0$}", heading.len().max(6) + 1)?;
             }
             writeln!(out)?;
@@ -222,11 +259,20 @@ impl Args {
             );
         }
         let endless = self.trace.is_none() && !self.steady_state;
+        let usual_depth = if self.timestamps { TIMED_DEPTH } else { 1 };
+        let turnovers = self.turnovers.unwrap_or(match self.timing {
+            Model::Simple => 3,
+            Model::Queued => 10,
+        });
         let replay = Replay {
             spec: self.geometry.spec("a replay's", MOST_ZONES)?,
             workload: self.workload()?,
-            depth: self.depth.into(),
-            steady: self.steady_state.then_some(self.turnovers),
+            timing: self.timing,
+            cache_dev: self.cache_dev.map(Spec::ordinary),
+            depth: self.depth.unwrap_or(usual_depth).into(),
+            timestamps: self.timestamps,
+            idle: self.idle.map(|it| it.as_nanos() as u64),
+            steady: self.steady_state.then_some(turnovers),
             limit: self.requests.or(endless.then_some(USUAL_REQUESTS)),
             read_back: self.read_back.unwrap_or(0),
         };

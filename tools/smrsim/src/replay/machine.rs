@@ -2,10 +2,10 @@
 
 //! The engine's machine in a replay. Whatever it reads is zeros, so a volume is started only once.
 
-use super::disk::Disk;
+use super::devices::{Devices, Transfer};
 use crate::drive::Spec;
+use crate::timing::Access;
 use std::cell::{Cell, RefCell};
-use std::collections::VecDeque;
 use std::future::poll_fn;
 use std::ops::Deref;
 use std::rc::Rc;
@@ -23,19 +23,19 @@ pub(super) enum Owner {
     Task(Task),
     /// A part of the request in this slot.
     Remapped(usize, Pinned),
+    /// The replay itself, which has flushed the disk.
+    Replay,
 }
 
 /// Times are in nanoseconds.
 pub(super) struct Shared {
     geometry: Geometry,
-    pub(super) disk: RefCell<Disk>,
-    /// What the disk has been given, each with the time at which it ends.
-    pub(super) queue: RefCell<VecDeque<(u64, Owner)>>,
+    pub(super) devices: RefCell<Devices<Owner>>,
     pub(super) scheduler: Simple,
     /// Tasks whose command has ended.
     served: Cell<TaskSet>,
-    /// When the cleaner's latest command ends.
-    pub(super) cleaning_until: Cell<u64>,
+    /// When the cleaner's latest command ended, or the end of time while it is in flight.
+    cleaning_until: Cell<u64>,
     pub(super) memory: Cell<usize>,
     rng: RefCell<fastrand::Rng>,
 }
@@ -52,11 +52,10 @@ impl Deref for TimedMachine {
 }
 
 impl TimedMachine {
-    pub(super) fn new(spec: Spec) -> Self {
+    pub(super) fn new(spec: Spec, cache_dev: Option<&Spec>) -> Self {
         Self(Rc::new(Shared {
-            geometry: spec.geometry(),
-            disk: RefCell::new(Disk::zoned(spec)),
-            queue: RefCell::default(),
+            geometry: spec.geometry_with(cache_dev),
+            devices: RefCell::new(Devices::new(spec)),
             scheduler: Simple::default(),
             served: Cell::default(),
             cleaning_until: Cell::default(),
@@ -65,19 +64,59 @@ impl TimedMachine {
         }))
     }
 
-    /// Gives the disk a command, which says when it will end.
-    pub(super) fn send(&self, owner: Owner, command: impl FnOnce(&mut Disk, u64) -> u64) {
-        let end = command(&mut self.disk.borrow_mut(), self.scheduler.now());
-        if matches!(owner, Owner::Task(Task::CLEANER)) {
-            self.cleaning_until.set(end);
-        }
-        self.queue.borrow_mut().push_back((end, owner));
+    /// Whether a command of the cleaner has been in flight since this time.
+    pub(super) fn has_cleaned_since(&self, time: u64) -> bool {
+        self.cleaning_until.get() > time
     }
 
+    /// Ends a task's command.
     pub(super) fn serve(&self, task: Task) {
+        if task == Task::CLEANER {
+            self.cleaning_until.set(self.scheduler.now());
+        }
         self.served
             .set(TaskSet(self.served.get().0 | TaskSet::of(task).0));
         self.scheduler.wake(TaskSet::of(task));
+    }
+
+    /// Sends a task's command to a device. Returns false if it needs none, and has ended.
+    fn send(&self, task: Task, io: Io<'_, Self>) -> bool {
+        let (mut devices, now) = (self.devices.borrow_mut(), self.scheduler.now());
+        let (owner, in_background) = (Owner::Task(task), task == Task::CLEANER);
+        let transfer = |at, len, access| Transfer {
+            at,
+            len,
+            access,
+            in_background,
+        };
+        match io {
+            Io::Read {
+                from,
+                len,
+                into,
+                at,
+            } => {
+                let head = into.0.len();
+                into.0[at.size().min(head)..(at + len).size().min(head)].fill(0);
+                devices.transfer(now, transfer(from, len, Access::Read), owner);
+            }
+            Io::Write { to, len, .. } => {
+                devices.transfer(now, transfer(to, len, Access::Write), owner)
+            }
+            Io::Flush(device) => devices.flush(now, device, owner),
+            Io::Reset(zone) => devices.move_pointer(now, zone.0, false, owner),
+            Io::Finish(zone) => devices.move_pointer(now, zone.0, true, owner),
+            Io::Report { first, into } => {
+                for (report, zone) in into.iter_mut().zip(first.0..) {
+                    *report = devices.report(zone);
+                }
+                return false;
+            }
+        }
+        if in_background {
+            self.cleaning_until.set(u64::MAX);
+        }
+        true
     }
 
     async fn await_service(&self, task: Task) -> IoResult {
@@ -169,30 +208,8 @@ impl Machine for TimedMachine {
     }
 
     async fn execute(&self, task: Task, io: Io<'_, Self>) -> IoResult {
-        let owner = Owner::Task(task);
-        match io {
-            Io::Read {
-                from,
-                len,
-                into,
-                at,
-            } => {
-                let head = into.0.len();
-                into.0[at.size().min(head)..(at + len).size().min(head)].fill(0);
-                self.send(owner, |disk, now| disk.access(now, from.0, len.0, false));
-            }
-            Io::Write { to, len, .. } => {
-                self.send(owner, |disk, now| disk.access(now, to.0, len.0, true))
-            }
-            Io::Flush(_) => self.send(owner, |disk, now| disk.occupy(now, 0)),
-            Io::Reset(zone) => self.send(owner, |disk, now| disk.move_pointer(now, zone.0, false)),
-            Io::Finish(zone) => self.send(owner, |disk, now| disk.move_pointer(now, zone.0, true)),
-            Io::Report { first, into } => {
-                for (report, zone) in into.iter_mut().zip(first.0..) {
-                    *report = self.disk.borrow().report(zone);
-                }
-                return Ok(());
-            }
+        if !self.send(task, io) {
+            return Ok(());
         }
         self.await_service(task).await
     }

@@ -4,29 +4,45 @@
 //!
 //! The host here moves no data and keeps none, so a disk of any size takes only the engine's own
 //! memory. A replay starts from a full volume and an empty cache, unless it is to age
-//! one, and makes no pauses.
+//! one. It makes no pauses, unless it follows a trace's timestamps.
 
+mod afterwards;
 mod ageing;
-mod disk;
+mod bare;
+mod conventional;
+mod devices;
 mod figures;
+mod latency;
 mod machine;
+mod meter;
+mod passes;
 mod report;
 mod rig;
 mod synthetic;
 mod timeline;
+mod traffic;
 
+pub use afterwards::Rest;
 pub use ageing::Ageing;
-pub use figures::{Figures, Latency};
+pub use bare::{time_trace, Cost};
+pub use figures::Figures;
+pub use latency::Latency;
+pub use passes::Passes;
 pub use report::report;
 pub use synthetic::{Pattern, Synthetic};
 
+use crate::bench::command;
 use crate::drive::{Harm, Shingles, Spec};
-use anyhow::{ensure, Result};
-use figures::Meter;
+use crate::timing::{Model, SECOND};
+use anyhow::{bail, ensure, Context, Result};
+use meter::Meter;
 use rig::Rig;
 use std::ops::ControlFlow;
+use std::time::Duration;
+use stl::platform::{Command, Op};
+use stl::units::Sectors;
 use stl::Config;
-use stl_trace::{Request, Trace};
+use stl_trace::Request;
 
 /// The deepest queue.
 pub const MAX_DEPTH: usize = 64;
@@ -37,10 +53,41 @@ const GLANCE: u64 = 256;
 const FIRST_REVIEW: u64 = 1 << 20;
 const LEAST_GAIN: f64 = 1e-4;
 
+/// The clock counts to 584 years. A replay may pause for a hundred.
+pub const LONGEST: Duration = Duration::from_secs(100 * 365 * 24 * 3600);
+
+fn ratio(above: u64, below: u64) -> Option<f64> {
+    (below > 0).then(|| above as f64 / below as f64)
+}
+
+fn bytes(sectors: u64) -> u64 {
+    Sectors(sectors).bytes()
+}
+
+fn seconds(nanoseconds: u64) -> f64 {
+    nanoseconds as f64 / SECOND as f64
+}
+
+/// A trace's request, in whole blocks of the drive.
+fn command_for(request: Request, spec: &Spec) -> Command {
+    let (op, start) = match request.op {
+        stl_trace::Op::Read => (Op::Read, request.start),
+        stl_trace::Op::Write => (Op::Write, request.start),
+        stl_trace::Op::Discard => (Op::Discard, request.start),
+        stl_trace::Op::Flush => (Op::Flush, 0),
+    };
+    let mut extent = command(op, start, request.sectors).extent;
+    if spec.block > 1 {
+        extent = extent.widen(Sectors(spec.block));
+    }
+    let fua = request.fua;
+    Command { op, extent, fua }
+}
+
 /// Where the requests come from.
 pub enum Workload {
     /// A file.
-    Trace(Box<Trace>),
+    Trace(Box<Passes>),
     /// A pattern.
     Synthetic(Synthetic),
 }
@@ -49,15 +96,23 @@ pub enum Workload {
 pub struct Replay {
     /// The drive.
     pub spec: Spec,
+    /// Its model, and the conventional disk's.
+    pub timing: Model,
+    /// An SSD, for a table line with `cache_dev`.
+    pub cache_dev: Option<Spec>,
     /// The requests.
     pub workload: Workload,
     /// How many are in flight at once.
     pub depth: usize,
+    /// Whether a trace's requests wait for their times.
+    pub timestamps: bool,
     /// To go on until the cache has taken in so many times what it holds.
     pub steady: Option<u8>,
     /// The most requests.
     pub limit: Option<u64>,
-    /// How many sectors to read in order afterwards.
+    /// For how many nanoseconds to rest afterwards.
+    pub idle: Option<u64>,
+    /// How many sectors to read in order after that.
     pub read_back: u64,
 }
 
@@ -71,10 +126,13 @@ struct Run<'a> {
 }
 
 impl Run<'_> {
-    fn issue(&mut self, request: Request) -> Result<ControlFlow<()>> {
-        let command = self.rig.command(request);
-        self.meter.begin(command);
-        self.rig.issue(command);
+    fn issue(&mut self, request: Request, due: Option<u64>) -> Result<ControlFlow<()>> {
+        let command = command_for(request, &self.replay.spec);
+        self.meter.begin(command, due);
+        while let Some(ended) = due.map_or(Ok(None), |due| self.rig.next_ended_by(due))? {
+            self.meter.end(&ended, &self.rig);
+        }
+        self.rig.issue(command, due);
         self.settle(self.replay.depth)?;
         self.issued += 1;
         let done = self.replay.limit == Some(self.issued)
@@ -115,7 +173,8 @@ impl Run<'_> {
         (spec.size / 10 * 9 / spec.zone_size * spec.zone_size).min(self.rig.plan().capacity().0)
     }
 
-    fn trace(&mut self, trace: &Trace) -> Result<()> {
+    fn trace(&mut self, passes: &Passes) -> Result<()> {
+        let (trace, began) = (&passes.trace, self.rig.now());
         let (capacity, zone) = (self.rig.plan().capacity().0, self.replay.spec.zone_size);
         ensure!(
             trace.reach() <= capacity,
@@ -125,13 +184,18 @@ impl Run<'_> {
         );
         // Multiples of the golden ratio spread evenly, however many there come to be.
         let room = self.span().saturating_sub(trace.reach()) / zone;
-        let offsets =
-            (0u64..).map(|pass| (pass as f64 * 0.618_033_988_749_895).fract() * room as f64);
+        let (period, mut elapsed) = (self.replay.period()?, Duration::ZERO);
         let mut flow = ControlFlow::Continue(());
-        for offset in offsets {
-            trace.each(|request| {
+        for pass in 0u64.. {
+            let offset = (pass as f64 * 0.618_033_988_749_895).fract() * room as f64;
+            ensure!(
+                elapsed.saturating_add(period.unwrap_or_default()) <= LONGEST,
+                "at the trace's own times, the replay would take over a hundred years"
+            );
+            passes.each(pass, |request, time| {
                 let start = request.start + offset as u64 * zone;
-                flow = self.issue(Request { start, ..request })?;
+                let due = period.map(|_| began + (elapsed + time).as_nanos() as u64);
+                flow = self.issue(Request { start, ..request }, due)?;
                 Ok(flow)
             })?;
             if flow.is_break()
@@ -140,6 +204,7 @@ impl Run<'_> {
             {
                 break;
             }
+            elapsed += period.unwrap_or_default();
         }
         Ok(())
     }
@@ -151,7 +216,7 @@ impl Run<'_> {
             false => Box::new(synthetic.requests(self.span(), capacity)?),
         };
         for request in requests {
-            if self.issue(request)?.is_break() {
+            if self.issue(request, None)?.is_break() {
                 break;
             }
         }
@@ -160,6 +225,22 @@ impl Run<'_> {
 }
 
 impl Replay {
+    /// The time from one pass to the next, if it follows the timestamps. A mean gap lies between.
+    fn period(&self) -> Result<Option<Duration>> {
+        match &self.workload {
+            _ if !self.timestamps => Ok(None),
+            Workload::Synthetic(_) => bail!("a synthetic workload has no timestamps"),
+            Workload::Trace(passes) => {
+                let time = passes
+                    .trace
+                    .duration()
+                    .context("cannot follow the trace's times")?;
+                let gaps = passes.trace.requests().saturating_sub(1).max(1);
+                Ok(Some(time.saturating_add(time.div_f64(gaps as f64))))
+            }
+        }
+    }
+
     /// A layout that needs a write-anywhere drive gets one of the same size and speed. So does
     /// `strict-append`, if its line describes one. It holds no data, so what it harms is of no account.
     fn drive_for(&self, config: &Config) -> Spec {
@@ -185,14 +266,16 @@ impl Replay {
             (1..=MAX_DEPTH).contains(&self.depth),
             "the depth must be 1 to {MAX_DEPTH}"
         );
-        let mut rig = Rig::blank(self.drive_for(&config), config)?;
+        self.period()?;
+        let cache_dev = self.cache_dev.as_ref().filter(|_| config.cache_dev);
+        let mut rig = Rig::blank(self.drive_for(&config), cache_dev, config)?;
         if !matches!(&self.workload, Workload::Synthetic(it) if it.is_ageing()) {
             rig.fill()?;
         }
-        rig.machine.disk.borrow_mut().restart();
+        rig.restart(self.timing)?;
         let mut run = Run {
             replay: self,
-            meter: Meter::new(self.spec, &rig),
+            meter: Meter::new(self, &rig),
             rig,
             issued: 0,
             reviewed: 0.0,
@@ -203,6 +286,6 @@ impl Replay {
             Workload::Synthetic(synthetic) => run.synthetic(synthetic)?,
         }
         run.settle(1)?;
-        run.meter.finish(&mut run.rig, self.read_back)
+        run.meter.finish(self, &mut run.rig)
     }
 }

@@ -3,8 +3,8 @@
 //! One page of plots, which refers to no other file.
 
 use super::figures::Figures;
-use super::timeline::SECOND;
 use crate::plot::{escape, Lines, Scale, Series};
+use crate::timing::SECOND;
 use anyhow::Result;
 use std::fmt::Write;
 use stl::units::Sectors;
@@ -73,17 +73,12 @@ fn space(run: &Figures) -> Vec<Series> {
 }
 
 fn latency_tail(run: &Figures) -> Vec<(f64, f64)> {
-    let total = run.latencies.len() as f64;
+    let total = run.latencies.count() as f64;
     let steps = (0..)
         .map(|step| 0.97f64.powi(step))
         .take_while(|share| share * total >= 1.0);
     steps
-        .map(|share| {
-            (
-                run.latencies.value_at_quantile(1.0 - share) as f64 / 1e3,
-                100.0 * share,
-            )
-        })
+        .map(|share| (run.latencies.quantile(1.0 - share), 100.0 * share))
         .collect()
 }
 
@@ -96,9 +91,13 @@ fn figure(page: &mut String, caption: &str, lines: &Lines) -> Result<()> {
 }
 
 fn table(page: &mut String, runs: &[Figures]) -> Result<()> {
-    write!(page, "<table><tr><th>{}", Figures::HEADINGS.join("<th>"))?;
-    for run in runs {
-        write!(page, "<tr><td>{}", run.row().join("<td>"))?;
+    write!(page, "<table>")?;
+    for (index, run) in runs.iter().enumerate() {
+        let (headings, cells): (Vec<_>, Vec<_>) = run.row().into_iter().unzip();
+        if index == 0 {
+            write!(page, "<tr><th>{}", headings.join("<th>"))?;
+        }
+        write!(page, "<tr><td>{}", cells.join("<td>"))?;
     }
     Ok(write!(page, "</table>")?)
 }

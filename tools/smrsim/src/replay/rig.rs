@@ -2,20 +2,22 @@
 
 //! A running volume in a replay: it routes requests, polls the tasks, and moves the clock.
 
+use super::devices::Transfer;
 use super::machine::{Outcomes, Owner, Request, TimedMachine};
 use super::MAX_DEPTH;
 use crate::bench::command;
 use crate::drive::Spec;
+use crate::timing::{Access, Model, Server};
 use anyhow::{bail, ensure, Result};
 use std::future::Future;
 use std::pin::pin;
 use std::rc::Rc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::Arc;
-use stl::hosted::{poll, AnyEngine, Job, Machine, Scheduler};
+use stl::hosted::{poll, AnyEngine, Job, Scheduler};
 use stl::plan::Plan;
 use stl::platform::{Command, Op};
-use stl::units::Sectors;
+use stl::units::{Device, Sectors};
 use stl::{Config, Route, Status, Task, TaskSet};
 
 /// A request that has ended. Times are in nanoseconds.
@@ -41,12 +43,15 @@ pub(super) struct Rig {
     busy: u64,
     ended: u64,
     outcomes: Arc<Outcomes>,
+    timing: Model,
+    /// The replay's own flush is in flight.
+    flushing: bool,
 }
 
 impl Rig {
-    /// Formats a drive.
-    pub(super) fn blank(spec: Spec, config: Config) -> Result<Self> {
-        let machine = TimedMachine::new(spec);
+    /// Formats a drive, which has the model `simple` until [`Rig::restart`].
+    pub(super) fn blank(spec: Spec, cache_dev: Option<&Spec>, config: Config) -> Result<Self> {
+        let machine = TimedMachine::new(spec, cache_dev);
         let mut rig = Self {
             machine: machine.clone(),
             running: None,
@@ -54,6 +59,8 @@ impl Rig {
             busy: 0,
             ended: 0,
             outcomes: Arc::default(),
+            timing: Model::Simple,
+            flushing: false,
         };
         let plan = rig.control(stl::probe(&machine, &config, Sectors::ZERO, true))??;
         machine.memory.set(0);
@@ -72,10 +79,41 @@ impl Rig {
         let home = plan.home_size().0;
         let homes = (0..u64::from(plan.homes)).map(|index| command(Op::Write, index * home, home));
         for command in homes.chain([command(Op::Flush, 0, 0)]) {
-            self.issue(command);
+            self.issue(command, None);
             while self.next_ended(1)?.is_some() {}
         }
         self.drain()
+    }
+
+    /// Forgets the devices' counts, and goes on in another model.
+    pub(super) fn restart(&mut self, timing: Model) -> Result<()> {
+        if timing != self.timing {
+            while self.machine.devices.borrow().disk.due().is_some() {
+                self.step(u64::MAX)?;
+            }
+            let devices = &mut *self.machine.devices.borrow_mut();
+            (self.timing, devices.disk) = (timing, Server::drive(&devices.spec, timing));
+        }
+        self.machine.devices.borrow_mut().restart();
+        Ok(())
+    }
+
+    /// Waits until what is in the disk's write cache, if it has one, is on the platters. The engine
+    /// does not hear of it.
+    pub(super) fn write_out(&mut self) -> Result<()> {
+        self.flushing = self.timing == Model::Queued;
+        if self.flushing {
+            let mut devices = self.machine.devices.borrow_mut();
+            devices.flush(self.now(), Device::Disk, Owner::Replay);
+        }
+        while self.flushing {
+            self.step(u64::MAX)?;
+        }
+        Ok(())
+    }
+
+    pub(super) fn now(&self) -> u64 {
+        self.machine.scheduler.now()
     }
 
     fn engine(&self) -> &Rc<dyn AnyEngine<'static, TimedMachine>> {
@@ -94,30 +132,12 @@ impl Rig {
         Ok(self.control(Rc::clone(self.engine()).drain())??)
     }
 
-    /// A trace's request, in whole blocks of the drive.
-    pub(super) fn command(&self, request: stl_trace::Request) -> Command {
-        let (op, start) = match request.op {
-            stl_trace::Op::Read => (Op::Read, request.start),
-            stl_trace::Op::Write => (Op::Write, request.start),
-            stl_trace::Op::Discard => (Op::Discard, request.start),
-            stl_trace::Op::Flush => (Op::Flush, 0),
-        };
-        let mut extent = command(op, start, request.sectors).extent;
-        if self.machine.geometry().block > Sectors(1) {
-            extent = extent.widen(self.machine.geometry().block);
-        }
-        Command {
-            op,
-            extent,
-            fua: request.fua,
-        }
-    }
-
-    /// Issues a request. Fewer than [`MAX_DEPTH`] are in flight.
-    pub(super) fn issue(&mut self, mut command: Command) {
+    /// Issues a request, whose latency counts from when it was `due`. Fewer than [`MAX_DEPTH`] are
+    /// in flight.
+    pub(super) fn issue(&mut self, mut command: Command, due: Option<u64>) {
         let slot = self.busy.trailing_ones() as usize;
         let mut request = Ended {
-            began: self.machine.scheduler.now(),
+            began: due.unwrap_or(self.now()),
             moves_data: matches!(command.op, Op::Read | Op::Write),
             fast: true,
             parts: 0,
@@ -125,11 +145,19 @@ impl Rig {
         loop {
             let len = match self.engine().map(command) {
                 Route::Remap { to, len, pinned } => {
-                    let write = command.op == Op::Write;
-                    self.machine
-                        .send(Owner::Remapped(slot, pinned), |disk, now| {
-                            disk.access(now, to.0, len.0, write)
-                        });
+                    let access = match command.op {
+                        Op::Write if command.fua => Access::ForcedWrite,
+                        Op::Write => Access::Write,
+                        _ => Access::Read,
+                    };
+                    let transfer = Transfer {
+                        at: to,
+                        len,
+                        access,
+                        in_background: false,
+                    };
+                    let mut devices = self.machine.devices.borrow_mut();
+                    devices.transfer(self.now(), transfer, Owner::Remapped(slot, pinned));
                     request.parts += 1;
                     len
                 }
@@ -176,12 +204,27 @@ impl Rig {
             if (self.busy.count_ones() as usize) < depth {
                 return Ok(None);
             }
-            self.step()?;
+            self.step(u64::MAX)?;
         }
+        Ok(Some(self.take_ended()))
+    }
+
+    /// The next request to end, unless the clock reaches `time` first.
+    pub(super) fn next_ended_by(&mut self, time: u64) -> Result<Option<Ended>> {
+        while self.ended == 0 {
+            if self.now() >= time {
+                return Ok(None);
+            }
+            self.step(time)?;
+        }
+        Ok(Some(self.take_ended()))
+    }
+
+    fn take_ended(&mut self) -> Ended {
         let slot = self.ended.trailing_zeros() as usize;
         self.ended &= !(1 << slot);
         self.busy &= !(1 << slot);
-        Ok(Some(self.slots[slot]))
+        self.slots[slot]
     }
 
     fn end_part(&mut self, slot: usize) {
@@ -195,13 +238,13 @@ impl Rig {
             if let Some(output) = poll(future.as_mut()) {
                 return Ok(output);
             }
-            while !self.step()? {}
+            while !self.step(u64::MAX)? {}
         }
     }
 
-    /// Polls the tasks that are awake, or else waits for the next event. Returns whether
+    /// Polls the tasks that are awake, or else waits for the next event or `until`. Returns whether
     /// [`Task::CONTROL`] is to be polled.
-    fn step(&mut self) -> Result<bool> {
+    fn step(&mut self, until: u64) -> Result<bool> {
         if let Some(event) = self
             .machine
             .scheduler
@@ -218,7 +261,7 @@ impl Rig {
         );
         let woken = self.machine.scheduler.take_woken();
         if woken.is_empty() {
-            return self.wait().map(|()| false);
+            return self.wait(until).map(|()| false);
         }
         let mut left = woken;
         left.remove(Task::CONTROL);
@@ -234,18 +277,19 @@ impl Rig {
         Ok(woken.contains(Task::CONTROL))
     }
 
-    fn wait(&mut self) -> Result<()> {
+    fn wait(&mut self, until: u64) -> Result<()> {
         let machine = &self.machine;
-        let due = machine.queue.borrow().front().map(|&(at, _)| at);
-        if machine.scheduler.ring(|at| due.is_none_or(|due| at < due)) {
+        let until = machine.scheduler.alarm().map_or(until, |at| at.min(until));
+        let Some((at, owner)) = machine.devices.borrow_mut().next(until) else {
+            ensure!(until != u64::MAX, "the engine hangs");
+            machine.scheduler.advance_to(until);
+            machine.scheduler.ring(|at| at <= until);
             return Ok(());
-        }
-        let Some((at, owner)) = machine.queue.borrow_mut().pop_front() else {
-            bail!("the engine hangs");
         };
         machine.scheduler.advance_to(at);
         match owner {
             Owner::Task(task) => machine.serve(task),
+            Owner::Replay => self.flushing = false,
             Owner::Remapped(slot, pinned) => {
                 self.engine().end_io(pinned, Ok(()));
                 self.end_part(slot);

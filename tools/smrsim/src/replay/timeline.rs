@@ -2,10 +2,10 @@
 
 //! A replay's course in a bounded number of intervals, which grow longer as it does.
 
+use crate::timing::SECOND;
 use stl::layout::Space;
 
 const MOST: usize = 240;
-pub(super) const SECOND: u64 = 1_000_000_000;
 
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Interval {

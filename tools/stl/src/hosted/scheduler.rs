@@ -52,6 +52,11 @@ impl Simple {
         self.now.set(time.max(self.now()));
     }
 
+    /// The time for which the alarm is set.
+    pub fn alarm(&self) -> Option<u64> {
+        self.alarm.get().map(|(at, _)| at)
+    }
+
     /// Moves the clock on to the alarm and wakes its tasks, if it is set for a time that `is_due`.
     pub fn ring(&self, is_due: impl FnOnce(u64) -> bool) -> bool {
         let Some((at, tasks)) = self.alarm.get().filter(|&(at, _)| is_due(at)) else {
