@@ -170,7 +170,7 @@ test_a_table_that_needs_more_memory_than_is_free_is_refused() {
 	large_cache_disk 1
 	leave_memory 64
 	local map=()
-	[[ $LAYOUT != adaptive ]] || map=(map_size 128m)
+	[[ $LAYOUT != @(adaptive|eregion) ]] || map=(map_size 128m)
 	is_refused_for_memory 128g "${map[@]}"
 	give_memory_back
 	create_volume cache_size 128g "${map[@]}"
