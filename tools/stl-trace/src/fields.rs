@@ -17,7 +17,7 @@ pub(crate) struct Fields<'a> {
 }
 
 impl<'a> Fields<'a> {
-    fn new(parts: impl Iterator<Item = &'a [u8]>) -> Self {
+    pub(crate) fn new(parts: impl Iterator<Item = &'a [u8]>) -> Self {
         let (mut all, mut len) = ([&[][..]; MOST], 0);
         for (place, part) in all.iter_mut().zip(parts) {
             (*place, len) = (part, len + 1);
@@ -26,13 +26,17 @@ impl<'a> Fields<'a> {
     }
 
     pub(crate) fn words(line: &'a [u8]) -> Self {
-        let words = line.split(|&byte| byte.is_ascii_whitespace() || byte == b'"');
-        Self::new(words.filter(|word| !word.is_empty()))
+        Self::new(words(line))
     }
 
     pub(crate) fn as_slice(&self) -> &[&'a [u8]] {
         &self.all[..self.len]
     }
+}
+
+pub(crate) fn words(line: &[u8]) -> impl Iterator<Item = &[u8]> {
+    let words = line.split(|&byte| byte.is_ascii_whitespace() || byte == b'"');
+    words.filter(|word| !word.is_empty())
 }
 
 fn trim(mut field: &[u8]) -> &[u8] {
@@ -122,15 +126,20 @@ fn without_zero_fraction(field: &[u8]) -> &[u8] {
     }
 }
 
-/// A number that must be exact.
-pub(crate) fn whole(name: &str, field: &[u8]) -> Result<u64> {
+/// The whole number that it is, if any.
+pub(crate) fn number(field: &[u8]) -> Option<u64> {
     let digits = without_zero_fraction(field);
     let value = digits.iter().try_fold(0u64, |value, &digit| {
         let digit = digit.is_ascii_digit().then(|| digit - b'0')?;
         value.checked_mul(10)?.checked_add(digit.into())
     });
-    match value {
-        Some(value) if !digits.is_empty() => Ok(value),
+    value.filter(|_| !digits.is_empty())
+}
+
+/// A number that must be exact.
+pub(crate) fn whole(name: &str, field: &[u8]) -> Result<u64> {
+    match number(field) {
+        Some(value) => Ok(value),
         _ if is_numeric(field) && field.iter().any(|byte| b"eE".contains(byte)) => bail!(
             "{name} is {:?}, which a spreadsheet has rounded; use the file as it was before",
             text(field)

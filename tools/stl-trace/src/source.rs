@@ -15,15 +15,19 @@ use std::path::Path;
 const HEAD_BYTES: u64 = 4096;
 const BUFFER_BYTES: usize = 8 * MAX_LINE_BYTES;
 const GZIP: &[u8] = b"\x1f\x8b";
-const OTHER_WRAPPERS: [(&[u8], &str); 6] = [
+const OTHER_WRAPPERS: [(&[u8], &str); 7] = [
     (b"PK\x03\x04", "a zip archive or a spreadsheet"),
     (b"\xd0\xcf\x11\xe0", "a spreadsheet"),
     (b"BZh9", "compressed with bzip2"),
     (b"\xfd7zXZ\0", "compressed with xz"),
     (b"\x28\xb5\x2f\xfd", "compressed with zstd"),
     (
-        b"\x07\x74\x61\x65",
-        "blktrace's binary output, which blkparse turns into text",
+        b"PERFILE2",
+        "perf's binary output, which perf script turns into text",
+    ),
+    (
+        b"\x17\x08\x44tracing",
+        "trace-cmd's binary output, which trace-cmd report turns into text",
     ),
 ];
 

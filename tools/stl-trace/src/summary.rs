@@ -46,10 +46,8 @@ impl Totals {
 pub struct Summary {
     /// Its format.
     pub format: Format,
-    /// What its addresses were taken to count.
-    pub address_units: Units,
-    /// What its lengths were taken to count.
-    pub length_units: Units,
+    /// What its addresses and lengths were taken to count.
+    pub units: Units,
     /// What its times were taken to count.
     pub time_unit: TimeUnit,
     /// What its requests ask.
@@ -85,10 +83,7 @@ impl fmt::Display for Summary {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let totals = &self.totals;
         write!(f, "{} requests, read as {} ", totals.requests, self.format)?;
-        match (self.address_units, self.length_units) {
-            (both, other) if both == other => write!(f, "(in {both}")?,
-            (addresses, lengths) => write!(f, "(addresses in {addresses}, lengths in {lengths}")?,
-        }
+        write!(f, "({}", self.units.in_words())?;
         if self.duration.is_some() {
             write!(f, ", times in {}", self.time_unit)?;
         }

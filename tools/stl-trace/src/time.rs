@@ -6,7 +6,6 @@
 //! that cannot be read must not stop them.
 
 use crate::fields::text;
-use crate::Format;
 use anyhow::{bail, ensure, Context, Result};
 use std::fmt;
 use std::time::Duration;
@@ -73,12 +72,14 @@ pub(crate) enum Stamp<'a> {
     Absent,
     Count(u64),
     Text(&'a [u8]),
+    /// A count of a clock whose unit is not known.
+    Ticks(&'a [u8]),
 }
 
 impl Stamp<'_> {
     pub(crate) fn nanos(self, unit: TimeUnit) -> Option<Nanos> {
         match self {
-            Self::Absent => None,
+            Self::Absent | Self::Ticks(_) => None,
             Self::Count(count) => Some(Nanos::from(count) * 10i128.pow(unit.power() as u32)),
             Self::Text([b'-', field @ ..]) => decimal(field, unit.power()).map(|it| -it),
             Self::Text(field) => decimal(field.strip_prefix(b"+").unwrap_or(field), unit.power()),
@@ -123,7 +124,7 @@ pub(crate) struct Times {
     latest: Option<Nanos>,
     /// The furthest that a time lies before an earlier one, and its line.
     setback: (Nanos, u64),
-    /// The first line whose time cannot be read, and what it has instead, if anything.
+    /// The first line whose time cannot be read, and what is wrong with it, if it has one.
     unreadable: Option<(u64, Option<String>)>,
 }
 
@@ -139,7 +140,20 @@ impl Times {
 
     pub(crate) fn add_unreadable(&mut self, line: u64, stamp: Stamp<'_>) {
         self.unreadable.get_or_insert_with(|| match stamp {
-            Stamp::Text(field) => (line, Some(text(field).into_owned())),
+            Stamp::Text(field) => (
+                line,
+                Some(format!(
+                    "{:?}; expected a plain number, with all its digits",
+                    text(field)
+                )),
+            ),
+            Stamp::Ticks(field) => (
+                line,
+                Some(format!(
+                    "{:?}, by a clock that does not count seconds; say its unit with --time-unit",
+                    text(field)
+                )),
+            ),
             _ => (line, None),
         });
     }
@@ -153,14 +167,11 @@ impl Times {
     }
 
     /// The first request's time and how long after it the last comes, or why that is not known.
-    pub(crate) fn span(&self, format: Format) -> Result<(Nanos, Duration)> {
+    pub(crate) fn span(&self, position: impl Fn(u64) -> String) -> Result<(Nanos, Duration)> {
         let ((_, origin), latest) = match (&self.unreadable, self.first.zip(self.latest)) {
             (None, Some(ends)) => ends,
-            (Some((line, Some(found))), _) => bail!(
-                "the time of {} is {found:?}; expected a plain number, with all its digits",
-                format.position(*line)
-            ),
-            (Some((line, None)), Some(_)) => bail!("{} has no time", format.position(*line)),
+            (Some((line, Some(found))), _) => bail!("the time of {} is {found}", position(*line)),
+            (Some((line, None)), Some(_)) => bail!("{} has no time", position(*line)),
             (_, None) => bail!("it records no times"),
         };
         // Processors and queues reorder requests by less. Files that were joined, or sorted by
@@ -170,7 +181,7 @@ impl Times {
             setback <= ((latest - origin) / 2).clamp(SECOND, 120 * SECOND),
             "the time goes back by {:.1} s at {}; sort the trace by time",
             setback as f64 / SECOND as f64,
-            format.position(line)
+            position(line)
         );
         ensure!(latest > origin, "all its times are equal");
         let nanos = u64::try_from(latest - origin)

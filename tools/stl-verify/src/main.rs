@@ -22,7 +22,7 @@ use std::sync::Arc;
 use anyhow::Result;
 use clap::{value_parser, Args, Parser, Subcommand};
 use signal_hook::consts::{SIGINT, SIGTERM};
-use stl_trace::Trace;
+use stl_trace::{Format, Trace, Units};
 
 use device::{Buffer, Device, DeviceError, Extent};
 use image::Difference;
@@ -52,6 +52,8 @@ enum Command {
         /// Record the writes here, for `check`
         #[arg(long)]
         journal: Option<PathBuf>,
+        #[command(flatten)]
+        reading: Reading,
     },
     /// Print a block trace as an iolog, for fio to replay on DEVICE, which is not opened.
     Iolog {
@@ -60,6 +62,8 @@ enum Command {
         /// Widen each request to whole blocks of so many sectors
         #[arg(long, default_value_t = 1, value_parser = value_parser!(u64).range(1..=128))]
         block: u64,
+        #[command(flatten)]
+        reading: Reading,
     },
     /// Write, zero, flush and read at random until done, signalled or refused. Overwrites DEVICE.
     Stress {
@@ -96,6 +100,37 @@ enum Command {
 }
 
 #[derive(Args)]
+struct Reading {
+    /// The trace's format, as for `smrsim replay` [default: detected]
+    #[arg(long)]
+    format: Option<Format>,
+    /// What its addresses and lengths count: bytes, sectors or sectors,bytes
+    #[arg(long)]
+    units: Option<Units>,
+    /// The one device of the trace to take [default: all, end to end]
+    #[arg(long = "device", value_name = "NAME")]
+    only: Option<String>,
+}
+
+impl Reading {
+    /// Checks a trace, and says on standard error what it holds.
+    fn open(self, path: &Path) -> Result<Trace> {
+        let options = stl_trace::Options {
+            format: self.format,
+            units: self.units,
+            device: self.only,
+            time_unit: None,
+        };
+        let trace = Trace::open(path, &options)?;
+        eprintln!("{}", trace.summary());
+        for note in trace.notes() {
+            eprintln!("stl-verify: {note}");
+        }
+        Ok(trace)
+    }
+}
+
+#[derive(Args)]
 struct Range {
     /// The first sector
     #[arg(value_parser = value_parser!(u64).range(..1 << 53))]
@@ -117,8 +152,9 @@ fn run(command: Command) -> Result<()> {
             trace,
             device,
             journal,
+            reading,
         } => {
-            let trace = Trace::open(&trace, &Default::default())?;
+            let trace = reading.open(&trace)?;
             let (writes, totals) = replay::run(&trace, &Device::open_writable(&device)?)?;
             println!("{totals}");
             journal.map_or(Ok(()), |path| writes.save(&path))
@@ -127,7 +163,8 @@ fn run(command: Command) -> Result<()> {
             trace,
             device,
             block,
-        } => replay::print_iolog(&Trace::open(&trace, &Default::default())?, &device, block),
+            reading,
+        } => replay::print_iolog(&reading.open(&trace)?, &device, block),
         Command::Stress {
             device,
             journal,

@@ -5,7 +5,7 @@
 use super::one_of;
 use anyhow::Result;
 use std::path::Path;
-use stl_trace::{Format, Options, TimeUnit, Trace};
+use stl_trace::{Format, Options, TimeUnit, Trace, Units};
 
 #[derive(clap::Args)]
 #[group(id = "reading")]
@@ -17,6 +17,9 @@ pub(crate) struct Flags {
     /// The one device of the trace to replay [default: all, end to end]
     #[arg(long)]
     device: Option<String>,
+    /// What a table's addresses and lengths count: bytes, sectors, or one for each, as in sectors,bytes [default: as is usual in its format]
+    #[arg(long)]
+    units: Option<Units>,
     /// What the trace's times count [default: as is usual in its format]
     #[arg(long, value_name = "UNIT", ignore_case = true, value_parser = one_of(&TimeUnit::ALL, TimeUnit::word))]
     time_unit: Option<TimeUnit>,
@@ -29,20 +32,12 @@ impl Flags {
             format: self.format,
             device: self.device.clone(),
             time_unit: self.time_unit,
+            units: self.units,
         };
         let trace = Trace::open(path, &options)?;
         eprintln!("{}", trace.summary());
-        if trace.devices() > 1 {
-            eprintln!(
-                "smrsim: the trace's {} devices lie end to end; --device picks one",
-                trace.devices()
-            );
-        }
-        if trace.skipped() > 0 {
-            eprintln!(
-                "smrsim: {} of the trace's records move no data, and are left out",
-                trace.skipped()
-            );
+        for note in trace.notes() {
+            eprintln!("smrsim: {note}");
         }
         Ok(trace)
     }

@@ -4,22 +4,21 @@
 //!
 //! A request is logged at several stages of its life, and a summary follows the last.
 
-use super::{Flow, Record, Sample, STAGES};
+use super::events::{Event, Events};
+use super::rwbs::Rwbs;
+use super::weighing::Fit;
+use super::{Flow, Format, Record, Sample, GO_ON};
 use crate::fields::{is_numeric, is_one_of, text, whole, Fields};
 use crate::time::Stamp;
-use crate::{Op, Request};
-use anyhow::{bail, ensure, Result};
-use std::ops::ControlFlow;
-
-/// Queued, dispatched, completed and inserted, in the order of preference.
-const ACTIONS: [&str; STAGES] = ["q", "d", "c", "i"];
+use anyhow::{bail, ensure};
 
 pub(crate) struct Blkparse {
     /// The lines before this one are titles.
     first: u64,
 }
 
-fn is_device(word: &[u8]) -> bool {
+/// Whether it is `MAJOR,MINOR`.
+pub(super) fn is_device(word: &[u8]) -> bool {
     let mut parts = word.split(|&byte| byte == b',');
     parts.clone().count() == 2
         && parts.all(|it| !it.is_empty() && it.iter().all(u8::is_ascii_digit))
@@ -30,54 +29,43 @@ fn is_event(words: &[&[u8]]) -> bool {
         && is_device(device) && numbers.iter().all(|it| is_numeric(it)) && action[0].is_ascii_alphabetic())
 }
 
-/// The flush that precedes a request, and the request, by its flags.
-fn requests(flags: &[u8], rest: &[&[u8]]) -> Result<[Option<Request>; 2]> {
-    let has = |flags: &[u8], letter: u8| flags.iter().any(|it| it.eq_ignore_ascii_case(&letter));
-    let preflush = has(&flags[..1], b'F');
-    let (flush, flags) = (
-        preflush.then_some(Request::FLUSH),
-        &flags[preflush.into()..],
-    );
-    let op = match flags.first().map(u8::to_ascii_uppercase) {
-        Some(b'R') => Op::Read,
-        Some(b'W') => Op::Write,
-        Some(b'D') => Op::Discard,
-        Some(b'Z') if has(flags, b'A') => Op::Write,
-        None | Some(b'N' | b'F' | b'Z') => return Ok([flush, None]),
-        _ => bail!(
-            "the flags are {:?}; expected them to begin with R, W, D, F, Z or N",
-            text(flags)
-        ),
+/// Gives `take` what an event asks, by its `action`, its `flags` and the `rest` of its words.
+pub(super) fn give(
+    action: &[u8],
+    flags: &[u8],
+    rest: &[&[u8]],
+    record: Record<'_>,
+    events: &mut Events,
+    take: impl FnMut(Record<'_>) -> Flow,
+) -> Flow {
+    let Some(event) = Event::of_letter(action) else {
+        return GO_ON;
     };
-    let (start, sectors) = match rest {
+    let rwbs = Rwbs::parse(flags)?;
+    let extent = match rest {
         [start, b"+", sectors, _, ..] => (whole("sector", start)?, whole("length", sectors)?),
         // A flush, or a command that was passed through to the drive.
-        [[b'[' | b'(', ..], ..] | [_, [b'[' | b'(', ..], ..] => return Ok([flush, None]),
+        [[b'[' | b'(', ..], ..] | [_, [b'[' | b'(', ..], ..] => (0, 0),
+        _ if rwbs.op().is_none() => (0, 0),
         _ => bail!("expected SECTOR + LENGTH [PROCESS] after the flags"),
     };
-    let fua = op == Op::Write && has(flags, b'F');
-    Ok([
-        flush,
-        Some(Request {
-            op,
-            start,
-            sectors,
-            fua,
-        }),
-    ])
+    events.give(event, record, rwbs, extent, take)
 }
 
 impl Blkparse {
-    pub(super) fn detect(sample: &Sample) -> Option<Self> {
+    pub(super) fn detect(sample: &Sample) -> Option<(Fit, Self)> {
         let begins = |line: &[u8], is: fn(&[&[u8]]) -> bool| {
             let words = Fields::words(line);
             is(&words.as_slice()[..words.as_slice().len().min(7)])
         };
-        sample.iter().find(|(_, line)| begins(line, is_event))?;
+        let events = sample
+            .iter()
+            .filter(|(_, line)| begins(line, is_event))
+            .count();
         let first = sample
             .iter()
             .find(|(_, line)| begins(line, |words| words.first().is_some_and(|it| is_device(it))));
-        first.map(|&(first, _)| Self { first })
+        first.map(|&(first, _)| (Fit::plain(Format::Blkparse, first, events), Self { first }))
     }
 
     pub(super) fn read(
@@ -85,14 +73,15 @@ impl Blkparse {
         line: u64,
         text_of_line: &[u8],
         in_summary: &mut bool,
-        mut take: impl FnMut(Record<'_>) -> Flow,
+        events: &mut Events,
+        take: impl FnMut(Record<'_>) -> Flow,
     ) -> Flow {
         let words = Fields::words(text_of_line);
         let (event, rest) = words.as_slice().split_at(words.as_slice().len().min(7));
         // A message may bear the number of a control group.
         if matches!(event, [device, _, _, _, _, group, b"m" | b"M"] if is_device(device) && is_numeric(group))
         {
-            return Ok(ControlFlow::Continue(()));
+            return GO_ON;
         }
         if !is_event(event) {
             let is_process = matches!(event, [_, .., [b'(', b'0'..=b'9', .., b')']]);
@@ -106,23 +95,9 @@ impl Blkparse {
                 "it is {:?}; expected an event, as blkparse prints it by default",
                 text(text_of_line)
             );
-            return Ok(ControlFlow::Continue(()));
+            return GO_ON;
         }
-        if let Some(stage) = ACTIONS
-            .iter()
-            .position(|action| is_one_of(event[5], &[action]))
-        {
-            for request in requests(event[6], rest)?.into_iter().flatten() {
-                if take(Record {
-                    stage,
-                    ..Record::new(line, [event[0], &[]], Stamp::Text(event[3]), Some(request))
-                })?
-                .is_break()
-                {
-                    return Ok(ControlFlow::Break(()));
-                }
-            }
-        }
-        Ok(ControlFlow::Continue(()))
+        let record = Record::new(line, [event[0], &[]], Stamp::Text(event[3]));
+        give(event[5], event[6], rest, record, events, take)
     }
 }

@@ -1,13 +1,14 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! fio's iolog: `FILE ACTION [OFFSET LENGTH]`, in bytes. Version 3 puts a time before that.
+//!
+//! Version 2 has `FILE wait DELAY` instead, which counts from the last wait. Both are in microseconds.
 
-use super::{covering, Flow, Record, Sample};
-use crate::fields::{is_one_of, text, whole, Fields};
+use super::{Flow, Record, Sample, GO_ON};
+use crate::fields::{is_one_of, number, text, whole, Fields};
 use crate::time::Stamp;
-use crate::{Op, Request};
+use crate::{Op, Request, Units};
 use anyhow::{anyhow, bail, Result};
-use std::ops::ControlFlow;
 
 pub(crate) struct Fio {
     /// The line that names the version.
@@ -44,6 +45,7 @@ impl Fio {
         })
     }
 
+    /// `waited` is the sum of the delays so far, unless one could not be read.
     pub(super) fn read(
         &self,
         line: u64,
@@ -54,7 +56,7 @@ impl Fio {
         let words = Fields::words(text_of_line);
         let words = words.as_slice();
         if line < self.header || version(words).is_some() {
-            return Ok(ControlFlow::Continue(()));
+            return GO_ON;
         }
         let [file, action, rest @ ..] = words.get(self.timed.into()..).unwrap_or_default() else {
             bail!(
@@ -62,17 +64,15 @@ impl Fio {
                 text(text_of_line)
             );
         };
-        if let (true, [delay, ..]) = (is_one_of(action, &["wait"]), rest) {
-            *waited = Some(
-                waited
-                    .unwrap_or(0)
-                    .saturating_add(whole("", delay).unwrap_or(0)),
-            );
+        if is_one_of(action, &["wait"]) {
+            let delay = rest.first().and_then(|it| number(it));
+            *waited = waited
+                .zip(delay)
+                .and_then(|(sum, delay)| sum.checked_add(delay));
         }
-        let time = if self.timed {
-            Stamp::Text(words[0])
-        } else {
-            Stamp::Count(waited.unwrap_or(0))
+        let time = match self.timed {
+            true => Stamp::Text(words[0]),
+            false => waited.map_or(Stamp::Absent, Stamp::Count),
         };
         let ops = [
             ("read", Op::Read),
@@ -80,12 +80,12 @@ impl Fio {
             ("trim", Op::Discard),
         ];
         let request = match (ops.iter().find(|(word, _)| is_one_of(action, &[word])), rest) {
-            (Some(&(_, op)), [offset, length]) => covering(op, whole("offset", offset)?, whole("length", length)?),
+            (Some(&(_, op)), [offset, length]) => Units::BYTES.request(op, whole("offset", offset)?, whole("length", length)?),
             (Some(_), _) => bail!("found {} fields after the action; expected an offset and a length", rest.len()),
             _ if is_one_of(action, &["sync", "datasync"]) => Request::FLUSH,
-            _ if is_one_of(action, &["add", "open", "close", "wait", "sync_file_range"]) => return Ok(ControlFlow::Continue(())),
+            _ if is_one_of(action, &["add", "open", "close", "wait", "sync_file_range"]) => return GO_ON,
             _ => bail!("the action is {:?}; expected read, write, trim, sync, datasync, add, open, close or wait", text(action)),
         };
-        take(Record::new(line, [file, &[]], time, Some(request)))
+        take(Record::new(line, [file, &[]], time).asking(Some(request)))
     }
 }

@@ -2,10 +2,10 @@
 
 //! The binary records of VMware's vscsiStats, which are little-endian.
 
-use super::{covering, scsi_op, Flow, Record};
+use super::{scsi_op, Flow, Record};
 use crate::source::Source;
 use crate::time::Stamp;
-use crate::Request;
+use crate::{Request, Units};
 use anyhow::{ensure, Context, Result};
 use std::io::{BufRead, BufReader, Read};
 
@@ -75,7 +75,7 @@ impl Version {
                     self.number
                 );
                 let time = Stamp::Count(u64::from_le_bytes(field(&record, TIME)));
-                take(Record::new(number, [&[], &[]], time, self.request(&record)))
+                take(Record::new(number, [&[], &[]], time).asking(self.request(&record)))
             };
             if read()
                 .with_context(|| format!("record {number}"))?
@@ -91,9 +91,6 @@ impl Version {
         let op = scsi_op(u16::from_le_bytes(field(record, self.command)))?;
         let bytes = u32::from_le_bytes(field(record, self.bytes));
         let start = u64::from_le_bytes(field(record, SECTOR));
-        Some(Request {
-            start,
-            ..covering(op, 0, bytes.into())
-        })
+        Some(Units::MIXED.request(op, start, bytes.into()))
     }
 }
