@@ -99,13 +99,14 @@ impl fmt::Display for Summary {
             }
         }
         write!(f, "; spans {}", Bytes(self.reach_bytes))?;
-        match self.duration.map(|it| (it, it.as_secs_f64())) {
+        match self.duration.map(|it| it.as_secs_f64()) {
             None => write!(f, ", with no usable times"),
-            Some((_, seconds @ 7200.0..)) => {
+            Some(seconds @ 7200.0..) => {
                 write!(f, " and {seconds:.0} s ({:.1} h)", seconds / 3600.0)
             }
-            Some((_, seconds @ 1.0..)) => write!(f, " and {seconds:.1} s"),
-            Some((short, _)) => write!(f, " and {short:.1?}"),
+            Some(seconds @ 1.0..) => write!(f, " and {seconds:.1} s"),
+            Some(seconds @ 0.001..) => write!(f, " and {:.1} ms", seconds * 1e3),
+            Some(seconds) => write!(f, " and {:.3} us", seconds * 1e6),
         }
     }
 }

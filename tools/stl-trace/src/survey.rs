@@ -58,7 +58,7 @@ pub(crate) struct Survey<'a> {
     evidence: Evidence,
     requests: u64,
     /// The latest time at each stage, on any device that is wanted.
-    latest: [Nanos; STAGES],
+    latest: [Option<Nanos>; STAGES],
 }
 
 impl<'a> Survey<'a> {
@@ -76,7 +76,7 @@ impl<'a> Survey<'a> {
             devices: Devices::default(),
             evidence: Evidence::default(),
             requests: 0,
-            latest: [Nanos::MIN; STAGES],
+            latest: [None; STAGES],
         }
     }
 
@@ -142,15 +142,13 @@ impl<'a> Survey<'a> {
                     (tally.reach, tally.furthest) = (request.end(), record.line);
                 }
                 self.requests += 1;
-                let Some(time) = record.time.nanos(self.time_unit) else {
-                    tally.times.add_unreadable(record.line, record.time);
-                    return Ok(());
-                };
-                let latest = &mut self.latest[record.stage as usize];
-                *latest = time.max(*latest);
-                tally
-                    .times
-                    .add(self.requests, record.line, time, *latest - time);
+                let clock = &mut self.latest[record.stage as usize];
+                tally.times.add(
+                    (self.requests, record.line),
+                    record.time,
+                    self.time_unit,
+                    clock,
+                );
             }
         }
         Ok(())

@@ -14,6 +14,7 @@ use std::time::Duration;
 pub(crate) type Nanos = i128;
 
 const SECOND: Nanos = 1_000_000_000;
+const YEAR: Nanos = 365 * 86_400 * SECOND;
 
 /// What a trace counts its times in.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -70,6 +71,9 @@ impl fmt::Display for TimeUnit {
 #[derive(Clone, Copy)]
 pub(crate) enum Stamp<'a> {
     Absent,
+    /// Before the moment that the trace counts from, so that it wrapped around. The request takes
+    /// the time of the one before it.
+    Wrapped,
     Count(u64),
     Text(&'a [u8]),
     /// A count of a clock whose unit is not known.
@@ -79,7 +83,7 @@ pub(crate) enum Stamp<'a> {
 impl Stamp<'_> {
     pub(crate) fn nanos(self, unit: TimeUnit) -> Option<Nanos> {
         match self {
-            Self::Absent | Self::Ticks(_) => None,
+            Self::Absent | Self::Wrapped | Self::Ticks(_) => None,
             Self::Count(count) => Some(Nanos::from(count) * 10i128.pow(unit.power() as u32)),
             Self::Text([b'-', field @ ..]) => decimal(field, unit.power()).map(|it| -it),
             Self::Text(field) => decimal(field.strip_prefix(b"+").unwrap_or(field), unit.power()),
@@ -124,44 +128,61 @@ pub(crate) struct Times {
     latest: Option<Nanos>,
     /// The furthest that a time lies before an earlier one, and its line.
     setback: (Nanos, u64),
+    /// The longest pause, and the line after it.
+    leap: (Nanos, u64),
     /// The first line whose time cannot be read, and what is wrong with it, if it has one.
     unreadable: Option<(u64, Option<String>)>,
 }
 
 impl Times {
-    /// Counts a `time` that lies `setback` before an earlier one.
-    pub(crate) fn add(&mut self, place: u64, line: u64, time: Nanos, setback: Nanos) {
+    /// Counts the request at `place` among all, on `line`. `clock` is the latest time so far, of these
+    /// requests and those of other devices.
+    pub(crate) fn add(
+        &mut self,
+        (place, line): (u64, u64),
+        stamp: Stamp<'_>,
+        unit: TimeUnit,
+        clock: &mut Option<Nanos>,
+    ) {
+        let mut spoil = |field: Option<&[u8]>, why: &str| {
+            let describe = |field| format!("{:?}{why}", text(field));
+            self.unreadable
+                .get_or_insert_with(|| (line, field.map(describe)));
+        };
+        let time = match (stamp.nanos(unit), stamp) {
+            (Some(time), _) => time,
+            (_, Stamp::Wrapped) => return,
+            (_, Stamp::Text(field)) => {
+                return spoil(
+                    Some(field),
+                    "; expected a plain number, with all its digits",
+                )
+            }
+            (_, Stamp::Ticks(field)) => {
+                return spoil(
+                    Some(field),
+                    ", by a clock that does not count seconds; say its unit with --time-unit",
+                )
+            }
+            _ => return spoil(None, ""),
+        };
+        let before = clock.unwrap_or(time);
+        *clock = Some(before.max(time));
         self.first.get_or_insert((place, time));
         self.latest = self.latest.max(Some(time));
-        if setback > self.setback.0 {
-            self.setback = (setback, line);
+        if before - time > self.setback.0 {
+            self.setback = (before - time, line);
         }
-    }
-
-    pub(crate) fn add_unreadable(&mut self, line: u64, stamp: Stamp<'_>) {
-        self.unreadable.get_or_insert_with(|| match stamp {
-            Stamp::Text(field) => (
-                line,
-                Some(format!(
-                    "{:?}; expected a plain number, with all its digits",
-                    text(field)
-                )),
-            ),
-            Stamp::Ticks(field) => (
-                line,
-                Some(format!(
-                    "{:?}, by a clock that does not count seconds; say its unit with --time-unit",
-                    text(field)
-                )),
-            ),
-            _ => (line, None),
-        });
+        if time - before > self.leap.0 {
+            self.leap = (time - before, line);
+        }
     }
 
     pub(crate) fn merge(&mut self, other: &Self) {
         self.first = self.first.into_iter().chain(other.first).min();
         self.latest = self.latest.max(other.latest);
         self.setback = self.setback.max(other.setback);
+        self.leap = self.leap.max(other.leap);
         let unreadable = self.unreadable.take().into_iter();
         self.unreadable = unreadable.chain(other.unreadable.clone()).min();
     }
@@ -174,6 +195,11 @@ impl Times {
             (Some((line, None)), Some(_)) => bail!("{} has no time", position(*line)),
             (_, None) => bail!("it records no times"),
         };
+        ensure!(
+            self.leap.0 < YEAR,
+            "the time leaps by years at {}; if its unit is wrong, say --time-unit",
+            position(self.leap.1)
+        );
         // Processors and queues reorder requests by less. Files that were joined, or sorted by
         // something else, would have most of their requests made at once.
         let (setback, line) = self.setback;

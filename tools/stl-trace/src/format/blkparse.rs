@@ -29,6 +29,18 @@ fn is_event(words: &[&[u8]]) -> bool {
         && is_device(device) && numbers.iter().all(|it| is_numeric(it)) && action[0].is_ascii_alphabetic())
 }
 
+/// blkparse counts from the first event that it sees. An earlier one from another processor is
+/// printed as just short of 2^64 ns, with the seconds in 64 bits or in 32.
+fn stamp(time: &[u8]) -> Stamp<'_> {
+    match (
+        time.split_at_checked(8),
+        time.iter().position(|&byte| byte == b'.'),
+    ) {
+        (Some((b"12668748", _)), Some(10)) | (Some((b"18446744", _)), Some(11)) => Stamp::Wrapped,
+        _ => Stamp::Text(time),
+    }
+}
+
 /// Gives `take` what an event asks, by its `action`, its `flags` and the `rest` of its words.
 pub(super) fn give(
     action: &[u8],
@@ -97,7 +109,7 @@ impl Blkparse {
             );
             return GO_ON;
         }
-        let record = Record::new(line, [event[0], &[]], Stamp::Text(event[3]));
+        let record = Record::new(line, [event[0], &[]], stamp(event[3]));
         give(event[5], event[6], rest, record, events, take)
     }
 }

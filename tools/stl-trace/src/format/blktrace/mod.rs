@@ -9,7 +9,6 @@ mod record;
 use super::events::{Event, Events};
 use super::{Flow, Record};
 use crate::source::Source;
-use crate::time::Stamp;
 use anyhow::{ensure, Context, Result};
 use record::Entry;
 use std::cmp::Reverse;
@@ -119,11 +118,7 @@ impl Blktrace {
             if device.0.replace(entry.device) != Some(entry.device) {
                 device.1 = format!("{},{}", entry.device >> 20, entry.device % (1 << 20));
             }
-            let record = Record::new(
-                cursor.line,
-                [device.1.as_bytes(), &[]],
-                Stamp::Count(entry.nanos),
-            );
+            let record = Record::new(cursor.line, [device.1.as_bytes(), &[]], entry.stamp());
             let extent = (entry.sector, entry.bytes.div_ceil(512));
             let flow = events.give(event, record, entry.rwbs(), extent, &mut take);
             if flow.with_context(|| self.position(cursor.line))?.is_break() {

@@ -6,6 +6,7 @@
 use crate::format::events::Event;
 use crate::format::rwbs::{Action, Rwbs};
 use crate::format::Stage;
+use crate::time::Stamp;
 use crate::Op;
 use anyhow::{bail, ensure, Context, Result};
 use std::io::{self, BufRead, Read};
@@ -86,6 +87,14 @@ impl Entry {
             device: number(device),
             action: number(action),
         }))
+    }
+
+    /// `blkparse -d` subtracts the time of the first event that it sees, which need not be the earliest.
+    pub(super) fn stamp(&self) -> Stamp<'static> {
+        match self.nanos >> 63 {
+            0 => Stamp::Count(self.nanos),
+            _ => Stamp::Wrapped,
+        }
     }
 
     fn is(&self, categories: u64) -> bool {

@@ -2,10 +2,8 @@
 
 //! One small trace, in every format and saved in many ways.
 
-use flate2::write::GzEncoder;
-use std::io::Write;
-use std::ops::ControlFlow;
-use stl_trace::{Format, Op, Options, Request, Trace, MAX_LINE_BYTES};
+use crate::{gzip, read, read_with, refused};
+use stl_trace::{Format, Op, Options, Request, MAX_LINE_BYTES};
 
 const EXPECTED: [Request; 2] = [
     Request::new(Op::Write, 70_000, 2),
@@ -26,52 +24,43 @@ CPU0 (8,16):
 const FIO2: &str = "fio version 2 iolog\n/dev/sdb add\n/dev/sdb open\n/dev/sdb write 35840000 1024\n/dev/sdb wait 100 0\n/dev/sdb read 40960000 4096\n/dev/sdb close\n";
 const FIO3: &str =
     "fio version 3 iolog\n1 f add\n2 f write 35840000 1024\n3 f read 40960000 4096\n";
-const TEXTS: [(Format, &str); 7] = [
+const ALIBABA: &str = "7,W,35840000,1024,1577808000000626\n7,R,40960000,4096,1577808000001626\n";
+const TENCENT: &str = "1538323199,70000,2,1,12\n1538323201,80000,8,0,12\n";
+const SYSTOR: &str = "Timestamp,Response,IOType,LUN,Offset,Size\n1455592568.25,0.0004,W,2,35840000,1024\n1455592568.75,,R,2,40960000,4096\n";
+const BLKREPLAY: &str = "   0.000000000 ;   70000 ;  2 ; W ; 0.0 ; 0.0\n   0.250000000 ;   80000 ;  8 ; RA ; 0.0 ; 0.0\n";
+const FIU: &str = "89968195792462 20782 gzip 70000 2 W 6 0 56f11b71\n89968195892462 311 Web Content 80000 8 R 6 0 0a2b6458\n";
+const BIOSNOOP: &str = "TIME(s)     COMM           PID     DISK      T SECTOR     BYTES  LAT(ms)
+0.000000    jbd2/sda1-8    301     sda       W 70000      1024      0.74
+0.125000    Web Content    4410    sda       R 80000      4096      8.01
+";
+const FTRACE: &str = "# tracer: nop
+   dd-700   [000] ..... 10.000001: block_rq_issue: 8,0 WS 1024 () 70000 + 2 be,0,4 [dd]
+   <idle>-0 [001] d.h1. 10.000050: block_rq_complete: 8,0 WS () 70000 + 2 be,0,4 [0]
+   Web Content-9 [000] ..... 10.500001: block_rq_issue: 8,0 RA 4096 () 80000 + 8 none,0,0 [Web Content]
+";
+/// The tables with no spaces in their fields come first.
+const TEXTS: [(Format, &str); 14] = [
     (Format::Msr, MSR),
     (Format::CloudPhysics, CLOUDPHYSICS),
     (Format::Spc, SPC),
     (Format::DiskSim, DISKSIM),
+    (Format::Alibaba, ALIBABA),
+    (Format::Tencent, TENCENT),
+    (Format::Systor, SYSTOR),
+    (Format::Blkreplay, BLKREPLAY),
+    (Format::Fiu, FIU),
+    (Format::Biosnoop, BIOSNOOP),
+    (Format::Ftrace, FTRACE),
     (Format::Blkparse, BLKPARSE),
     (Format::Fio, FIO2),
     (Format::Fio, FIO3),
 ];
 
-fn read_with(file: impl AsRef<[u8]>, options: &Options) -> Result<(Format, Vec<Request>), String> {
-    let mut saved = tempfile::NamedTempFile::new().unwrap();
-    saved.write_all(file.as_ref()).unwrap();
-    let trace = Trace::open(saved.path(), options).map_err(|error| format!("{error:#}"))?;
-    let mut requests = Vec::new();
-    trace
-        .each(|request| {
-            requests.push(request);
-            Ok(ControlFlow::Continue(()))
-        })
-        .unwrap();
-    assert_eq!(trace.requests(), requests.len() as u64);
-    assert_eq!(Some(trace.reach()), requests.iter().map(Request::end).max());
-    Ok((trace.format(), requests))
-}
-
-fn read(file: impl AsRef<[u8]>) -> Result<(Format, Vec<Request>), String> {
-    read_with(file, &Options::default())
-}
-
-#[track_caller]
-fn refused(file: impl AsRef<[u8]>, message: &str) {
-    let error = read(file).unwrap_err();
-    assert!(error.contains(message), "{error}");
-}
-
-fn gzip(bytes: impl AsRef<[u8]>) -> Vec<u8> {
-    let mut encoder = GzEncoder::new(Vec::new(), Default::default());
-    encoder.write_all(bytes.as_ref()).unwrap();
-    encoder.finish().unwrap()
-}
-
 fn utf16(text: &str, bytes: fn(u16) -> [u8; 2]) -> Vec<u8> {
     text.encode_utf16().flat_map(bytes).collect()
 }
 
+/// Each record's time is its sector.
 fn vscsi(version: u8, records: &[(u8, u32, u64)]) -> Vec<u8> {
     let record = |&(op, bytes, sector): &(u8, u32, u64)| {
         let (command, bytes, sector) = (
@@ -80,8 +69,17 @@ fn vscsi(version: u8, records: &[(u8, u32, u64)]) -> Vec<u8> {
             sector.to_le_bytes(),
         );
         match version {
-            1 => [&[9; 4][..], &bytes, &[1; 4], &command, &sector, &[7; 8]].concat(),
-            _ => [&command[..], &[9; 4], &bytes, &[1; 4], &sector, &[7; 16]].concat(),
+            1 => [&[9; 4][..], &bytes, &[1; 4], &command, &sector, &sector].concat(),
+            _ => [
+                &command[..],
+                &[9; 4],
+                &bytes,
+                &[1; 4],
+                &sector,
+                &sector,
+                &[7; 8],
+            ]
+            .concat(),
         }
     };
     records.iter().flat_map(record).collect()
@@ -121,9 +119,36 @@ fn every_format_reads_the_same_however_it_was_saved() {
 }
 
 #[test]
+fn each_format_s_times_are_in_its_own_unit() {
+    let nanos = [
+        44_300,
+        1_000_000_000,
+        26_214_000,
+        13_107_000,
+        1_000_000,
+        2_000_000_000,
+        500_000_000,
+        250_000_000,
+        100_000,
+        125_000_000,
+        500_000_000,
+        2_010_486,
+        100_000,
+        1_000,
+    ];
+    for ((_, text), nanos) in TEXTS.into_iter().zip(nanos) {
+        assert_eq!(crate::times(&crate::open(text)), [0, nanos], "{text}");
+    }
+    for version in [1, 2] {
+        let file = vscsi(version, &[(0x2a, 512, 7), (0x2a, 512, 10)]);
+        assert_eq!(crate::times(&crate::open(file)), [0, 3000]);
+    }
+}
+
+#[test]
 fn a_table_may_have_any_separator_quotes_and_empty_columns() {
-    for (format, text) in &TEXTS[..4] {
-        let commas = text.replace(' ', ",");
+    for (format, text) in &TEXTS[..7] {
+        let commas = text.replace(",,", ",0,").replace(' ', ",");
         let each_line = |edit: fn(&str) -> String| {
             commas
                 .lines()
