@@ -191,7 +191,10 @@ impl Trace {
         }
         if let names @ [_, ..] = &self.placement.left_out[..] {
             let names = names.join(" and ");
-            notes.push(format!("the requests to {names} are left out, as they may come again on a disk beneath; --device picks one"));
+            notes.push(format!(
+                "the requests to {names} are left out, as they may come again on a disk beneath; \
+                 --device picks one"
+            ));
         }
         if let skipped @ 1.. = self.skipped() {
             notes.push(format!(

@@ -108,6 +108,19 @@ fn an_iolog_has_whole_blocks() {
 }
 
 #[test]
+fn a_trace_in_doubtful_units_is_read_once_they_are_given() {
+    let bench = Bench::new();
+    bench.write("trace", "0.5 0 8192 4096 0\n");
+    bench.expect("iolog trace d", 2, "--units bytes");
+    bench.expect("iolog trace d --units bytes", 0, "d write 8192 4096");
+    bench.expect(
+        "replay trace disk --units bytes",
+        0,
+        "read as disksim (in bytes)",
+    );
+}
+
+#[test]
 fn a_device_is_compared_with_its_image_and_with_zeros_beyond_it() {
     let bench = Bench::new();
     bench.expect("compare disk image 0 8192", 0, "");

@@ -17,7 +17,8 @@ pub(crate) struct Flags {
     /// The one device of the trace to replay [default: all, end to end]
     #[arg(long)]
     device: Option<String>,
-    /// What a table's addresses and lengths count: bytes, sectors, or one for each, as in sectors,bytes [default: as is usual in its format]
+    /// What a table's addresses and lengths count: bytes, sectors, or one for each, as in
+    /// sectors,bytes [default: as is usual in its format]
     #[arg(long)]
     units: Option<Units>,
     /// What the trace's times count [default: as is usual in its format]

@@ -24,6 +24,15 @@ pub(super) fn is_device(word: &[u8]) -> bool {
         && parts.all(|it| !it.is_empty() && it.iter().all(u8::is_ascii_digit))
 }
 
+/// Whether a line has `SECTOR + LENGTH`, and so is an event, however damaged.
+pub(super) fn has_extent(line: &[u8]) -> bool {
+    let line = String::from_utf8_lossy(line);
+    let words = Vec::from_iter(line.split_whitespace().map(str::as_bytes));
+    words
+        .windows(3)
+        .any(|it| is_numeric(it[0]) && it[1] == b"+" && is_numeric(it[2]))
+}
+
 fn is_event(words: &[&[u8]]) -> bool {
     matches!(words, [device, numbers @ .., action, _] if words.len() == 7
         && is_device(device) && numbers.iter().all(|it| is_numeric(it)) && action[0].is_ascii_alphabetic())
@@ -103,7 +112,7 @@ impl Blkparse {
                 || first.get(..3).is_some_and(|it| is_one_of(it, &["cpu"]));
             let remark = line < self.first || *in_summary || is_one_of(first, &["input"]);
             ensure!(
-                remark && !is_device(first),
+                remark && !is_device(first) && !has_extent(text_of_line),
                 "it is {:?}; expected an event, as blkparse prints it by default",
                 text(text_of_line)
             );

@@ -33,6 +33,11 @@ impl Event {
     }
 }
 
+/// `MAJOR,MINOR`, from the kernel's number for a device.
+pub(super) fn device_name(number: u64) -> String {
+    format!("{},{}", number >> 20, number % (1 << 20))
+}
+
 /// The hash of a device's name.
 type Device = u64;
 /// A request's device, first sector and length.

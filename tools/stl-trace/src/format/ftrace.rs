@@ -7,8 +7,8 @@
 //! `SECTOR + LENGTH` on the event and the kernel. Other events and stack traces may come between.
 //! ftrace's `blk` tracer prints blkparse's events after the time, and is read too.
 
-use super::blkparse::{self, is_device};
-use super::events::{Event, Events};
+use super::blkparse::{self, has_extent, is_device};
+use super::events::{device_name, Event, Events};
 use super::rwbs::Rwbs;
 use super::weighing::Fit;
 use super::{Flow, Format, Record, Remarks, Sample, Says, Stage, GO_ON};
@@ -79,6 +79,30 @@ fn extent<'a>(mut words: impl Iterator<Item = &'a [u8]>) -> Result<(u64, u64)> {
     }
 }
 
+/// The device, flags and extent of an event that is printed as `dev=0x800000 sector=2048 ...`, as
+/// the tools do on request, and when they cannot parse the kernel's format.
+fn raw_fields(line: &[u8]) -> Result<(String, Rwbs, (u64, u64))> {
+    let field = |name: &str| {
+        let value =
+            words(line).find_map(|word| word.strip_prefix(name.as_bytes())?.strip_prefix(b"="));
+        value.with_context(|| format!("it has no {name}="))
+    };
+    let number = |name: &str| {
+        let value = field(name)?;
+        let digits = value
+            .strip_prefix(b"0x")
+            .and_then(|it| std::str::from_utf8(it).ok());
+        let hex = digits.and_then(|it| u64::from_str_radix(it, 16).ok());
+        hex.map_or_else(|| whole(name, value), Ok)
+    };
+    let extent = (number("sector")?, number("nr_sector")?);
+    Ok((
+        device_name(number("dev")?),
+        Rwbs::parse(field("rwbs")?)?,
+        extent,
+    ))
+}
+
 /// Whether it is a frame of a stack trace, from ftrace or from perf.
 fn is_frame(line: &[u8]) -> bool {
     words(line)
@@ -120,11 +144,16 @@ impl Ftrace {
         match kind {
             Line::Block(event) => {
                 let device = rest.next().unwrap_or_default();
-                ensure!(
-                    is_device(device),
-                    "the event begins with {:?}; expected MAJOR,MINOR, as it is printed by default",
-                    text(device)
-                );
+                if !is_device(device) {
+                    let (device, rwbs, extent) = raw_fields(text_of_line).with_context(|| {
+                        format!(
+                            "the event begins with {:?}; expected MAJOR,MINOR, or its raw fields",
+                            text(device)
+                        )
+                    })?;
+                    let record = Record::new(line, [device.as_bytes(), &[]], time);
+                    return events.give(event, record, rwbs, extent, take);
+                }
                 let rwbs = Rwbs::parse(rest.next().context("expected flags after the device")?)?;
                 events.give(event, record(device), rwbs, extent(rest)?, take)
             }
@@ -146,6 +175,11 @@ impl Ftrace {
             }
             Line::OtherEvent => GO_ON,
             Line::Unknown => {
+                ensure!(
+                    !has_extent(text_of_line),
+                    "it is {:?}; expected an event's name, such as block_rq_issue:",
+                    text(text_of_line)
+                );
                 let losses = ["[lost", "lost", "dropped]", "perf_record_lost"];
                 if words(text_of_line).any(|word| is_one_of(word, &losses)) {
                     remarks.losses += 1;

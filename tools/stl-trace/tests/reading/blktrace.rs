@@ -7,14 +7,14 @@ use std::fs;
 use tempfile::TempDir;
 
 // Events, with their categories.
-const QUEUE: u64 = 1 | 1 << 20;
-const MERGE: u64 = 2 | 1 << 20;
-const ISSUE: u64 = 7 | 1 << 22;
-const COMPLETE: u64 = 8 | 1 << 23;
-const INSERT: u64 = 12 | 1 << 20;
-const REMAP: u64 = 15 | 1 << 20;
+const QUEUE: u64 = 1 | (1 << 20);
+const MERGE: u64 = 2 | (1 << 20);
+const ISSUE: u64 = 7 | (1 << 22);
+const COMPLETE: u64 = 8 | (1 << 23);
+const INSERT: u64 = 12 | (1 << 20);
+const REMAP: u64 = 15 | (1 << 20);
 /// It has the number of [`QUEUE`].
-const CLOCK_NOTE: u64 = 1 | 1 << 26;
+const CLOCK_NOTE: u64 = 1 | (1 << 26);
 const CGROUP: u64 = 1 << 8;
 // Further categories.
 const READ: u64 = 1 << 16;
@@ -44,7 +44,7 @@ fn encode(version: u64, big_endian: bool, events: &[Event]) -> Vec<u8> {
             8 => [(700, 4), (action, 8)],
             _ => [(action, 4), (700, 4)],
         };
-        let tail = [(8 << 20 | 16, 4), (0, 4), (0, 2), (payload, 2)];
+        let tail = [((8 << 20) | 16, 4), (0, 4), (0, 2), (payload, 2)];
         for (value, size) in [&head[..], &middle, &tail].concat() {
             match big_endian {
                 true => file.extend(&value.to_be_bytes()[8 - size..]),

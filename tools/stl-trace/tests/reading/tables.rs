@@ -26,6 +26,9 @@ fn blkreplay_is_read_behind_a_licence_and_with_the_kernel_s_flags() {
         Format::Blkreplay,
         &[w(2048, 8), r(72, 8)],
     );
+    for saved in ["0.25\t2048\t8\tW\t0.0\t0.0\n", "0.25;2048;8;W;0.0;0.0;\n"] {
+        gives(saved, Format::Blkreplay, &[w(2048, 8)]);
+    }
     gives("0.25;2048;8;W\n", Format::Blkreplay, &[w(2048, 8)]);
     gives(
         &format!("{header}0.5 ; 2048 ; 1024 ; W ; 0.0 ; 0.0\n"),
@@ -71,6 +74,19 @@ fn the_published_headers_may_order_the_columns() {
 fn a_command_that_systor_never_saw_answered_is_left_out() {
     let trace = open("1.5,,,0,512,512\n1.6,0.1,W,0,36864,4096\n1.7,,,0,512,512\n");
     assert_eq!((requests(&trace), trace.skipped()), (vec![w(72, 8)], 2));
+}
+
+#[test]
+fn a_damaged_number_is_no_further_device() {
+    let rows = "3,W,512,512,1\n".repeat(2);
+    refused(
+        format!("#N/A,W,512,512,1\n{rows}"),
+        "line 1: the device is \"#N/A\"",
+    );
+    refused(
+        format!("{rows},W,512,512,1\n"),
+        "line 3: the device is \"\"",
+    );
 }
 
 #[test]

@@ -7,10 +7,7 @@ use stl_trace::TimeUnit;
 
 /// DiskSim's columns, with these milliseconds.
 fn at(times: &[&str]) -> String {
-    times
-        .iter()
-        .map(|time| format!("{time};0;72;8;0\n"))
-        .collect()
+    String::from_iter(times.iter().map(|time| format!("{time};0;72;8;0\n")))
 }
 
 #[track_caller]

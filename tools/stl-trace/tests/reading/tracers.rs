@@ -19,6 +19,8 @@ fn an_event_is_found_behind_any_tool_s_context() {
         ("Web Content 700/701 [000] T: block:block_rq_issue: 8,0 W 4096 () 72 + 8 be,0,4 [Web Content]", true),
         ("dd 700 T:     1 block:block_rq_issue: 8,0 W 4096 () 72 + 8 [dd]", true),
         ("dd-700 [000] ..... T:   8,0    Q   W 72 + 8 [dd]", true),
+        ("dd-700 [000] T: block_rq_issue: dev=8388608 sector=72 nr_sector=8 rwbs=W comm=dd", true),
+        ("dd-7 [0] T: block_rq_issue: [FAILED] dev=0x800000 sector=0x48 nr_sector=0x8 rwbs=W", true),
         ("block_rq_issue: 8,0 W 4096 () 72 + 8 [dd]", false),
     ] {
         let file = ["4.250000", "4.750000"].map(|time| line.replace('T', time) + "\n").concat();
@@ -98,7 +100,7 @@ fn a_request_counts_once_whichever_events_were_on() {
     for enabled in 1..16 {
         let names = ["bio_queue", "rq_insert", "rq_issue", "rq_complete"];
         let is_on = |event: &&str| {
-            (0..4).any(|bit| enabled >> bit & 1 == 1 && event.starts_with(names[bit]))
+            (0..4).any(|bit| (enabled >> bit) & 1 == 1 && event.starts_with(names[bit]))
         };
         let file = ftrace(&Vec::from_iter(life.into_iter().filter(is_on)));
         gives(&file, Format::Ftrace, &[FLUSH, fua(72, 8)]);
@@ -187,6 +189,15 @@ fn a_damaged_event_is_refused() {
     refused(
         "dd-7 [0] 1.5: block_rq_issue: 8,0 W 65536 () 72 + 1",
         "line 1: expected SECTOR",
+    );
+    let damaged = "0 WS 72 + 8 [dd]\n";
+    refused(
+        format!("{damaged}{}", ftrace(&["rq_issue: 8,0 W 0 () 8 + 8"])),
+        "line 1: it is",
+    );
+    refused(
+        format!("{damaged}8,0 0 1 0.1 7 Q W 8 + 8 [dd]\n"),
+        "line 1: it is",
     );
     refused(b"PERFILE2\0\0", "perf script");
     refused(b"\x17\x08\x44tracing6\0", "trace-cmd report");

@@ -6,7 +6,7 @@
 mod files;
 mod record;
 
-use super::events::{Event, Events};
+use super::events::{device_name, Event, Events};
 use super::{Flow, Record};
 use crate::source::Source;
 use anyhow::{ensure, Context, Result};
@@ -116,7 +116,7 @@ impl Blktrace {
                 .take()
                 .expect("a file in the heap is at an event");
             if device.0.replace(entry.device) != Some(entry.device) {
-                device.1 = format!("{},{}", entry.device >> 20, entry.device % (1 << 20));
+                device.1 = device_name(entry.device);
             }
             let record = Record::new(cursor.line, [device.1.as_bytes(), &[]], entry.stamp());
             let extent = (entry.sector, entry.bytes.div_ceil(512));

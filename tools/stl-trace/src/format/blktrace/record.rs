@@ -69,7 +69,7 @@ impl Entry {
         };
         file.read_exact(&mut record[4..size]).context(CUT)?;
         let number = |at: std::ops::Range<usize>| {
-            let append = |value: u64, &byte: &u8| value << 8 | u64::from(byte);
+            let append = |value: u64, &byte: &u8| (value << 8) | u64::from(byte);
             match big {
                 true => record[at].iter().fold(0, append),
                 false => record[at].iter().rev().fold(0, append),

@@ -75,21 +75,29 @@ impl Table {
             first: u64::MAX,
             headings: Vec::new(),
             headed_units: [None; 2],
+            numbered: [false; 2],
             given_units: options.units,
         };
         let (mut splitter, mut possible, mut typical) = (table.splitter(), 0, 0);
-        for (number, line) in sample {
+        let mut numbered = [0; 2];
+        for (line_number, line) in sample {
             let fields = splitter.split(line);
             let fields = fields.as_slice();
             let likeness = table.likeness(fields, options.format.is_some());
             possible += usize::from(likeness >= Likeness::Possible);
             typical += usize::from(likeness == Likeness::Typical);
+            if let Some(Ok(row)) = (likeness > Likeness::None).then(|| table.row(fields)) {
+                for (count, part) in numbered.iter_mut().zip(table.device(row)) {
+                    *count += usize::from(number(part).is_some());
+                }
+            }
             if likeness > Likeness::None || is_spoilt_row(fields) {
-                table.first = table.first.min(*number);
-            } else if *number < table.first {
-                table.take_heading(kind, *number, fields);
+                table.first = table.first.min(*line_number);
+            } else if *line_number < table.first {
+                table.take_heading(kind, *line_number, fields);
             }
         }
+        table.numbered = numbered.map(|count| 2 * count > possible);
         let fit = Fit {
             format: kind.format,
             first: table.first,
@@ -166,7 +174,11 @@ impl Table {
                 let likely = is_fraction || as_written || cells == 6 && !in_bytes;
                 (is_numeric(first) && likely, true)
             }
-            Format::Fiu => ([0, 1, 6, 7].iter().all(|&at| is_numeric(row.get(at))), true),
+            Format::Msr => (true, len.is_some_and(|it| it > 0)),
+            Format::Fiu => (
+                row.shift >= -1 && [0, 1, 6, 7].iter().all(|&at| is_numeric(row.get(at))),
+                true,
+            ),
             Format::Biosnoop => (
                 is_numeric(first) && is_numeric(row.get(2)) && !is_numeric(row.get(3)),
                 true,

@@ -30,6 +30,8 @@ pub(crate) struct Table {
     headings: Vec<Vec<Vec<u8>>>,
     /// What the header says that addresses and lengths count.
     headed_units: [Option<Unit>; 2],
+    /// Whether each part of a device's name is a number in most rows, and so must be in all.
+    numbered: [bool; 2],
     /// What the user says.
     given_units: Option<Units>,
 }
@@ -201,7 +203,11 @@ impl Table {
             .kind
             .time
             .map_or(Stamp::Absent, |(at, _)| Stamp::Text(row.get(at)));
-        let record = Record::new(line, self.device(row), time);
+        let device = self.device(row);
+        for (part, _) in device.iter().zip(self.numbered).filter(|it| it.1) {
+            whole("the device", part)?;
+        }
+        let record = Record::new(line, device, time);
         let Some((rwbs, (start, len))) = request else {
             return take(record);
         };
