@@ -3,8 +3,8 @@
 //! Something for each device of a trace, found by the device's name.
 
 use crate::format::Record;
-use std::cell::Cell;
 use std::collections::BTreeMap;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 /// A name in lower case, behind its length so that numbers sort as numbers do.
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
@@ -42,7 +42,7 @@ pub(crate) struct Devices<T> {
     spellings: Vec<[Vec<u8>; 2]>,
     pub(crate) entries: Vec<T>,
     /// Most records are of the same device as the last.
-    last: Cell<usize>,
+    last: AtomicUsize,
 }
 
 impl<T> Default for Devices<T> {
@@ -59,14 +59,16 @@ impl<T> Default for Devices<T> {
 impl<T> Devices<T> {
     /// The index of the entry for a record's device.
     pub(crate) fn find(&self, record: &Record<'_>) -> Option<usize> {
+        let mut index = self.last.load(Relaxed);
         if self
             .spellings
-            .get(self.last.get())
+            .get(index)
             .is_none_or(|last| *last != record.device)
         {
-            self.last.set(*self.names.get(&Name::of(record))?);
+            index = *self.names.get(&Name::of(record))?;
+            self.last.store(index, Relaxed);
         }
-        Some(self.last.get())
+        Some(index)
     }
 
     pub(crate) fn add(&mut self, record: &Record<'_>, entry: T) -> usize {

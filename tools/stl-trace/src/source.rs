@@ -8,8 +8,8 @@ use encoding_rs::{UTF_16BE, UTF_16LE};
 use encoding_rs_io::DecodeReaderBytesBuilder;
 use flate2::read::MultiGzDecoder;
 use std::fs::File;
-use std::io::{self, Read, Seek};
-use std::os::unix::fs::FileTypeExt;
+use std::io::{self, Read};
+use std::os::unix::fs::{FileExt, FileTypeExt};
 use std::path::Path;
 
 const HEAD_BYTES: u64 = 4096;
@@ -36,6 +36,20 @@ pub(crate) struct Source {
     gzipped: bool,
     /// The first bytes, unpacked.
     pub(crate) head: Vec<u8>,
+}
+
+/// One reading of a file. It keeps its own place, so several may go on at once.
+struct Pass<'a> {
+    file: &'a File,
+    at: u64,
+}
+
+impl Read for Pass<'_> {
+    fn read(&mut self, into: &mut [u8]) -> io::Result<usize> {
+        let len = self.file.read_at(into, self.at)?;
+        self.at += len as u64;
+        Ok(len)
+    }
 }
 
 impl Source {
@@ -71,16 +85,19 @@ impl Source {
 
     fn read_head(&self) -> io::Result<Vec<u8>> {
         let mut head = Vec::new();
-        self.bytes()?.take(HEAD_BYTES).read_to_end(&mut head)?;
+        self.bytes().take(HEAD_BYTES).read_to_end(&mut head)?;
         Ok(head)
     }
 
-    pub(crate) fn bytes(&self) -> io::Result<Box<dyn Read + '_>> {
-        (&self.file).rewind()?;
-        Ok(match self.gzipped {
-            true => Box::new(MultiGzDecoder::new(&self.file)),
-            false => Box::new(&self.file),
-        })
+    pub(crate) fn bytes(&self) -> Box<dyn Read + '_> {
+        let bytes = Pass {
+            file: &self.file,
+            at: 0,
+        };
+        match self.gzipped {
+            true => Box::new(MultiGzDecoder::new(bytes)),
+            false => Box::new(bytes),
+        }
     }
 
     /// What it is instead of a trace, if that can be told.
@@ -106,7 +123,7 @@ impl Source {
             .utf8_passthru(true)
             .strip_bom(true);
         Ok(Lines {
-            text: Box::new(builder.build(self.bytes()?)),
+            text: Box::new(builder.build(self.bytes())),
             buffer: Vec::with_capacity(BUFFER_BYTES + MAX_LINE_BYTES),
             at: 0,
             number: 0,

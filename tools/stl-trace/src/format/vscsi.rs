@@ -57,7 +57,7 @@ impl Version {
         source: &Source,
         mut take: impl FnMut(Record<'_>) -> Flow,
     ) -> Result<()> {
-        let (mut file, mut record) = (BufReader::new(source.bytes()?), vec![0; self.size]);
+        let (mut file, mut record) = (BufReader::new(source.bytes()), vec![0; self.size]);
         for number in 1.. {
             let mut read = || {
                 if file

@@ -101,7 +101,7 @@ impl Blktrace {
         for (file, (_, source)) in (0..).zip(&self.files) {
             let Some(source) = source else { continue };
             let mut cursor = Cursor {
-                bytes: BufReader::new(source.bytes()?),
+                bytes: BufReader::new(source.bytes()),
                 line: file << NUMBER_BITS,
                 next: None,
             };
