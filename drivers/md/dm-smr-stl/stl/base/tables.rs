@@ -5,6 +5,7 @@
 use super::memory::{Memory, NoMemory};
 use super::units::Id;
 use core::marker::PhantomData;
+use core::mem::{replace, take};
 use core::ops::Range;
 
 /// An `Option<I>` in four bytes, which are zeros for `None`.
@@ -138,15 +139,14 @@ impl<M: Memory, I: Id> Set<M, I> {
         next_bit(self.words.get(self.summary..)?, position)
     }
 
-    fn edit_word(&mut self, position: usize, edit: impl FnOnce(u64) -> u64) {
+    /// `edit` returns how many members the word has gained.
+    fn edit_word(&mut self, position: usize, edit: impl FnOnce(&mut u64) -> i32) {
         let Some((words, summary)) = self.words.split_at_mut_checked(self.summary) else {
             return;
         };
         if let (Some(word), Some(used)) = (words.get_mut(position), summary.get_mut(position / 64))
         {
-            let others = self.count.wrapping_sub(word.count_ones());
-            *word = edit(*word);
-            self.count = others.wrapping_add(word.count_ones());
+            self.count = self.count.wrapping_add_signed(edit(word));
             *used = if *word == 0 {
                 *used & !bit(position)
             } else {
@@ -161,12 +161,18 @@ impl<M: Memory, I: Id> Set<M, I> {
 
     #[inline(never)]
     pub(crate) fn insert(&mut self, id: I) {
-        self.edit_word(id.index() / 64, |word| word | bit(id.index()));
+        self.edit_word(id.index() / 64, |word| {
+            let old = replace(word, *word | bit(id.index()));
+            i32::from(old != *word)
+        });
     }
 
     #[inline(never)]
     pub(crate) fn remove(&mut self, id: I) {
-        self.edit_word(id.index() / 64, |word| word & !bit(id.index()));
+        self.edit_word(id.index() / 64, |word| {
+            let old = replace(word, *word & !bit(id.index()));
+            i32::from(old != *word).wrapping_neg()
+        });
     }
 
     pub(crate) fn put(&mut self, id: I, member: bool) {
@@ -181,7 +187,7 @@ impl<M: Memory, I: Id> Set<M, I> {
     pub(crate) fn clear(&mut self) {
         let mut from = 0;
         while let Some(position) = (!self.is_empty()).then(|| self.next_word(from)).flatten() {
-            self.edit_word(position, |_| 0);
+            self.edit_word(position, |word| members(take(word)).wrapping_neg());
             from = position;
         }
     }
@@ -191,7 +197,10 @@ impl<M: Memory, I: Id> Set<M, I> {
     pub(crate) fn extend(&mut self, other: &Self) {
         let mut from = 0;
         while let Some(position) = other.next_word(from) {
-            self.edit_word(position, |word| word | other.word(position));
+            self.edit_word(position, |word| {
+                let old = replace(word, *word | other.word(position));
+                members(*word ^ old)
+            });
             from = position.saturating_add(1);
         }
     }
@@ -232,6 +241,10 @@ impl<M: Memory, I: Id> Set<M, I> {
 /// The number after `id`.
 pub(crate) fn successor<I: Id>(id: I) -> I {
     I::from_index(id.index().saturating_add(1))
+}
+
+fn members(word: u64) -> i32 {
+    word.count_ones() as i32
 }
 
 fn bit(index: usize) -> u64 {

@@ -2,7 +2,8 @@
 
 //! Lengths, addresses and numbers, each a type of its own.
 //!
-//! Arithmetic on them saturates, so that no number read from a disk can overflow.
+//! Arithmetic on them saturates, so that no number read from a disk can overflow. It is marked
+//! `inline` for user space, where the engine is compiled in the crate that hosts it.
 
 use core::fmt;
 use core::ops::{Add, AddAssign, Sub};
@@ -31,46 +32,55 @@ impl Sectors {
     }
 
     /// The whole sectors in `bytes`.
+    #[inline]
     pub const fn from_bytes(bytes: u64) -> Self {
         Self(bytes >> SECTOR_SHIFT)
     }
 
     /// The length in bytes.
+    #[inline]
     pub const fn bytes(self) -> u64 {
         self.0.saturating_mul(1 << SECTOR_SHIFT)
     }
 
     /// The length in bytes, of something that lies in memory.
+    #[inline]
     pub const fn size(self) -> usize {
         self.bytes() as usize
     }
 
     /// Whether there are none.
+    #[inline]
     pub const fn is_zero(self) -> bool {
         self.0 == 0
     }
 
     /// `count` times this length.
+    #[inline]
     pub const fn times(self, count: u64) -> Self {
         Self(self.0.saturating_mul(count))
     }
 
     /// How many whole `unit`s fit.
+    #[inline]
     pub fn count(self, unit: Self) -> u64 {
         self.0.checked_div(unit.0).unwrap_or(0)
     }
 
     /// What is left after the whole `unit`s.
+    #[inline]
     pub fn remainder(self, unit: Self) -> Self {
         Self(self.0.checked_rem(unit.0).unwrap_or(0))
     }
 
     /// The multiple of `unit` at or below.
+    #[inline]
     pub fn round_down(self, unit: Self) -> Self {
         self - self.remainder(unit)
     }
 
     /// The multiple of `unit` at or above.
+    #[inline]
     pub fn round_up(self, unit: Self) -> Self {
         (self + (unit - Self(1))).round_down(unit)
     }
@@ -79,6 +89,7 @@ impl Sectors {
 impl Sub for Sectors {
     type Output = Self;
 
+    #[inline]
     fn sub(self, other: Self) -> Self {
         Self(self.0.saturating_sub(other.0))
     }
@@ -101,12 +112,14 @@ macro_rules! add_sectors {
         impl Add<Sectors> for $name {
             type Output = Self;
 
+            #[inline]
             fn add(self, len: Sectors) -> Self {
                 Self(self.0.saturating_add(len.0))
             }
         }
 
         impl AddAssign<Sectors> for $name {
+            #[inline]
             fn add_assign(&mut self, len: Sectors) {
                 *self = *self + len;
             }
@@ -124,11 +137,13 @@ macro_rules! address {
 
         impl $name {
             /// The distance from sector 0.
+            #[inline]
             pub const fn offset(self) -> Sectors {
                 Sectors(self.0)
             }
 
             /// The distance to the next multiple of `unit` above.
+            #[inline]
             pub fn left_in(self, unit: Sectors) -> Sectors {
                 unit - self.offset().remainder(unit)
             }
@@ -137,6 +152,7 @@ macro_rules! address {
         impl Sub for $name {
             type Output = Sectors;
 
+            #[inline]
             fn sub(self, other: Self) -> Sectors {
                 Sectors(self.0.saturating_sub(other.0))
             }
@@ -167,6 +183,7 @@ impl DiskSector {
     pub const CACHE_DEV: Self = Self(1 << 62);
 
     /// The device, and the sector of it.
+    #[inline]
     pub fn locate(self) -> (Device, u64) {
         match self.0.checked_sub(Self::CACHE_DEV.0) {
             Some(sector) => (Device::Cache, sector),
@@ -186,33 +203,39 @@ pub struct Extent {
 
 impl Extent {
     /// The sectors from `start` up to `end`.
+    #[inline]
     pub fn between(start: HostSector, end: HostSector) -> Self {
         let len = end - start;
         Self { start, len }
     }
 
     /// The sector after the last.
+    #[inline]
     pub fn end(self) -> HostSector {
         self.start + self.len
     }
 
     /// Whether there are no sectors.
+    #[inline]
     pub fn is_empty(self) -> bool {
         self.len.is_zero()
     }
 
     /// The first `len` sectors, or all if there are fewer.
+    #[inline]
     pub fn first(self, len: Sectors) -> Self {
         let len = self.len.min(len);
         Self { len, ..self }
     }
 
     /// What follows the first `len` sectors.
+    #[inline]
     pub fn after(self, len: Sectors) -> Self {
         Self::between(self.start + len, self.end())
     }
 
     /// The part that lies in the same `unit` as the first sector.
+    #[inline]
     pub fn within(self, unit: Sectors) -> Self {
         self.first(self.start.left_in(unit))
     }
@@ -227,11 +250,13 @@ impl Extent {
     }
 
     /// Whether the two share a sector.
+    #[inline]
     pub fn overlaps(self, other: Self) -> bool {
         self.start < other.end() && other.start < self.end()
     }
 
     /// Whether every sector of `other` is in this.
+    #[inline]
     pub fn covers(self, other: Self) -> bool {
         self.start <= other.start && other.end() <= self.end()
     }
@@ -245,11 +270,13 @@ pub(crate) struct Span {
 }
 
 impl Span {
+    #[inline]
     pub(crate) fn between(start: Sectors, end: Sectors) -> Self {
         let len = end - start;
         Self { start, len }
     }
 
+    #[inline]
     pub(crate) fn end(self) -> Sectors {
         self.start + self.len
     }
