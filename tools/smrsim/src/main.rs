@@ -8,6 +8,8 @@ mod cli {
     #[cfg(any(feature = "replay", feature = "serve"))]
     mod geometry;
     #[cfg(feature = "replay")]
+    mod parallel;
+    #[cfg(feature = "replay")]
     pub(crate) mod plot;
     #[cfg(feature = "replay")]
     pub(crate) mod replay;

@@ -20,8 +20,12 @@ impl Desk {
     }
 
     fn run(&self, arguments: &str) -> Result<String, String> {
+        self.command("replay", arguments)
+    }
+
+    fn command(&self, name: &str, arguments: &str) -> Result<String, String> {
         let mut command = Command::new(env!("CARGO_BIN_EXE_smrsim"));
-        command.arg("replay").args(arguments.split_whitespace());
+        command.arg(name).args(arguments.split_whitespace());
         let output = command.current_dir(self.0.path()).output().unwrap();
         let text = |bytes| String::from_utf8(bytes).unwrap();
         output
@@ -177,9 +181,155 @@ fn mistakes_are_named() {
         ("trace --workload zipf", "cannot be used with"),
         ("--workload uniform --cache-size 5g", "too small"),
         ("--workload uniform --span 200g", "--span is"),
+        ("trace --timing fast", "possible values: simple, queued"),
+        ("trace --idle -1", "expected a number of seconds"),
+        ("trace --idle 1e30", "expected a number of seconds"),
+        ("trace -o cache_dev=/dev/sdc", "give --cache-dev SIZE"),
+        ("--workload uniform --timestamps", "cannot be used with"),
         ("--workload uniform --size 0", "do not fit"),
     ] {
         let error = desk.run(&format!("{arguments} {SMALL}")).unwrap_err();
         assert!(error.contains(message), "{arguments}: {error}");
     }
+}
+
+/// 200 appends of 4 KiB, `gap` seconds apart, as blkparse prints requests with these flags.
+fn appends(flags: &str, gap: f64) -> Desk {
+    let line = |index: u32| {
+        let (time, sector) = (f64::from(index) * gap, 1_000_000 + 8 * index);
+        format!("8,0 0 {index} {time:.9} 7 Q {flags} {sector} + 8 [app]\n")
+    };
+    Desk::with(&(0..200).map(line).collect::<String>())
+}
+
+#[test]
+fn the_output_names_the_model() {
+    let desk = appends("W", 1.0);
+    for (flag, model) in [("", "simple"), ("--timing queued", "queued")] {
+        let arguments = format!("trace {SMALL} {flag}");
+        assert_eq!(desk.json(&arguments)[0]["timing"], model);
+        assert!(desk.run(&arguments).unwrap().contains(model));
+    }
+}
+
+#[test]
+fn both_disks_are_timed_by_the_chosen_model() {
+    let reads = "uniform --reads 100 --requests 3000 --layout adaptive --depth 16";
+    let simple = &synthetic(reads)[0];
+    let queued = &synthetic(&format!("{reads} --timing queued"))[0];
+    for key in ["seconds", "conventional_seconds"] {
+        near(queued, key, number(simple, key) * 85.0 / 180.0, 0.1);
+    }
+}
+
+#[test]
+fn a_replay_lasts_until_the_write_cache_is_empty() {
+    let run = &appends("W", 1.0).json(&format!("trace {SMALL} --timing queued"))[0];
+    assert_eq!(run["conventional_latency_ms"]["max"], 0.0);
+    assert!((3.5e-3..0.02).contains(&number(run, "conventional_seconds")));
+    assert!(number(run, "seconds") > 3.5e-3);
+}
+
+#[test]
+fn flushes_and_fua_in_a_trace_cost_a_turn_each() {
+    for flags in ["FW", "WF"] {
+        let arguments = format!("trace {SMALL} --timing queued --layout adaptive,mucache");
+        for run in appends(flags, 1.0).json(&arguments) {
+            near(&run, "conventional_seconds", 200.0 * 8.33e-3, 0.02);
+            assert!(number(&run, "slowdown") > 0.95, "{flags}: {run}");
+        }
+    }
+}
+
+#[test]
+fn at_its_own_times_a_trace_leaves_the_disk_mostly_idle() {
+    for timing in ["simple", "queued"] {
+        let arguments = format!("trace {SMALL} --timestamps --timing {timing}");
+        let run = &appends("R", 0.5).json(&arguments)[0];
+        near(run, "seconds", 99.5, 1e-3);
+        near(run, "conventional_seconds", 99.5, 1e-3);
+        for key in ["busy", "conventional_busy"] {
+            near(run, key, (200.0 * 4096.0 / 233e6 + 8e-3) / 99.5, 0.6);
+        }
+        near(run, "latency_ms/p50", 0.017, 0.1);
+    }
+}
+
+#[test]
+fn a_request_that_finds_the_queue_full_counts_its_wait() {
+    let arguments = format!("trace {SMALL} --timestamps --timing queued --depth 1");
+    let run = &appends("WF", 1e-3).json(&arguments)[0];
+    near(
+        run,
+        "conventional_latency_ms/max",
+        200.0 * (8.35 - 1.0),
+        0.02,
+    );
+    near(run, "conventional_busy", 1.0, 1e-6);
+    assert!(number(run, "latency_ms/max") > 1400.0, "{run}");
+}
+
+#[test]
+fn a_rest_lets_the_engine_clean_and_is_counted_apart() {
+    let work = "uniform --size 64k --span 1g --requests 16000 --read-back 1g --timing queued \
+                --layout eregion";
+    let hurried = &synthetic(work)[0];
+    let rested = &synthetic(&format!("{work} --idle 600"))[0];
+    for key in ["seconds", "disk_written_bytes", "background_written_bytes"] {
+        assert_eq!(hurried[key], rested[key]);
+    }
+    assert!(hurried["idle"].is_null());
+    assert_eq!(rested["idle"]["seconds"], 600.0);
+    assert!(
+        number(rested, "idle/written_bytes") >= 256.0 * 1048576.0,
+        "{rested}"
+    );
+    assert!(number(rested, "idle/busy_seconds") <= number(rested, "idle/quiet_after_seconds"));
+    assert!(
+        number(rested, "idle/quiet_after_seconds") < 100.0,
+        "{rested}"
+    );
+    assert!(number(rested, "read_back_ratio") > number(hurried, "read_back_ratio"));
+}
+
+#[test]
+fn what_cleaning_moves_is_counted_apart() {
+    let work = "uniform --size 1m --layout adaptive --timing queued --no-drain";
+    let fresh = &synthetic(&format!("{work} --requests 100"))[0];
+    assert_eq!(fresh["background_written_bytes"], 0);
+    assert!(fresh["slowdown_drained"].is_null());
+
+    let aged = &synthetic(&format!("{work} --steady-state"))[0];
+    assert!((10.0..10.5).contains(&number(aged, "turnovers")), "{aged}");
+    assert_eq!(aged["background_read_bytes"], aged["disk_read_bytes"]);
+    let own = number(aged, "disk_written_bytes") - number(aged, "background_written_bytes");
+    near(aged, "host_written_bytes", own, 0.05);
+}
+
+#[test]
+fn with_a_cache_device_small_writes_leave_the_disk_alone() {
+    let run =
+        &synthetic("uniform --requests 2000 --layout adaptive --timing queued --cache-dev 8g")[0];
+    assert_eq!(run["disk_written_bytes"], 0);
+    assert!(number(run, "cache_dev_written_bytes") >= 2000.0 * 4096.0);
+    assert!(number(run, "seconds") > 2000.0 * 20e-6 && number(run, "slowdown") < 0.05);
+}
+
+#[test]
+fn threads_change_nothing() {
+    let desk = appends("W", 1.0);
+    let arguments = format!("trace {SMALL} --layout adaptive,mucache,eregion --unit 64k,1m");
+    let [one, many] = [1, 6].map(|count| desk.json(&format!("{arguments} --threads {count}")));
+    assert!(one.len() == 6 && one == many);
+}
+
+#[test]
+fn a_trace_can_be_timed_on_the_drive_alone() {
+    let desk = appends("WF", 1.0);
+    let said = desk.command("time", "trace --timing queued").unwrap();
+    let cost: Value = serde_json::from_str(&said).unwrap();
+    near(&cost, "seconds", 200.0 * 8.33e-3, 0.02);
+    assert_eq!(cost["disk_written_bytes"], 200 * 4096);
+    let error = desk.command("time", "trace --conventional 0 --sequential 1");
+    assert!(error.unwrap_err().contains("choose a larger drive"));
 }

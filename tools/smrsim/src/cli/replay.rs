@@ -3,6 +3,7 @@
 //! `smrsim replay`.
 
 use super::geometry::{parse_size, Geometry};
+use super::parallel::in_parallel;
 use super::{one_of, trace};
 use anyhow::{anyhow, bail, ensure, Context, Result};
 use clap::value_parser;
@@ -12,6 +13,7 @@ use smrsim::replay::{
 };
 use smrsim::timing::Model;
 use std::io::{self, IsTerminal, Write};
+use std::num::NonZero;
 use std::path::PathBuf;
 use std::process::ExitCode;
 use std::time::Duration;
@@ -73,6 +75,9 @@ pub(crate) struct Args {
     /// After that, time a sequential read of so much
     #[arg(long, value_name = "SIZE", value_parser = parse_size)]
     read_back: Option<u64>,
+    /// Save the time of cleaning everything at the end, and do without the figures "drained"
+    #[arg(long)]
+    no_drain: bool,
     /// How many requests are in flight, at most [default: 1, or 32 with --timestamps]
     #[arg(long, value_parser = value_parser!(u8).range(1..=MAX_DEPTH as i64))]
     depth: Option<u8>,
@@ -82,6 +87,9 @@ pub(crate) struct Args {
     /// Write a page of plots, with a sweep of mucache's bucket size
     #[arg(long, value_name = "FILE.html")]
     report: Option<PathBuf>,
+    /// How many runs go on at once [default: one for each CPU]
+    #[arg(long, value_name = "COUNT")]
+    threads: Option<NonZero<usize>>,
     /// Say on standard error how fast the replay itself was
     #[arg(long)]
     speed: bool,
@@ -274,14 +282,22 @@ impl Args {
             idle: self.idle.map(|it| it.as_nanos() as u64),
             steady: self.steady_state.then_some(turnovers),
             limit: self.requests.or(endless.then_some(USUAL_REQUESTS)),
+            drain: !self.no_drain,
             read_back: self.read_back.unwrap_or(0),
         };
         let mut done = Vec::new();
-        for config in configs {
-            let figures = self.measure(&replay, config)?;
-            self.print(&figures, done.is_empty())?;
-            done.push((config, figures));
-        }
+        let threads = self.threads.or(std::thread::available_parallelism().ok());
+        let measure = |&config: &Config| Ok((config, self.measure(&replay, config)?));
+        in_parallel(
+            &configs,
+            threads.map_or(1, NonZero::get),
+            measure,
+            |(config, figures)| {
+                self.print(&figures, done.is_empty())?;
+                done.push((config, figures));
+                Ok(())
+            },
+        )?;
         let Some(path) = &self.report else {
             return Ok(());
         };

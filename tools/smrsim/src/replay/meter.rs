@@ -159,7 +159,8 @@ impl Meter {
         };
         let idle = replay.idle.map(|time| Rest::take(rig, time)).transpose()?;
         let read_back_ratio = afterwards::read_back(replay, rig)?;
-        let (drain_time, drain_sectors) = afterwards::drain(rig)?;
+        let drain = replay.drain.then(|| afterwards::drain(rig)).transpose()?;
+        let read_back_drained = drain.map(|_| afterwards::read_back(replay, rig));
 
         let slowdown =
             |from: Moment| ratio(end.time - from.time, end.conventional - from.conventional);
@@ -183,9 +184,10 @@ impl Meter {
             timestamps: replay.timestamps,
             requests: end.requests,
             slowdown: slowdown(start),
-            slowdown_drained: ratio(time + drain_time, conventional),
+            slowdown_drained: drain.and_then(|(more, _)| ratio(time + more, conventional)),
             io_amplification: ratio(disk.sectors(), host.sectors()),
-            io_amplification_drained: ratio(disk.sectors() + drain_sectors, host.sectors()),
+            io_amplification_drained: drain
+                .and_then(|(_, more)| ratio(disk.sectors() + more, host.sectors())),
             write_overloading: ratio(overload, host.written.adjusted),
             cleaning_cycles: count(|it| it.cleaning_cycles),
             write_hit_ratio: ratio(count(|it| it.write_hits), count(|it| it.writes)),
@@ -215,7 +217,7 @@ impl Meter {
                 .and_then(|from| ratio(end.disk - from.disk, end.host - from.host)),
             idle,
             read_back_ratio,
-            read_back_ratio_drained: afterwards::read_back(replay, rig)?,
+            read_back_ratio_drained: read_back_drained.transpose()?.flatten(),
             written_before_background_bytes: self.before_background.map(bytes),
             written_before_cleaning_bytes: self.before_cleaning.map(bytes),
             memory_bytes: rig.machine.memory.get(),

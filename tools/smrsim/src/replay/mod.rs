@@ -114,6 +114,8 @@ pub struct Replay {
     pub idle: Option<u64>,
     /// How many sectors to read in order after that.
     pub read_back: u64,
+    /// Whether to clean everything at the end.
+    pub drain: bool,
 }
 
 struct Run<'a> {

@@ -3,8 +3,8 @@
 //! Goes through a trace again and again. One of moderate length is parsed only once.
 
 use anyhow::Result;
-use std::cell::OnceCell;
 use std::ops::ControlFlow;
+use std::sync::OnceLock;
 use std::time::Duration;
 use stl_trace::{Request, Trace};
 
@@ -15,13 +15,13 @@ const MOST_KEPT: u64 = 4_000_000;
 pub struct Passes {
     /// The file.
     pub trace: Trace,
-    kept: OnceCell<Vec<(Request, Duration)>>,
+    kept: OnceLock<Vec<(Request, Duration)>>,
 }
 
 impl Passes {
     /// Keeps nothing yet.
     pub fn new(trace: Trace) -> Self {
-        let kept = OnceCell::new();
+        let kept = OnceLock::new();
         Self { trace, kept }
     }
 

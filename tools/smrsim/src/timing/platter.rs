@@ -8,12 +8,12 @@
 
 use super::SECOND;
 use crate::drive::{Spec, Timing};
-use std::ops::Range;
 
-/// The start of a transfer.
+/// A sector, and when it passes the head.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Spot {
     pub(super) sector: u64,
+    passage: u64,
     angle: u64,
     /// When the drive is first ready to transfer there.
     ready: u64,
@@ -51,20 +51,18 @@ impl Platter {
             turn: nanoseconds(timing.turn),
             settle: nanoseconds(Timing::seek(size, 0)),
             head: 0,
-            track_end: 0,
+            track_end: timing.track(size, 0),
             reads_ahead: false,
         }
     }
 
-    fn passage(&self, sector: u64) -> u64 {
-        nanoseconds(self.timing.passage(self.size, sector))
-    }
-
-    /// The start of a read.
+    /// Where a transfer starts or ends.
     pub(super) fn spot(&self, sector: u64) -> Spot {
+        let passage = nanoseconds(self.timing.passage(self.size, sector));
         Spot {
             sector,
-            angle: self.passage(sector) % self.turn,
+            passage,
+            angle: passage % self.turn,
             ready: 0,
         }
     }
@@ -86,12 +84,11 @@ impl Platter {
         }
     }
 
-    /// Moves the head to the end of `sectors`. Returns how long they take to pass it.
-    pub(super) fn transfer(&mut self, sectors: &Range<u64>, is_read: bool) -> u64 {
-        self.place_head(sectors.end);
+    /// Moves the head on to `end`. Returns how long the sectors from `start` take to pass it.
+    pub(super) fn transfer(&mut self, start: Spot, end: Spot, is_read: bool) -> u64 {
+        self.place_head(end.sector);
         self.reads_ahead = is_read;
-        self.passage(sectors.end)
-            .saturating_sub(self.passage(sectors.start))
+        end.passage.saturating_sub(start.passage)
     }
 
     pub(super) fn place_head(&mut self, sector: u64) {

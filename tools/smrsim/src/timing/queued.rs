@@ -104,10 +104,8 @@ impl<T> Queued<T> {
         loop {
             if self.ended.is_empty() {
                 self.take_in();
-                self.fill_cache();
-            }
-            if self.ended.is_empty() {
                 self.follow_flushes();
+                self.fill_cache();
             }
             if let Some(tag) = self.ended.pop_front() {
                 self.held -= 1;
@@ -162,6 +160,7 @@ impl<T> Queued<T> {
             let (Access::Write(sectors) | Access::ForcedWrite(sectors)) = &what else {
                 let what = ();
                 self.next_flushes.push(Held { what, since, tag });
+                self.follow_flushes();
                 continue;
             };
             let spot = self.platter.spot_to_write(sectors.start, self.now);
@@ -177,13 +176,17 @@ impl<T> Queued<T> {
         }
     }
 
+    /// Ends the flushes that are owed nothing more, and begins the next.
     fn follow_flushes(&mut self) {
-        if self.flushing.is_empty() && !self.next_flushes.is_empty() {
+        loop {
+            if !self.flushing.is_empty() && !self.cache.owes() {
+                self.ended.extend(self.flushing.drain(..).map(|it| it.tag));
+            }
+            if !self.flushing.is_empty() || self.next_flushes.is_empty() {
+                return;
+            }
             self.flushing.append(&mut self.next_flushes);
             self.cache.owe_all();
-        }
-        if !self.flushing.is_empty() && !self.cache.owes() {
-            self.ended.extend(self.flushing.drain(..).map(|it| it.tag));
         }
     }
 
@@ -225,14 +228,17 @@ impl<T> Queued<T> {
                 let Held { what, tag, .. } = self.direct.remove(place);
                 self.ending.push(tag);
                 match what {
-                    Direct::Read(spot, end) => self.platter.transfer(&(spot.sector..end), true),
+                    Direct::Read(spot, end) => {
+                        let end = self.platter.spot(end);
+                        self.platter.transfer(spot, end, true)
+                    }
                     Direct::Zone => ZONE_COMMAND.as_nanos() as u64,
                 }
             }
             Choice::WriteOut(place) => {
-                let piece = self.cache.begin_piece(&self.platter, place);
-                self.note_forced(&piece);
-                self.platter.transfer(&piece, false)
+                let [start, end] = self.cache.begin_piece(&self.platter, place);
+                self.note_forced(&(start.sector..end.sector));
+                self.platter.transfer(start, end, false)
             }
         };
         (self.free_at, self.working) = (self.now + reach + time, true);

@@ -133,21 +133,23 @@ impl WriteCache {
     }
 
     /// Starts to write out the first piece of the run at a place, until [`Self::end_piece`].
-    pub(super) fn begin_piece(&mut self, platter: &Platter, place: usize) -> Range<u64> {
+    /// Returns where it starts and ends.
+    pub(super) fn begin_piece(&mut self, platter: &Platter, place: usize) -> [Spot; 2] {
         let run = &mut self.runs[place];
         let sectors = run.spot.sector..run.end.min(run.spot.sector + PIECE);
+        let piece = [run.spot, platter.spot(sectors.end)];
         let (whole, owed) = (sectors.end == run.end, run.is_owed());
         if whole {
             self.runs.remove(place);
         } else {
-            run.spot = platter.spot(sectors.end);
+            run.spot = piece[1];
         }
         self.leaving = Some(Leaving {
-            sectors: sectors.clone(),
+            sectors,
             whole,
             owed,
         });
-        sectors
+        piece
     }
 
     pub(super) fn end_piece(&mut self) {

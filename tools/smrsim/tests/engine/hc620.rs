@@ -72,10 +72,15 @@ fn recovery_is_bounded(bucket: &str, promotion: &str) -> Test {
     bench.stop()?;
     let after_stop = timed_start(&mut bench)?;
     assert_eq!(bench.status().cache_used, cached);
-    println!("{bucket} {promotion}, {cached} buckets: {after_cut:?}, clean {after_stop:?}");
-    assert!(after_cut <= Duration::from_secs(10), "{after_cut:?}");
-    assert!(after_stop <= Duration::from_secs(2), "{after_stop:?}");
+    check_starts(&format!("mucache, {cached} buckets"), after_cut, after_stop);
     Ok(())
+}
+
+/// bench/starts reads what this prints.
+fn check_starts(what: &str, after_cut: Duration, after_stop: Duration) {
+    let (cut, clean) = (after_cut.as_secs_f64(), after_stop.as_secs_f64());
+    println!("{what}: {cut:.3} s, clean {clean:.3} s");
+    assert!(cut <= 10.0 && clean <= 2.0);
 }
 
 #[test]
@@ -117,9 +122,7 @@ fn recovery_with_rings_is_bounded(layout: &str, unit: &str) -> Test {
         bench.status().entries.map(|(used, _)| used.into()),
         Some(count)
     );
-    println!("{layout}, {count} extents: {after_cut:?}, clean {after_stop:?}");
-    assert!(after_cut <= Duration::from_secs(10), "{after_cut:?}");
-    assert!(after_stop <= Duration::from_secs(2), "{after_stop:?}");
+    check_starts(&format!("{layout}, {count} extents"), after_cut, after_stop);
     Ok(())
 }
 
