@@ -7,7 +7,7 @@ TEST_PROGS := checks.sh table.sh refusal.sh io.sh lifecycle.sh geometry.sh mucac
 	stacks.sh stacks_raid.sh cache_dev.sh \
 	smradm.sh smradm-fsck.sh \
 	serve.sh faults.sh power.sh formats.sh memory.sh shingles.sh \
-	layouts.sh alignment.sh resume.sh queueing.sh sleep.sh paths.sh field.sh manual.sh
+	layouts.sh alignment.sh resume.sh queueing.sh sleep.sh paths.sh field.sh manual.sh record.sh
 # It needs the debug kernel.
 TEST_PROGS_EXTENDED := allocations.sh
 TEST_FILES := lib.sh lib settings
@@ -16,7 +16,8 @@ KSELFTEST ?= /opt/kernel/source/tools/testing/selftests
 -include $(KSELFTEST)/lib.mk
 
 # These are of one layout, or of none.
-PARTICULAR := checks.sh serve.sh mucache.sh rings.sh adaptive.sh shingles.sh layouts.sh cache_dev.sh formats.sh manual.sh
+PARTICULAR := checks.sh serve.sh mucache.sh rings.sh adaptive.sh shingles.sh layouts.sh cache_dev.sh formats.sh manual.sh \
+	record.sh
 # These take a zoned disk throughout.
 ZONED := alignment.sh streams.sh large.sh smradm.sh smradm-fsck.sh paths.sh field.sh
 
