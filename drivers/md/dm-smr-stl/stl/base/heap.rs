@@ -4,13 +4,17 @@
 
 /// Stores `new` at index `hole` of a heap, and sifts it down to where its key belongs.
 pub(crate) fn sift<T: Copy>(heap: &mut [T], mut hole: usize, new: T, key: &impl Fn(&T) -> u64) {
+    let wanted = key(&new);
     loop {
-        let left = hole.saturating_mul(2).saturating_add(1);
-        let greater = [left, left.saturating_add(1)]
-            .into_iter()
-            .filter_map(|at| Some((at, *heap.get(at)?)))
-            .max_by_key(|(_, child)| key(child))
-            .filter(|(_, child)| key(child) > key(&new));
+        let left = hole.wrapping_mul(2).wrapping_add(1);
+        let greater = match heap.get(left..) {
+            Some([one, other, ..]) if key(other) >= key(one) => {
+                Some((left.wrapping_add(1), *other))
+            }
+            Some([one, ..]) => Some((left, *one)),
+            _ => None,
+        };
+        let greater = greater.filter(|(_, child)| key(child) > wanted);
         if let Some(item) = heap.get_mut(hole) {
             *item = greater.map_or(new, |(_, child)| child);
         }

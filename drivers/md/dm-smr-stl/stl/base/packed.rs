@@ -5,6 +5,7 @@
 use super::memory::{Memory, NoMemory};
 use super::units::Id;
 use core::marker::PhantomData;
+use core::ops::Range;
 
 /// How many bits hold any number up to `most`.
 pub(crate) fn bits_for(most: u64) -> u32 {
@@ -78,6 +79,28 @@ impl<M: Memory, I: Id> Packed<M, I> {
             Some(pair.wrapping_shr(shift) as u64 & field.mask())
         });
         found.unwrap_or(0)
+    }
+
+    /// Takes rows from the start of `rows` until one has this value in a field, and returns that.
+    /// It serves passes over a whole table, so it works out where each row lies from the last.
+    #[inline(never)]
+    pub(crate) fn find(&self, rows: &mut Range<usize>, field: Field, value: u64) -> Option<I> {
+        let (words, mask, step) = (&*self.words, field.mask(), self.row_bits);
+        let end = rows.end.min(self.rows);
+        let mut bit = rows
+            .start
+            .wrapping_mul(step)
+            .wrapping_add(field.at as usize);
+        for row in rows.start..end {
+            let pair = join(*words.get(bit / 64..)?.first_chunk()?);
+            if pair.wrapping_shr(bit as u32 % 64) as u64 & mask == value {
+                rows.start = row.wrapping_add(1);
+                return Some(I::from_index(row));
+            }
+            bit = bit.wrapping_add(step);
+        }
+        rows.start = end;
+        None
     }
 
     /// Drops the bits of the value that the field has no room for.

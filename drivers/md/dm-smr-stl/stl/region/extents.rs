@@ -196,9 +196,12 @@ impl<M: Memory> ExtentMap<M> {
             .live
             .next(EntryId(ids.start))
             .is_some_and(|id| id.0 < ids.end);
-        let ids = if any { ids } else { 0..0 };
-        ids.map(EntryId)
-            .filter(move |&id| self.segment(id) == segment && self.live.contains(id))
+        let mut rows = ids.start as usize..if any { ids.end as usize } else { 0 };
+        let next = move || {
+            self.nodes
+                .find(&mut rows, self.fields.segment, segment.0.into())
+        };
+        core::iter::from_fn(next).filter(|&id| self.live.contains(id))
     }
 
     /// Sets an entry's value, and leaves the trees as they are. Returns whether the map can hold
