@@ -19,9 +19,10 @@
 #   make test-kernels        the selftests on each kernel series in KERNELS
 #   make test-release [STAGES=] the pages' commands in a clean Debian 13, then those two
 #   make papers              the papers' experiments, on the drive model
-#   make bench [TRACE=FILE]  the layouts beside dm-zoned and a conventional disk;
-#                            WORKS= and SUBJECTS= choose among them
-#   make bench-model [TRACE=] the layouts in modelled time
+#   make bench [TRACE=FILE]  the layouts beside dm-zoned, btrfs, f2fs and a conventional
+#                            disk; WORKS= and SUBJECTS= choose among them
+#   make bench-model [TRACE=] the layouts in modelled time; WORKS= chooses
+#   make figures TRACE=FILES run both, and put their tables and plots in performance.rst
 #   make lint                the linters alone
 #   make replay TRACE=FILE   replay a block trace and print what the cache did
 
@@ -69,12 +70,15 @@ mutants:
 	@scripts/setup
 	@scripts/in-root tools/smrsim/mutants/run
 
-.PHONY: bench bench-model papers test-layouts
+.PHONY: bench bench-model figures papers test-layouts
 bench:
 	@TRACE="$(TRACE)" $(if $(SUBJECTS),STL_TARGETS="$(SUBJECTS)") bench/run $(WORKS) </dev/null
 
 bench-model:
-	@bench/model $(TRACE) </dev/null
+	@STL_WORKS="$(WORKS)" bench/model $(TRACE) </dev/null
+
+figures:
+	@bench/figures $(TRACE) </dev/null
 
 papers:
 	@scripts/setup

@@ -1,0 +1,144 @@
+# SPDX-License-Identifier: GPL-2.0
+# shellcheck shell=bash
+#
+# The replays behind each modelled table. A work names its cells, and bench/model runs them.
+
+MODEL_WORKS=(traces timestamps steady steady_16g sizes sequential read_back waits)
+LAYOUTS=(adaptive mucache eregion sblock)
+LONGEST='.latency_ms.max / 1000'
+GIB=1073741824
+
+model_traces() {
+	local trace layout
+	for trace in "${TRACES[@]}"; do
+		for layout in "${LAYOUTS[@]}"; do
+			cell traces "${trace##*/}" "$layout" .slowdown "$trace" --layout "$layout" --timing queued
+			cell traces-32 "${trace##*/}" "$layout" .slowdown "$trace" --layout "$layout" --timing queued --depth 32
+			cell traces-simple "${trace##*/}" "$layout" .slowdown "$trace" --layout "$layout"
+		done
+	done
+}
+
+model_timestamps() {
+	local trace run
+	for trace in "${TRACES[@]}"; do
+		run=("$trace" --layout adaptive --timing queued --timestamps)
+		cell timestamps "${trace##*/}" 'busy, %' '.busy * 100' "${run[@]}"
+		cell timestamps "${trace##*/}" 'conventional, %' '.conventional_busy * 100' "${run[@]}"
+		cell timestamps "${trace##*/}" 'p99, ms' '.latency_ms.p99 | round' "${run[@]}"
+		cell timestamps "${trace##*/}" 'conventional, ms' '.conventional_latency_ms.p99 | round' "${run[@]}"
+	done
+}
+
+model_steady() {
+	local trace depth
+	for depth in 1 32; do
+		for trace in "${TRACES[@]}"; do
+			cell steady "${trace##*/}" "depth $depth" .steady_slowdown \
+				"$trace" --layout adaptive --timing queued --steady-state --depth $depth
+		done
+	done
+}
+
+model_steady_16g() {
+	local trace layout
+	for trace in "${TRACES[@]}"; do
+		for layout in "${LAYOUTS[@]}"; do
+			cell steady-16g "${trace##*/}" "$layout" .steady_slowdown \
+				"$trace" --layout "$layout" --timing queued --steady-state --depth 32 --cache-size 16g
+		done
+	done
+}
+
+# Usage: write_size ROW KIBIBYTES MAP_KIBIBYTES
+# The drive, its log, the map and the SSD are a fortieth of their real size.
+write_size() {
+	local uniform=(--workload uniform --size "$2k" --layout adaptive --timing queued --steady-state)
+	local small=("${uniform[@]}" --conventional 13 --sequential 1291 -o "map_size=$3k")
+	local rate=".steady_requests_per_second * $2 * 1024 / 1e6"
+	cell rates "$1" conventional '.host_written_bytes / .conventional_seconds / 1e6' "${small[@]}"
+	cell rates "$1" default "$rate" "${small[@]}"
+	cell rates "$1" 'log of 5%' "$rate" "${small[@]}" --cache-size 5%
+	cell rates "$1" 'SSD of 1 TB' "$rate" "${small[@]}" --cache-dev 23841m
+	cell sizes "$1" 'GiB before' ".written_before_background_bytes / $GIB" \
+		"${uniform[@]}" --turnovers 1 -o "map_size=$(($3 * 40))k"
+	cell sizes "$1" slowdown .steady_slowdown "${small[@]}"
+	cell sizes "$1" 'bytes moved' .steady_io_amplification "${small[@]}"
+	cell sizes "$1" 'longest, s' "$LONGEST" "${small[@]}"
+}
+
+# The default map of 14 TB has 95 MiB.
+model_sizes() {
+	local size map=2441
+	write_size '4 KiB, twice the map' 4 $((2 * map))
+	for size in 4 16 64 256; do
+		write_size "$size KiB" $size $map
+	done
+	for size in 1 4; do
+		write_size "$size MiB" $((size * 1024)) $map
+	done
+}
+
+# Each writes 300 GiB, which is over twice the log.
+model_sequential() {
+	local streams run
+	for streams in 1 16 20 32; do
+		run=(--workload sequential --streams "$streams" --depth 8 --requests 307200 --layout adaptive --timing queued)
+		cell sequential "$streams at once" slowdown .slowdown "${run[@]}"
+		cell sequential "$streams at once" 'bytes moved' .io_amplification "${run[@]}"
+		cell sequential "$streams at once" 'longest, s' "$LONGEST" "${run[@]}"
+	done
+}
+
+# A quarter of 4 GiB is written.
+model_read_back() {
+	local size run
+	for size in 4 16 256; do
+		run=(--workload uniform --size "${size}k" --span 4g --requests $((1048576 / size)) --read-back 4g
+			--layout adaptive --timing queued)
+		cell read-back "$size KiB" 'at once' .read_back_ratio "${run[@]}"
+		cell read-back "$size KiB" 'after 30 minutes idle' .read_back_ratio "${run[@]}" --idle 1800
+	done
+}
+
+model_waits() {
+	local size run=(--workload uniform --layout adaptive --timing queued --steady-state --turnovers 2)
+	for size in 4 16; do
+		cell waits "hc680 of 600 zones, 6 of them the log" "$size MiB" "$LONGEST" \
+			"${run[@]}" --drive hc680 --conventional 6 --sequential 594 --size "${size}m"
+		cell waits "st8000 of 932 zones, 2 of them the log" "$size MiB" "$LONGEST" \
+			"${run[@]}" --drive st8000 --conventional 2 --sequential 930 --size "${size}m"
+	done
+}
+
+# Usage: guard_row ROW REPLAY_ARGUMENTS EREGION_ARGUMENT...
+guard_row() {
+	local run=("$2" --layout vguard --cache-size 24g) peer=("$2" --layout eregion --steady-state "${@:3}")
+	cell vguard "$1" 'bands cleaned' .cleaning_cycles "${run[@]}"
+	cell vguard "$1" slowdown .slowdown "${run[@]}"
+	cell vguard "$1" '99.9%, ms' .latency_ms.p999 "${run[@]}"
+	cell vguard "$1" 'longest, ms' .latency_ms.max "${run[@]}"
+	cell vguard "$1" 'eregion, 99.9%' .latency_ms.p999 "${peer[@]}"
+	cell vguard "$1" 'eregion, longest' .latency_ms.max "${peer[@]}"
+}
+
+# Usage: ageing_column COLUMN REPLAY_ARGUMENT...
+ageing_column() {
+	local run=(--workload ageing --conventional 4 --sequential 369 --requests 900000 "${@:2}")
+	cell ageing 'GB written before cleaning' "$1" '.written_before_cleaning_bytes / 1e9' "${run[@]}"
+	cell ageing 'bytes moved for each' "$1" .io_amplification "${run[@]}"
+	cell ageing slowdown "$1" .slowdown "${run[@]}"
+	cell ageing 'longest request, ms' "$1" .latency_ms.max "${run[@]}"
+}
+
+# Those of papers.rst, which has the model simple.
+model_papers() {
+	local trace
+	for trace in "${TRACES[@]}"; do
+		guard_row "${trace##*/}" "$trace" --cache-size 16g
+	done
+	guard_row uniform '--workload uniform --span 500g' --cache-size 24g -o map_size=4m
+	ageing_column caveat --layout caveat -o did=3m
+	ageing_column strict-append --layout strict-append -o did=3m
+	ageing_column 'on zones' --layout strict-append
+}
