@@ -14,7 +14,7 @@ mount_target() {
 	local device=$DISK
 	case $TARGET in
 	btrfs) mkfs.btrfs --quiet --nodiscard "$DISK" >/dev/null ;;
-	f2fs) mkfs.f2fs -q -m -t 0 "$DISK" ;;
+	f2fs) mkfs.f2fs -m "$DISK" >mkfs.log || fail "$(<mkfs.log)" ;;
 	*)
 		start_target
 		mkfs.xfs -q -l size=128m "$VOLUME"

@@ -3,15 +3,15 @@
 #
 # The replays behind each modelled table. A work names its cells, and bench/model runs them.
 
-MODEL_WORKS=(traces timestamps steady steady_16g sizes sequential read_back waits)
-LAYOUTS=(adaptive mucache eregion sblock)
+MODEL_WORKS=(traces timestamps steady sizes sequential read_back waits)
+MODELLED=(adaptive mucache eregion sblock)
 LONGEST='.latency_ms.max / 1000'
 GIB=1073741824
 
 model_traces() {
 	local trace layout
 	for trace in "${TRACES[@]}"; do
-		for layout in "${LAYOUTS[@]}"; do
+		for layout in "${MODELLED[@]}"; do
 			cell traces "${trace##*/}" "$layout" .slowdown "$trace" --layout "$layout" --timing queued
 			cell traces-32 "${trace##*/}" "$layout" .slowdown "$trace" --layout "$layout" --timing queued --depth 32
 			cell traces-simple "${trace##*/}" "$layout" .slowdown "$trace" --layout "$layout"
@@ -31,45 +31,34 @@ model_timestamps() {
 }
 
 model_steady() {
-	local trace depth
-	for depth in 1 32; do
-		for trace in "${TRACES[@]}"; do
-			cell steady "${trace##*/}" "depth $depth" .steady_slowdown \
-				"$trace" --layout adaptive --timing queued --steady-state --depth $depth
-		done
-	done
-}
-
-model_steady_16g() {
-	local trace layout
+	local trace run
 	for trace in "${TRACES[@]}"; do
-		for layout in "${LAYOUTS[@]}"; do
-			cell steady-16g "${trace##*/}" "$layout" .steady_slowdown \
-				"$trace" --layout "$layout" --timing queued --steady-state --depth 32 --cache-size 16g
-		done
+		run=("$trace" --layout adaptive --timing queued --steady-state --depth 1)
+		cell steady "${trace##*/}" slowdown .steady_slowdown "${run[@]}"
+		cell steady "${trace##*/}" 'bytes moved' .steady_io_amplification "${run[@]}"
+		cell steady "${trace##*/}" 'longest, s' "$LONGEST" "${run[@]}"
 	done
 }
 
 # Usage: write_size ROW KIBIBYTES MAP_KIBIBYTES
 # The drive, its log, the map and the SSD are a fortieth of their real size.
 write_size() {
-	local uniform=(--workload uniform --size "$2k" --layout adaptive --timing queued --steady-state)
-	local small=("${uniform[@]}" --conventional 13 --sequential 1291 -o "map_size=$3k")
+	local small=(--workload uniform --size "$2k" --layout adaptive --timing queued --steady-state
+		--conventional 13 --sequential 1291 -o "map_size=$3k")
 	local rate=".steady_requests_per_second * $2 * 1024 / 1e6"
 	cell rates "$1" conventional '.host_written_bytes / .conventional_seconds / 1e6' "${small[@]}"
 	cell rates "$1" default "$rate" "${small[@]}"
 	cell rates "$1" 'log of 5%' "$rate" "${small[@]}" --cache-size 5%
 	cell rates "$1" 'SSD of 1 TB' "$rate" "${small[@]}" --cache-dev 23841m
-	cell sizes "$1" 'GiB before' ".written_before_background_bytes / $GIB" \
-		"${uniform[@]}" --turnovers 1 -o "map_size=$(($3 * 40))k"
+	cell sizes "$1" 'GiB before' "40 * .written_before_background_bytes / $GIB" "${small[@]}"
 	cell sizes "$1" slowdown .steady_slowdown "${small[@]}"
 	cell sizes "$1" 'bytes moved' .steady_io_amplification "${small[@]}"
 	cell sizes "$1" 'longest, s' "$LONGEST" "${small[@]}"
 }
 
-# The default map of 14 TB has 95 MiB.
+# That map has a fortieth of the entries of the default, which are wider.
 model_sizes() {
-	local size map=2441
+	local size map=2020
 	write_size '4 KiB, twice the map' 4 $((2 * map))
 	for size in 4 16 64 256; do
 		write_size "$size KiB" $size $map
@@ -111,6 +100,14 @@ model_waits() {
 	done
 }
 
+# Usage: paper_row TABLE ROW REPLAY_ARGUMENT...
+paper_row() {
+	local layout
+	for layout in "${MODELLED[@]}"; do
+		cell "$1" "$2" "$layout" .steady_slowdown "${@:3}" --layout "$layout" --steady-state --cache-size 16g
+	done
+}
+
 # Usage: guard_row ROW REPLAY_ARGUMENTS EREGION_ARGUMENT...
 guard_row() {
 	local run=("$2" --layout vguard --cache-size 24g) peer=("$2" --layout eregion --steady-state "${@:3}")
@@ -136,7 +133,11 @@ model_papers() {
 	local trace
 	for trace in "${TRACES[@]}"; do
 		guard_row "${trace##*/}" "$trace" --cache-size 16g
+		paper_row steady-16g "${trace##*/}" "$trace"
 	done
+	paper_row synthetic-16g sequential --workload sequential
+	paper_row synthetic-16g mixed --workload mixed
+	paper_row synthetic-16g 'Zipf over 1 MiB' --workload zipf --cluster 1m --span 512g
 	guard_row uniform '--workload uniform --span 500g' --cache-size 24g -o map_size=4m
 	ageing_column caveat --layout caveat -o did=3m
 	ageing_column strict-append --layout strict-append -o did=3m

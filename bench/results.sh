@@ -10,8 +10,9 @@ declare -A TITLES=(
 	[traces]="time over a conventional disk's, in one pass"
 	[traces-32]="the same at depth 32"
 	[traces-simple]="the same at depth 1 with the model simple"
-	[steady]="time over a conventional disk's, in the tenth turnover"
-	[steady-16g]="the same with a cache of 16 GiB, at depth 32"
+	[steady]="adaptive in the tenth turnover"
+	[steady-16g]="time over a conventional disk's, with a cache of 16 GiB"
+	[synthetic-16g]="the same for synthetic workloads"
 	[timestamps]="adaptive at each trace's own times"
 	[rates]="MB/s of uniform writes to a full volume, in the tenth turnover"
 	[sizes]="what those writes cost by default"
@@ -31,7 +32,7 @@ declare -A TITLES=(
 	[footprint]="a volume on 14 TB"
 	[starts]="modelled seconds to start"
 )
-PLOTTED=' traces steady rates files streams hits '
+PLOTTED=' traces rates files streams hits '
 
 # Usage: keep_tables DIRECTORY
 # Moves the tables that are there to RESULTS, prints them and plots them.
