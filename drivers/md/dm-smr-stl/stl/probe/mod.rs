@@ -13,7 +13,9 @@ pub use findings::Findings;
 pub use marks::{identify, identify_cache_dev};
 pub(crate) use survey::is_pool_zone;
 
-use crate::stl::base::{DiskSector, Error, NoMemory, PartnerError, Sectors, Uuid, ZoneId, BLOCK};
+use crate::stl::base::{
+    await_in_place, DiskSector, Error, NoMemory, PartnerError, Sectors, Uuid, ZoneId, BLOCK,
+};
 use crate::stl::config::Config;
 use crate::stl::format::superblock::{Superblock, UNFINISHED};
 use crate::stl::plan::{Plan, BLANK_AREA};
@@ -142,7 +144,11 @@ pub(crate) async fn examine<P: Platform>(
     writable: bool,
 ) -> Result<Found, Error> {
     let mut survey = Survey::take(platform, scratch).await?;
-    let found = marks::read_disk(platform, scratch, survey.shape.superblocks()).await?;
+    let found = await_in_place!(marks::read_disk(
+        platform,
+        scratch,
+        survey.shape.superblocks()
+    ))?;
     if let Some(&(ref superblock, [first, second])) =
         found.as_ref().filter(|(s, _)| s.revision != UNFINISHED)
     {
@@ -153,7 +159,7 @@ pub(crate) async fn examine<P: Platform>(
             (None, Some(_)) => return Err(PartnerError::Unexpected.into()),
             (Some(_), None) => return Err(PartnerError::Missing(superblock.uuid).into()),
             (Some(_), Some(size)) => {
-                marks::match_cache(platform, scratch, superblock, size).await?
+                await_in_place!(marks::match_cache(platform, scratch, superblock, size))?
             }
         };
         if survey.has_offline {

@@ -7,9 +7,7 @@ use super::head::Head;
 use super::rings::LogAddress;
 use super::shortlist::Candidate;
 use super::{with_region, HasRegion, Region};
-use crate::stl::base::{
-    successor, EntryId, Extent, HomeId, IoError, IoResult, NoMemory, RingId, Sectors,
-};
+use crate::stl::base::{successor, EntryId, Extent, HomeId, IoError, IoResult, NoMemory, RingId};
 use crate::stl::format::entry_list::{EntryList, MAX_EXTENTS};
 use crate::stl::plan::Plan;
 use crate::stl::platform::Platform;
