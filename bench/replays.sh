@@ -87,6 +87,7 @@ model_read_back() {
 			--layout adaptive --timing queued)
 		cell read-back "$size KiB" 'at once' .read_back_ratio "${run[@]}"
 		cell read-back "$size KiB" 'after 30 minutes idle' .read_back_ratio "${run[@]}" --idle 1800
+		cell read-back "$size KiB" 'busy, s' '.idle.busy_seconds | round' "${run[@]}" --idle 1800
 	done
 }
 

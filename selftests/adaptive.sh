@@ -71,6 +71,23 @@ test_a_sequential_reader_gets_fragments_from_memory() {
 	expect "sectors read where nothing is read ahead" "$COST" -eq $((ZONE - 2064))
 }
 
+test_idle_time_merges_a_fragmented_home_within_its_budget() {
+	null_disk
+	local at budget=$((3 * ZONE))
+	create_volume idle_budget $budget
+	put 0 $((2 * ZONE))
+	for at in 2901 2049 4000 3333 1001; do
+		put $at 9
+		put $((ZONE + at)) 9
+	done
+	put 501 9
+	expect_status map_used=11 idle_bytes=0 "idle_budget_bytes=$((budget * 512))"
+	pause 30
+	eventually expect_status map_used=5 cleaning_cycles=1 "idle_bytes=$((2 * ZONE * 512))" \
+		"idle_left_bytes=$((ZONE * 512))"
+	compare
+}
+
 test_scattered_writes_with_a_small_map() {
 	small_disk
 	create_volume cache_size 2m map_size 4k

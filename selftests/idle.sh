@@ -30,8 +30,9 @@ test_a_full_volume_makes_room_and_goes_quiet() {
 
 	eventually is_quiet
 	expect_status cleaning=0 "cache_used<=$((total - total / 4))"
-	# A log is cleaned a zone at a time, and this one has two.
-	[[ $LAYOUT == eregion ]] || expect_status "cache_used>=$((total / 4))"
+	# The log of eregion is cleaned a zone at a time, and this one has two. Idle work may
+	# empty that of adaptive.
+	[[ $LAYOUT == @(eregion|adaptive) ]] || expect_status "cache_used>=$((total / 4))"
 	run_fio --rw=randwrite --bs="$bs" --iodepth=8 --verify_only
 }
 

@@ -4,7 +4,7 @@
 # Tells whether the volumes leave their disks and the processor in peace.
 
 TRACING=/sys/kernel/tracing
-# Longer than any delay after which the target has work to do.
+# Longer than any pause between two ticks of a target that still looks out for work.
 QUIET_SECONDS=8
 
 # Prints the clock ticks that kernel threads have used.

@@ -5,7 +5,7 @@
 use crate::status_line::StatusLine;
 use std::collections::BTreeMap;
 
-const COUNTERS: [(&str, &str); 17] = [
+const COUNTERS: [(&str, &str); 18] = [
     ("cleaning_cycles", "Zones or S-blocks rewritten."),
     ("promotions", "Units brought into the cache."),
     ("appends", "Writes made straight at a write pointer."),
@@ -25,10 +25,11 @@ const COUNTERS: [(&str, &str); 17] = [
         "What cleaning moved within the log or the ring.",
     ),
     ("catch_up_bytes", "What was copied for streams to go on."),
+    ("idle_bytes", "What idle work read and wrote on the disk."),
     ("disk_errors", "Requests that the disk failed."),
 ];
 
-const GAUGES: [(&str, &str); 11] = [
+const GAUGES: [(&str, &str); 13] = [
     ("cache_used", "Units in the cache."),
     ("cache_total", "Units that the cache can hold."),
     ("cleaning", "1 while a zone is being rewritten."),
@@ -38,6 +39,8 @@ const GAUGES: [(&str, &str); 11] = [
     ("fronts", "Homes that a stream has partly overwritten."),
     ("map_used", "Extents in the map."),
     ("map_total", "Extents that the map can hold."),
+    ("idle_left_bytes", "What idle work may still move today."),
+    ("idle_budget_bytes", "What idle work may move in a day."),
     ("memory_bytes", "Kernel memory for tables and buffers."),
     ("devices_missing", "Devices that are gone, or have no size."),
 ];

@@ -298,6 +298,12 @@ impl Report {
         let now = ["idle", "busy"][usize::from(status.number("cleaning") > 0)];
         let cycles = count(status.number("cleaning_cycles"), "cycle");
         row("Cleaning", format!("{now}, {cycles} so far"));
+        if status.has("idle_bytes") {
+            let [moved, left, budget] = ["idle_bytes", "idle_left_bytes", "idle_budget_bytes"]
+                .map(|key| size(status.number(key)));
+            let work = format!("{moved} moved, {left} left of {budget} a day");
+            row("Idle work", work);
+        }
         row("Memory", size(status.number("memory_bytes")));
     }
 }

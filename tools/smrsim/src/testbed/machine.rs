@@ -116,6 +116,12 @@ impl Machine {
         Duration::from_micros(self.agenda.borrow().now)
     }
 
+    /// Moves the clock on. The machine must be [idle](Machine::is_idle).
+    pub fn sleep(&self, time: Duration) {
+        assert!(self.is_idle(), "something was to happen meanwhile");
+        self.agenda.borrow_mut().now += time.as_micros() as u64;
+    }
+
     /// How many steps it has taken.
     pub fn steps(&self) -> u64 {
         self.steps.get()

@@ -69,6 +69,8 @@ counts!(
     disk_faults,
     /// Times that a copy of the metadata was damaged.
     damages,
+    /// Times that the host came back during idle work.
+    idle_interruptions,
 );
 
 /// A run that failed.

@@ -208,6 +208,7 @@ impl Run {
     fn episode(&mut self, writable: bool) -> Result<bool, Halt> {
         match self.rng.u8(..32) {
             0..=1 => self.idle()?,
+            16..=19 if self.bench.status().idle_budget.is_some() => self.interrupt_idle_work()?,
             2..=3 => drop(self.bench.begin_drain()),
             4 => self.bench.volume().engine().cancel_drain(),
             5 if writable => self.drain()?,
@@ -261,6 +262,17 @@ impl Run {
         ensure(counted == pool, || format!("{pool} zones became: {status}"))?;
         let well = status.health == Health::Ok || self.trouble != Trouble::None;
         ensure(well, || format!("a sound drive gave: {status}"))
+    }
+
+    /// Rests until some way into idle work, if there is any, and then sends requests.
+    fn interrupt_idle_work(&mut self) -> Result<(), Halt> {
+        let moved = |bench: &Bench| bench.status().counters.idle_moved.0;
+        let enough = moved(&self.bench) + skewed(&mut self.rng, 1024);
+        self.bench.wait()?;
+        self.bench
+            .until(|bench| moved(bench) >= enough || bench.machine.is_idle())?;
+        self.counts.idle_interruptions += u64::from(moved(&self.bench) >= enough);
+        self.burst()
     }
 
     /// With no write beside it, a drain leaves nothing in the cache.

@@ -116,6 +116,8 @@ impl Setup {
             cache_size: Some(Amount::Size(unit.times(cached))),
             map_size: pick(rng, &MAP_SIZES),
             cache_media: pick(rng, &[None, Some(Media::Rotating), Some(Media::Solid)]),
+            idle_budget: pick(rng, &[None, None, None, Some(0), Some(5 * units)])
+                .map(|count| unit.times(count)),
             cache_dev: rng.u8(..3) == 0,
             streams,
             ..Config::new(LayoutKind::Adaptive, unit)

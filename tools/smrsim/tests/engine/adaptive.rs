@@ -164,7 +164,7 @@ fn read_time(bench: &mut Bench) -> Result<f64, Halt> {
 fn a_sequential_reader_has_its_fragments_fetched_together() -> Test {
     let mut times = Vec::new();
     for media in ["cache_media rotating", "cache_media solid"] {
-        let mut bench = full(4, media)?;
+        let mut bench = full(4, &format!("{media} idle_budget 0"))?;
         scatter(&mut bench, 200, 8 * ZONE)?;
         bench.idle()?;
         times.push(read_time(&mut bench)?);
@@ -175,7 +175,7 @@ fn a_sequential_reader_has_its_fragments_fetched_together() -> Test {
 
 #[test]
 fn a_fragment_that_cannot_be_read_ahead_fails_only_its_own_read() -> Test {
-    let mut bench = full(4, "")?;
+    let mut bench = full(4, "idle_budget 0")?;
     (1..=30).try_for_each(|write| bench.write(write * 128 + 8, 8))?;
     let last = bench.machine.drive().head() - 1;
     bench.idle()?;
@@ -192,7 +192,7 @@ fn a_fragment_that_cannot_be_read_ahead_fails_only_its_own_read() -> Test {
 
 #[test]
 fn gathering_joins_neighbours_that_were_written_apart() -> Test {
-    let mut bench = full(4, "map_size 8k")?;
+    let mut bench = full(4, "map_size 8k idle_budget 0")?;
     let total = bench.status().entries.expect("an extent map").1;
     // Backwards, so that they are no stream.
     for write in (0..u64::from(total) * 2).rev() {

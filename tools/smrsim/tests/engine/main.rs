@@ -13,6 +13,7 @@ mod discards;
 mod eregion;
 mod faults;
 mod hc620;
+mod idle;
 mod promotion;
 mod queueing;
 mod sblock;

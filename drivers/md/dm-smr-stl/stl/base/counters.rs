@@ -30,6 +30,8 @@ pub struct Counters {
     pub log_records: Wrapping<u64>,
     /// What was moved from the tail of a ring to its head.
     pub defragged: Sectors,
+    /// What idle work read and wrote on the zoned disk.
+    pub idle_moved: Sectors,
     /// Transactions written to the journal, checkpoints included.
     pub commits: Wrapping<u64>,
     /// Checkpoints written.

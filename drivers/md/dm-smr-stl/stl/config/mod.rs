@@ -174,6 +174,8 @@ options! {
         "How many streams may overwrite the volume at once without going through the cache";
     cache_media: Media, [Adaptive],
         "Whether the cache lies on a disk that seeks; by default as its device says";
+    idle_budget: Sectors, [Adaptive],
+        "How much idle work may read and write on the disk in a day; 350g by default, and 0 for none";
     unshingled: Sectors, [VGuard, Caveat, StrictAppend],
         "How much of a write-anywhere disk's start is not shingled; by default 1%, and at least 4m";
     inner_track: Sectors, [VGuard],
@@ -214,6 +216,11 @@ impl Config {
             Some(StreamCount(count)) => count,
             None => usual,
         }
+    }
+
+    /// What idle work may move in a day, if the layout has a budget: `usual`, unless the line says.
+    pub(crate) fn idle_budget(&self, usual: Sectors) -> Option<Sectors> {
+        (self.layout == LayoutKind::Adaptive).then_some(self.idle_budget.unwrap_or(usual))
     }
 
     /// Parses the words that follow the target's name. Also gives the word that names the disk.

@@ -86,6 +86,8 @@ pub struct Superblock {
     /// Likewise.
     pub cache_media: Option<Media>,
     /// Likewise.
+    pub idle_budget: Option<Sectors>,
+    /// Likewise.
     pub alpha: Option<Amount>,
     /// Likewise.
     pub beta: Option<Amount>,
@@ -117,6 +119,7 @@ impl Superblock {
             destage: config.destage,
             streams: config.streams,
             cache_media: config.cache_media,
+            idle_budget: config.idle_budget,
             alpha: config.alpha,
             beta: config.beta,
             plan,
@@ -132,6 +135,7 @@ impl Superblock {
             destage: self.destage,
             streams: self.streams,
             cache_media: self.cache_media,
+            idle_budget: self.idle_budget,
             alpha: self.alpha,
             beta: self.beta,
             cache_dev: shape.cache_dev.is_some(),
@@ -200,7 +204,8 @@ impl Superblock {
             .u64(shingles.reserve.0)
             .u64(pack_amount(self.alpha))
             .u64(pack_amount(self.beta))
-            .u32(shingles.wear);
+            .u32(shingles.wear)
+            .u64(self.idle_budget.map_or(0, |size| size.0.saturating_add(1)));
         seal(sector, magic(device));
     }
 
@@ -293,8 +298,10 @@ impl Superblock {
         }
         let (alpha, beta) = (unpack_amount(fields.u64()?), unpack_amount(fields.u64()?));
         plan.shingles.wear = fields.u32()?;
+        let idle_budget = fields.u64()?.checked_sub(1).map(Sectors);
         Some(Ok(Self {
             cache_media,
+            idle_budget,
             alpha,
             beta,
             compatible,

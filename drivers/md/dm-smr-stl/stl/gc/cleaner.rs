@@ -2,10 +2,11 @@
 
 //! The cleaner: the task that decides when to clean, and drains the cache on request.
 //!
-//! Its jobs, from the most urgent on, are to close a front, to go on with a drain, and to make
-//! room.
+//! Its jobs, from the most urgent on, are to close a front, to go on with a drain, to make room,
+//! and idle work.
 
 use super::fronts::front_to_close;
+use super::idle;
 use crate::stl::base::{DrainError, IoResult};
 use crate::stl::platform::Platform;
 use crate::stl::runtime::{BufferOf, Core, Cx, Env, Job, Layout, Runtime};
@@ -16,11 +17,18 @@ pub(crate) fn awaits_idleness<P: Platform>(env: &Env<P>, layout: &dyn Layout<P>)
     !env.is_idle() && !env.cleaner.is_resting() && layout.is_short(IDLE_SHARE)
 }
 
-/// `None` while there is nothing to do, and `Some(None)` when a drain has just ended.
-fn next_job<P: Platform>(core: &mut Core<P>, layout: &mut dyn Layout<P>) -> Option<Option<Job>> {
+/// What the cleaner does next.
+enum Turn {
+    Needed(Job),
+    Idle,
+    /// A drain has just ended.
+    Nothing,
+}
+
+fn next_turn<P: Platform>(core: &mut Core<P>, layout: &mut dyn Layout<P>) -> Option<Turn> {
     let wanted = core.env.appends.take_wanted();
     if let Some(home) = front_to_close(core, wanted) {
-        return Some(Some(Job::Drain(home)));
+        return Some(Turn::Needed(Job::Drain(home)));
     }
     let env = &mut core.env;
     if let Some(from) = env.cleaner.drain_cursor() {
@@ -30,25 +38,39 @@ fn next_job<P: Platform>(core: &mut Core<P>, layout: &mut dyn Layout<P>) -> Opti
         ];
         let home = found.into_iter().flatten().min();
         env.cleaner.advance_drain(home, &mut env.sleepers);
-        return Some(home.map(Job::Drain));
+        return Some(home.map_or(Turn::Nothing, |home| Turn::Needed(Job::Drain(home))));
     }
     let share = if env.is_idle() {
         IDLE_SHARE
     } else {
         BUSY_SHARE
     };
-    let wanted = !env.cleaner.is_resting() && layout.is_short(share);
-    wanted.then_some(Some(Job::MakeRoom { share }))
+    // Room beyond what a busy volume needs comes out of the budget, unless a writer is held up.
+    let held_up = env.sleepers.is_any_worker_busy() && env.idle.found_writers_busy();
+    let budgeted = env.idle.budget().is_some() && !held_up;
+    let needed = if budgeted { BUSY_SHARE } else { share };
+    if !env.cleaner.is_resting() && layout.is_short(needed) {
+        return Some(Turn::Needed(Job::MakeRoom { share }));
+    }
+    env.idle.is_due(env.requests()).then_some(Turn::Idle)
 }
 
 pub(crate) async fn run_cleaner<R: Runtime>(cx: &Cx<'_, R>) {
-    while let Ok(job) = cx.try_wait(next_job).await {
+    while let Ok(turn) = cx.try_wait(next_turn).await {
+        let job = match turn {
+            Turn::Needed(job) => Some(job),
+            Turn::Idle => idle::begin(cx),
+            Turn::Nothing => None,
+        };
         let Some(job) = job else {
             continue;
         };
         if let Ok(mut buffer) = borrow_buffer(cx).await {
             R::clean(cx, job, &mut buffer).await;
             return_buffer(cx, buffer);
+        }
+        if matches!(turn, Turn::Idle) {
+            idle::end(cx, job);
         }
     }
 }

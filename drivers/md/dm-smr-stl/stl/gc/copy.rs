@@ -3,6 +3,7 @@
 //! Copies part of a home, as the host would read it, to a zone's write pointer.
 
 use super::faults::note_read;
+use super::idle::is_interrupted;
 use crate::stl::base::{Extent, IoError, IoResult, Sectors, ZoneId};
 use crate::stl::io;
 use crate::stl::map::{Lookup, Run, Thawed};
@@ -10,7 +11,7 @@ use crate::stl::platform::Data;
 use crate::stl::runtime::{BufferOf, Cx, Runtime, CHUNK};
 
 pub(crate) enum CopyError {
-    /// The home was discarded, or the volume has halted.
+    /// The home was discarded, the host has interrupted idle work, or the volume has halted.
     Cancelled,
     Read,
     Write,
@@ -32,6 +33,8 @@ pub(crate) struct Copier<'a, R: Runtime> {
     pub(super) patch: Patch<'a, R::P>,
     /// Whether it waits for the writes in flight that would take a mark off.
     pub(super) blocking: bool,
+    /// Whether it does idle work.
+    pub(super) idle: bool,
 }
 
 impl<'a, R: Runtime> Copier<'a, R> {
@@ -41,7 +44,15 @@ impl<'a, R: Runtime> Copier<'a, R> {
             buffer,
             patch: None,
             blocking: false,
+            idle: false,
         }
+    }
+
+    fn give_way(&self) -> Result<(), CopyError> {
+        if self.idle && is_interrupted(self.cx) {
+            return Err(CopyError::Cancelled);
+        }
+        Ok(())
     }
 
     /// Whether the start of an extent comes from elsewhere than the home.
@@ -63,22 +74,24 @@ impl<'a, R: Runtime> Copier<'a, R> {
 
     /// Copies a chunk to a zone that the caller has made busy.
     pub(crate) async fn copy(&mut self, chunk: &Extent, zone: ZoneId) -> Result<(), CopyError> {
-        self.read_home(chunk).await.map_err(|_| CopyError::Read)?;
-        self.read_cache(chunk).await.map_err(|_| CopyError::Read)?;
+        self.read_home(chunk).await?;
+        self.read_cache(chunk).await?;
+        self.give_way()?;
         let data = Data::Buffer(&*self.buffer, Sectors::ZERO);
         let written = io::write_zone(self.cx, zone, chunk.len, data).await;
         written.map_err(|_| CopyError::Write)
     }
 
     /// Reads what the cache lacks of a chunk. Until the cache is read, it can only gain sectors.
-    async fn read_home(&mut self, &chunk: &Extent) -> IoResult {
+    async fn read_home(&mut self, &chunk: &Extent) -> Result<(), CopyError> {
         let mut rest = chunk;
         while !rest.is_empty() {
             let run = self.lookup(rest);
             if !run.cached {
+                self.give_way()?;
                 let (part, at) = (rest.first(run.len), rest.start - chunk.start);
                 let read = io::read_home(self.cx, part, self.buffer, at).await;
-                note_read(self.cx, part, read)?;
+                note_read(self.cx, part, read).map_err(|_| CopyError::Read)?;
             }
             rest = rest.after(run.len);
         }
@@ -86,7 +99,7 @@ impl<'a, R: Runtime> Copier<'a, R> {
     }
 
     /// Reads what the cache holds of a chunk, and has the layout mark it.
-    async fn read_cache(&mut self, &chunk: &Extent) -> IoResult {
+    async fn read_cache(&mut self, &chunk: &Extent) -> Result<(), CopyError> {
         let (cx, blocking) = (self.cx, self.blocking);
         if let Some((patch, data)) = self.patch.filter(|(patch, _)| patch.overlaps(chunk)) {
             let part = Extent::between(patch.start.max(chunk.start), patch.end().min(chunk.end()));
@@ -98,13 +111,17 @@ impl<'a, R: Runtime> Copier<'a, R> {
         }
         let mut rest = chunk;
         while !rest.is_empty() {
+            self.give_way()?;
             let found = cx.wait(|core, layout| match layout.merging() {
                 Some(layout) => layout.destage(&mut core.env, rest, blocking),
                 None => Some(Lookup::Lost),
             });
             let len = match found.await {
                 Lookup::Home(len) => len,
-                found => self.fetch(&rest, &found, rest.start - chunk.start).await?,
+                found => {
+                    let fetched = self.fetch(&rest, &found, rest.start - chunk.start).await;
+                    fetched.map_err(|_| CopyError::Read)?
+                }
             };
             rest = rest.after(len);
         }

@@ -4,7 +4,7 @@
 //!
 //! The home and its cached units stream through one buffer into a free zone, which then becomes the
 //! home. The home's front serves in place of a free zone, if it can be written and hides nothing
-//! cached.
+//! cached. Idle work leaves the front alone, since it could not go on after an interruption.
 //!
 //! A unit that is written after it was copied stays in the cache. Writers can thus keep a merge
 //! from freeing anything. The merge after such a one is *blocking*: it has them wait.
@@ -61,14 +61,23 @@ async fn merge<R: Runtime>(
     buffer: &mut BufferOf<R>,
 ) -> Result<u32, CopyError> {
     loop {
-        let blocking = cx.with(|core, _| core.env.cleaner.is_blocking());
+        let (blocking, idle) =
+            cx.with(|Core { env, .. }, _| (env.cleaner.is_blocking(), env.idle.is_working()));
         let copier = Copier {
             cx,
             buffer,
             patch: *patch,
             blocking,
+            idle,
         };
         match Merge::new(copier, home, false).run().await {
+            Err(error @ (CopyError::Write | CopyError::NoZone)) if idle => {
+                if matches!(error, CopyError::Write) {
+                    cx.check_disk().await?;
+                }
+                cx.with(|core, _| core.env.idle.give_up());
+                return Err(CopyError::Cancelled);
+            }
             Err(CopyError::Write) => cx.check_disk().await?,
             Err(CopyError::NoZone) if close_a_front(cx, buffer).await => {}
             Err(CopyError::NoZone) => {
@@ -194,6 +203,7 @@ impl<'a, R: Runtime> Merge<'a, R> {
             .with(|core, _| core.homes.at(home).front)
             .filter(|front| {
                 self.copier.patch.is_none()
+                    && !self.copier.idle
                     && filled(&front.pieces, len).is_some()
                     && (self.must_use_front || front.pieces.iter().all(|it| self.is_uncached(it)))
             });

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Garbage collection: the cleaner, merges of the cache into the homes, and resets of dead zones.
+//! Garbage collection: the cleaner, idle work, merges into the homes, and resets of dead zones.
 //!
 //! Nothing is locked while data is copied. The rules of order:
 //!
@@ -14,6 +14,7 @@ mod cleaner;
 mod copy;
 mod faults;
 mod fronts;
+mod idle;
 mod merge;
 mod reclaimer;
 
@@ -21,5 +22,6 @@ pub(crate) use cleaner::{awaits_idleness, drain, run_cleaner};
 pub(crate) use copy::{Copier, CopyError, Patch};
 pub(crate) use faults::{note_cleaning, note_read, stall};
 pub(crate) use fronts::{front_to_close, may_open_front};
+pub(crate) use idle::is_interrupted;
 pub(crate) use merge::{merge_home, write_through};
 pub(crate) use reclaimer::run_reclaimer;

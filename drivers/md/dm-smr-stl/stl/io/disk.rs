@@ -15,7 +15,10 @@ pub(crate) async fn read<R: Runtime>(
     into: &mut BufferOf<R>,
     at: Sectors,
 ) -> IoResult {
-    cx.with(|core, _| core.env.counters.disk_read += len);
+    cx.with(|Core { env, .. }, _| {
+        env.counters.disk_read += len;
+        env.note_transfer(cx.task(), from, len);
+    });
     counted(
         cx,
         read_across_zones(cx.platform(), cx.task(), from, len, into, at).await,
@@ -75,7 +78,10 @@ pub(crate) async fn write<R: Runtime>(
     len: Sectors,
     data: Data<'_, R::P>,
 ) -> IoResult {
-    cx.with(|core, _| core.env.counters.disk_written += len);
+    cx.with(|Core { env, .. }, _| {
+        env.counters.disk_written += len;
+        env.note_transfer(cx.task(), to, len);
+    });
     let platform = cx.platform();
     let mut done = Sectors::ZERO;
     while done < len {

@@ -2,11 +2,11 @@
 
 //! The part of the state that a layout may use, and the way to change what the journal keeps.
 
-use crate::stl::base::{Counters, Failure, NoMemory, SegmentId, Uuid};
+use crate::stl::base::{Counters, Device, DiskSector, Failure, NoMemory, Sectors, SegmentId, Uuid};
 use crate::stl::map::{Change, CommitState, Durability, Stamp, Thawed};
 use crate::stl::plan::Plan;
 use crate::stl::platform::{Platform, Task, Wake};
-use crate::stl::sched::{Appends, Cleaner, Pacing, ReadPeriods, Sleepers, TicketLock};
+use crate::stl::sched::{Appends, Cleaner, IdleTime, Pacing, ReadPeriods, Sleepers, TicketLock};
 use crate::stl::zone::SegmentPool;
 use core::ops::{Deref, DerefMut};
 use core::task::Poll;
@@ -26,6 +26,7 @@ pub struct Env<P: Platform> {
     pub(crate) pool: SegmentPool<P>,
     pub(crate) commits: CommitState,
     pub(crate) cleaner: Cleaner<P>,
+    pub(crate) idle: IdleTime,
     pub(crate) pacing: Pacing,
     pub(crate) appends: Appends<P>,
     /// For layouts that must know what lies around each write, and so write one at a time.
@@ -33,23 +34,31 @@ pub struct Env<P: Platform> {
     pub(crate) readers: ReadPeriods,
     pub(crate) sleepers: Sleepers,
     pub(crate) counters: Counters,
+    /// Requests that the fast path has passed on.
+    deferred: u64,
     phase: Phase,
     failure: Option<Failure>,
 }
 
 impl<P: Platform> Env<P> {
-    pub(super) fn new(platform: &P, plan: &Plan) -> Result<Self, NoMemory> {
+    pub(super) fn new(
+        platform: &P,
+        plan: &Plan,
+        idle_budget: Option<Sectors>,
+    ) -> Result<Self, NoMemory> {
         Ok(Self {
             plan: *plan,
             pool: SegmentPool::new(platform, platform.geometry(), plan)?,
             commits: CommitState::new(Uuid::default()),
             cleaner: Cleaner::new(platform, plan)?,
+            idle: IdleTime::new(idle_budget, plan.home_size()),
             pacing: Pacing::default(),
             appends: Appends::new(platform, plan)?,
             write_lock: TicketLock::default(),
             readers: ReadPeriods::default(),
             sleepers: Sleepers::default(),
             counters: Counters::default(),
+            deferred: 0,
             phase: Phase::Stopped,
             failure: None,
         })
@@ -59,6 +68,7 @@ impl<P: Platform> Env<P> {
     pub(super) fn clear(&mut self, uuid: Uuid) {
         self.pool.zones_mut().clear();
         self.cleaner.clear();
+        self.idle.clear();
         (self.pacing, self.write_lock, self.readers) = Default::default();
         (self.commits, self.failure) = (CommitState::new(uuid), None);
     }
@@ -123,6 +133,32 @@ impl<P: Platform> Env<P> {
     /// The count of host requests, which stands still while the volume is idle.
     pub(crate) fn activity(&self) -> u64 {
         (self.counters.reads + self.counters.writes).0
+    }
+
+    /// A count that any request of the host's changes as soon as it arrives.
+    pub(crate) fn requests(&self) -> u64 {
+        self.activity().wrapping_add(self.deferred)
+    }
+
+    pub(crate) fn note_deferred(&mut self) {
+        self.deferred = self.deferred.wrapping_add(1);
+        self.idle.watch(&mut self.sleepers);
+    }
+
+    /// Notes that the fast path sends a request to this address.
+    pub(crate) fn note_remap(&mut self, to: DiskSector) {
+        if to.locate().0 == Device::Disk {
+            self.idle.note_disk_use(&mut self.sleepers);
+        }
+    }
+
+    /// Notes that a task reads or writes `len` sectors at this address.
+    pub(crate) fn note_transfer(&mut self, task: Task, at: DiskSector, len: Sectors) {
+        self.note_remap(at);
+        if at.locate().0 == Device::Disk && task == Task::CLEANER && self.idle.is_working() {
+            self.idle.charge(len);
+            self.counters.idle_moved += len;
+        }
     }
 
     pub(crate) fn is_idle(&self) -> bool {

@@ -124,6 +124,11 @@ pub trait Cleanable<P: Platform> {
     /// The first home from `from` on that has anything cached.
     fn next_cached_home(&self, from: HomeId) -> Option<HomeId>;
 
+    /// In how many places the cache holds parts of a home. Only idle work asks.
+    fn fragments(&self, _home: HomeId) -> u32 {
+        0
+    }
+
     /// Takes one step of cleaning, with a buffer of one chunk.
     async fn clean<R: Runtime<P = P>>(cx: &LayoutCx<'_, R, Self>, job: Job, buffer: &mut P::Buffer)
     where

@@ -10,7 +10,7 @@ use crate::stl::map::{Discarded, Home, Homes, Stamp, Thawed, ZoneMapping};
 use crate::stl::plan::Plan;
 use crate::stl::platform::{Platform, Queue, Task, Wake};
 use crate::stl::probe::{Findings, Scratch};
-use crate::stl::sched::{Backlogs, Claims, Intake, Loan};
+use crate::stl::sched::{Backlogs, Claims, Heat, Intake, Loan, DEFAULT_BUDGET};
 
 /// How much of a home is copied at a time. It is a multiple of every unit.
 pub(crate) const CHUNK: Sectors = Sectors::mib(4);
@@ -32,6 +32,7 @@ pub struct Core<P: Platform> {
     pub(crate) granule: Sectors,
     pub(crate) homes: Homes<P>,
     pub(crate) discarded: Discarded<P>,
+    pub(crate) heat: Heat<P>,
     pub(crate) intake: Intake<P>,
     pub(crate) claims: Claims<P>,
     pub(crate) backlogs: Backlogs<P>,
@@ -77,11 +78,13 @@ impl<P: Platform> Core<P> {
             0
         };
         let chunk = || platform.buffer(Sectors::ZERO, CHUNK.min(plan.home_size()));
+        let idle_budget = config.idle_budget(DEFAULT_BUDGET);
         Ok(Self {
-            env: Env::new(platform, plan)?,
+            env: Env::new(platform, plan, idle_budget)?,
             granule: platform.geometry().write_granule,
             homes: Homes::new(platform, plan, streams)?,
             discarded: Discarded::new(platform)?,
+            heat: Heat::new(platform, plan, idle_budget.is_some_and(|it| !it.is_zero()))?,
             intake: Intake::new(platform, plan, streams > 0)?,
             claims: Claims::new(platform)?,
             backlogs: Backlogs::new(platform, plan, streams)?,

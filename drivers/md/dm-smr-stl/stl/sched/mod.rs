@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Who goes next: sleepers, locks, claims, pacing, streams and the intake of requests.
+//! Who goes next: sleepers, locks, claims, pacing, streams, idle time and the intake of requests.
 //!
 //! These are plain structs that do no I/O and never wait. Each answers whether a task may go on,
 //! and `runtime` does the waiting. They keep two rules of order:
@@ -13,6 +13,8 @@ mod appends;
 mod backlog;
 mod claims;
 mod cleaner;
+mod heat;
+mod idle;
 mod intake;
 mod lanes;
 mod locks;
@@ -29,6 +31,8 @@ pub(crate) use appends::Appends;
 pub(crate) use backlog::Backlogs;
 pub(crate) use claims::Claims;
 pub(crate) use cleaner::{Cleaner, BUSY_SHARE, IDLE_SHARE};
+pub(crate) use heat::{Heat, Worth};
+pub(crate) use idle::{IdleTime, DEFAULT_BUDGET};
 pub(crate) use intake::Intake;
 pub(crate) use locks::{Loan, Ticket, TicketLock};
 pub(crate) use pacing::Pacing;

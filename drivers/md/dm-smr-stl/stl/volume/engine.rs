@@ -121,6 +121,7 @@ impl<P: Platform, L> Engine<P, L> {
 
     /// The volume at this moment.
     pub fn status(&self) -> Status {
+        let now_ms = self.platform().now_ms();
         self.control().with(|core, layout| {
             let (env, zones, usage) = (&core.env, core.env.pool.zones(), layout.usage());
             Status {
@@ -132,6 +133,10 @@ impl<P: Platform, L> Engine<P, L> {
                 space: usage.space,
                 cache_total: env.plan.cache_units(),
                 cleaning: env.cleaner.is_busy(),
+                idle_budget: env
+                    .idle
+                    .budget()
+                    .map(|whole| (env.idle.left(now_ms), whole)),
                 fronts: core.homes.fronts().len(),
                 zones_used: zones.mapped(),
                 zones_free: zones.spare(),

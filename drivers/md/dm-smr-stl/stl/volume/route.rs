@@ -26,7 +26,7 @@ impl<P: Platform, L> Engine<P, L> {
             _ if !sound => Route::Fail,
             Op::Read => route_read(core, layout, platform.geometry(), extent),
             _ if !self.writable || core.env.has_failed() => Route::Fail,
-            Op::Write => route_write(core, layout, platform.geometry(), extent, fua),
+            Op::Write => route_write(core, layout, platform, extent, fua),
             Op::Discard | Op::WriteZeroes => Route::Defer,
         }))
     }
@@ -48,6 +48,7 @@ impl<P: Platform, L> Engine<P, L> {
             let Some(request) = waiting.take_if(|_| core.env.is_running()) else {
                 return;
             };
+            core.env.note_deferred();
             match request.command().op {
                 Op::Flush => core.queue_flush(request),
                 Op::Read => core.queue_read(request),
@@ -70,11 +71,21 @@ fn route_read<P: Platform>(
         return Route::Zeros(Sectors::ZERO);
     }
     if let Some(len) = layout.defer_read(extent).filter(|_| core.reader_runs) {
+        note_split(core, extent, len);
         count_read(&mut core.env.counters, extent, len, true);
         return Route::Serve(len);
     }
     let found = layout.read(&mut core.env, extent);
     route_found(core, geometry, extent, found)
+}
+
+/// Notes that a fragment holds the first `len` sectors of a read. If it ends with its unit, the next
+/// may well follow it on the disk.
+fn note_split<P: Platform>(core: &mut Core<P>, extent: Extent, len: Sectors) {
+    let plan = &core.env.plan;
+    if len < extent.len && len < extent.within(plan.params.unit).len {
+        core.heat.note_split_read(plan.home_of(extent.start).0);
+    }
 }
 
 /// Routes a read to where the layout has `found` its start.
@@ -90,7 +101,11 @@ fn route_found<P: Platform>(
         pinned,
     } = match found {
         Lookup::Lost => return Route::Fail,
-        Lookup::Cache(hit) | Lookup::Native(hit) => hit,
+        Lookup::Cache(hit) => {
+            note_split(core, extent, hit.len);
+            hit
+        }
+        Lookup::Native(hit) => hit,
         Lookup::Home(len) => match core.locate(extent.first(len)) {
             (len, Source::Disk(at, zone)) => Hit {
                 at,
@@ -104,6 +119,7 @@ fn route_found<P: Platform>(
             (_, Source::Lost) => return Route::Fail,
         },
     };
+    core.env.note_remap(to);
     let (len, counters) = (geometry.part_in_zone(to, len), &mut core.env.counters);
     counters.disk_read += len;
     count_read(counters, extent, len, matches!(found, Lookup::Cache(_)));
@@ -122,7 +138,7 @@ fn count_read(counters: &mut Counters, extent: Extent, len: Sectors, cached: boo
 fn route_write<P: Platform>(
     core: &mut Core<P>,
     layout: &mut impl Routing<P>,
-    geometry: &Geometry,
+    platform: &P,
     extent: Extent,
     fua: bool,
 ) -> Route {
@@ -137,7 +153,12 @@ fn route_write<P: Platform>(
     else {
         return Route::Defer;
     };
-    let len = geometry.part_in_zone(to, len);
+    core.env.note_remap(to);
+    let len = platform.geometry().part_in_zone(to, len);
+    if core.heat.is_kept() {
+        let (home, _) = core.env.plan.home_of(extent.start);
+        core.heat.note_write(home, platform.now_ms());
+    }
     core.discarded.remove(extent.first(len));
     core.note_replaced(extent.first(len));
     core.intake

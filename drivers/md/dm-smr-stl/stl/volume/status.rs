@@ -26,6 +26,8 @@ pub struct Status {
     pub space: Option<Space>,
     /// Whether a home zone is being rewritten.
     pub cleaning: bool,
+    /// What idle work may still move today, and in a whole day, if it has a budget.
+    pub idle_budget: Option<(Sectors, Sectors)>,
     /// Homes that a stream has partly overwritten.
     pub fronts: u32,
     /// Zones that are some home's.
@@ -88,6 +90,12 @@ impl fmt::Display for Status {
             write!(f, " defrag_bytes={}", counters.defragged.bytes())?;
         }
         let (fronts, caught_up) = (self.fronts, counters.caught_up.bytes());
-        write!(f, " fronts={fronts} catch_up_bytes={caught_up}")
+        write!(f, " fronts={fronts} catch_up_bytes={caught_up}")?;
+        if let Some((left, budget)) = self.idle_budget {
+            let [moved, left, budget] = [counters.idle_moved, left, budget].map(Sectors::bytes);
+            write!(f, " idle_bytes={moved} idle_left_bytes={left}")?;
+            write!(f, " idle_budget_bytes={budget}")?;
+        }
+        Ok(())
     }
 }

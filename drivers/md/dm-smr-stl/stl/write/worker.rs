@@ -188,7 +188,11 @@ async fn serve<R: Runtime>(
             Op::WriteZeroes => discard::write_zeroes(cx, part).await?,
             Op::Read | Op::Flush => return Err(IoError),
         }
-        cx.with(|core, _| core.note_replaced(part));
+        let ((home, _), now_ms) = (cx.plan().home_of(part.start), cx.platform().now_ms());
+        cx.with(|core, _| {
+            core.note_replaced(part);
+            core.heat.note_write(home, now_ms);
+        });
         rest = rest.after(part.len);
         if !rest.is_empty() {
             cx.pause().await;

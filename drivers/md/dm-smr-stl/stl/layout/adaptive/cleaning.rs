@@ -219,7 +219,8 @@ pub(super) async fn step<R: Runtime>(cx: Context<'_, R>, job: Job, buffer: &mut 
         let pays = |&(live, _): &_| compaction_pays(cx.plan(), live, tally.len(), stock);
         if let Some((_, segment)) = emptiest(cx).filter(pays) {
             let gained = moving::compact(cx, segment, buffer).await;
-            return cx.with(|layout, _| layout.policy.futile = !gained);
+            let futile = !gained && !gc::is_interrupted(cx);
+            return cx.with(|layout, _| layout.policy.futile = futile);
         }
     }
     cx.with(|layout, _| {

@@ -7,12 +7,12 @@
 
 use super::{slices, Context};
 use crate::stl::base::{heap, Extent, NoMemory, Sectors};
-use crate::stl::io;
 use crate::stl::map::Lookup;
 use crate::stl::plan::Plan;
 use crate::stl::platform::{Buffer, Platform, Task};
 use crate::stl::region::{Entry, Region};
 use crate::stl::runtime::{unpin, BufferOf, Runtime};
+use crate::stl::{gc, io};
 
 /// The size of a [`Prefetch`].
 const PREFETCH: Sectors = Sectors::mib(2);
@@ -126,7 +126,7 @@ impl<P: Platform> Fragments<P> {
     }
 
     /// Reads them into the buffer. Stops at the first that cannot be read, and returns that as the
-    /// error.
+    /// error. If the host interrupts idle work, the rest are left unloaded.
     pub(super) async fn load<R: Runtime<P = P>>(
         &mut self,
         cx: Context<'_, R>,
@@ -170,7 +170,7 @@ async fn read_in_order<R: Runtime>(
     buffer: &mut BufferOf<R>,
 ) -> Result<(), Entry> {
     let mut most = MAX_JOINED;
-    while let Some(&first) = rest.first() {
+    while let Some(&first) = rest.first().filter(|_| !gc::is_interrupted(cx)) {
         let pairs = rest
             .iter()
             .zip(rest.iter().skip(1))

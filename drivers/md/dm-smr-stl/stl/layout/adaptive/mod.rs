@@ -158,6 +158,10 @@ impl<P: Platform> Cleanable<P> for Adaptive<P> {
         self.region.next_cached_home(from)
     }
 
+    fn fragments(&self, home: HomeId) -> u32 {
+        self.region.extents.tally(home).entries
+    }
+
     async fn clean<R: Runtime<P = P>>(
         cx: &LayoutCx<'_, R, Self>,
         job: Job,

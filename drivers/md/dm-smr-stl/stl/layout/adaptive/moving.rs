@@ -109,6 +109,9 @@ impl<P: Platform> FragmentMover<P> {
                 gc::note_cleaning(cx, cx.plan().home_of(bad.extent.start).0, false);
                 return gc::note_read(cx, bad.extent, Err(IoError));
             }
+            if gc::is_interrupted(cx) {
+                return Err(IoError);
+            }
             append(cx, &self.fragments, buffer).await?;
             if born() == began {
                 cx.with(|layout, env| layout.region.rings.advance_tail(end, &mut env.sleepers));
