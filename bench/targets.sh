@@ -1,8 +1,9 @@
 # SPDX-License-Identifier: GPL-2.0
 # shellcheck shell=bash
 #
-# What is measured: a layout, dm-zoned, or "conventional", which is dm-linear on a
-# disk without zones. TARGET says which. Each becomes VOLUME, on DISK, which rotates.
+# What is measured: a layout; "no-idle", which is adaptive without idle work; dm-zoned;
+# or "conventional", which is dm-linear on a disk without zones. TARGET says which. Each
+# becomes VOLUME, on DISK, which rotates.
 
 # Usage: make_disk NULL_BLK_ATTRIBUTE...
 make_disk() {
@@ -12,7 +13,8 @@ make_disk() {
 }
 
 start_target() {
-	local sectors=$(($(<"$DISK_SYSFS/size")))
+	local sectors=$(($(<"$DISK_SYSFS/size"))) options=(--layout "$TARGET")
+	[[ $TARGET != no-idle ]] || options=(--layout adaptive --idle-budget 0)
 	case $TARGET in
 	conventional) dmsetup create "$NAME" --table "0 $sectors linear $DISK 0" ;;
 	dm-zoned)
@@ -20,7 +22,7 @@ start_target() {
 		dmsetup create "$NAME" --table "0 $sectors zoned $DISK"
 		;;
 	*)
-		smradm format "$DISK" --layout "$TARGET" --name "$NAME" ${STREAMS:+--streams "$STREAMS"} >/dev/null 2>&1
+		smradm format "$DISK" "${options[@]}" --name "$NAME" ${STREAMS:+--streams "$STREAMS"} >/dev/null 2>&1
 		smradm start "$DISK" >/dev/null
 		;;
 	esac
