@@ -136,7 +136,6 @@ model_papers() {
 		guard_row "${trace##*/}" "$trace" --cache-size 16g
 		paper_row steady-16g "${trace##*/}" "$trace"
 	done
-	paper_row synthetic-16g sequential --workload sequential
 	paper_row synthetic-16g mixed --workload mixed
 	paper_row synthetic-16g 'Zipf over 1 MiB' --workload zipf --cluster 1m --span 512g
 	guard_row uniform '--workload uniform --span 500g' --cache-size 24g -o map_size=4m
