@@ -204,12 +204,18 @@ test_a_hit_of_mucache_and_its_flush_leave_the_disk_alone() {
 	hits_leave_the_disk_alone
 }
 
+has_health() {
+	read_status
+	expect "the health" "${STATUS[health]}" '~' "^($1)\$"
+}
+
+# Usage: survives_a_cut HEALTH_PATTERN
 survives_a_cut() {
 	start_stress
 	eventually expect_status 'cleaning_cycles>=3'
 	cut_disk
 	stress_is_refused
-	eventually expect_status health=failed
+	eventually has_health "$1"
 	remove_volume
 	restore_disk
 	start_volume
@@ -224,7 +230,8 @@ test_the_disk_is_cut_away() {
 	ssd ssd
 	add_switch
 	create_volume cache_dev $SSD
-	survives_a_cut
+	# The journal is still written, so it fails only if cleaning goes on to use up the spares.
+	survives_a_cut 'degraded|failed'
 }
 
 test_the_cache_device_is_cut_away() {
@@ -232,7 +239,7 @@ test_the_cache_device_is_cut_away() {
 	ssd ssd
 	on_ssd add_switch
 	create_volume cache_dev "/dev/mapper/$SWITCH"
-	survives_a_cut
+	survives_a_cut failed
 }
 
 run_tests "$@"
