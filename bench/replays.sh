@@ -71,7 +71,7 @@ model_sizes() {
 # Each writes 300 GiB, which is over twice the log.
 model_sequential() {
 	local streams run
-	for streams in 1 16 20 32; do
+	for streams in 1 20 32 48; do
 		run=(--workload sequential --streams "$streams" --depth 8 --requests 307200 --layout adaptive --timing queued)
 		cell sequential "$streams at once" slowdown .slowdown "${run[@]}"
 		cell sequential "$streams at once" 'bytes moved' .io_amplification "${run[@]}"

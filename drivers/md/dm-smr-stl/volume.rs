@@ -194,7 +194,7 @@ impl Volume {
 
 impl Target for Volume {
     const NAME: &'static CStr = c"smr-stl";
-    const VERSION: [u32; 3] = [1, 4, 0];
+    const VERSION: [u32; 3] = [1, 5, 0];
     type Token = Token;
 
     fn new(table: Table, words: Words<'_>) -> Result<Self, Refusal> {

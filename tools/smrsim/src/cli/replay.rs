@@ -60,6 +60,9 @@ pub(crate) struct Args {
     /// Send each request of the trace at its own time, and not as soon as can be
     #[arg(long, conflicts_with = "workload")]
     timestamps: bool,
+    /// Start from a volume that has just been formatted, and not from a full one
+    #[arg(long)]
+    empty: bool,
     /// Go on, repeating a trace at new offsets, until the cache has turned over several times
     #[arg(long)]
     steady_state: bool,
@@ -276,6 +279,7 @@ impl Args {
             spec: self.geometry.spec("a replay's", MOST_ZONES)?,
             workload: self.workload()?,
             timing: self.timing,
+            empty: self.empty,
             cache_dev: self.cache_dev.map(Spec::ordinary),
             depth: self.depth.unwrap_or(usual_depth).into(),
             timestamps: self.timestamps,

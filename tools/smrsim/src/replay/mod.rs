@@ -3,8 +3,8 @@
 //! Measures the engine on a workload, in modelled time.
 //!
 //! The host here moves no data and keeps none, so a disk of any size takes only the engine's own
-//! memory. A replay starts from a full volume and an empty cache, unless it is to age
-//! one. It makes no pauses, unless it follows a trace's timestamps.
+//! memory. A replay starts from a full volume and an empty cache, unless it is told to
+//! start from a new one, or is to age one. It makes no pauses, unless it follows a trace's timestamps.
 
 mod afterwards;
 mod ageing;
@@ -102,6 +102,8 @@ pub struct Replay {
     pub cache_dev: Option<Spec>,
     /// The requests.
     pub workload: Workload,
+    /// Whether the volume starts as if it had just been formatted.
+    pub empty: bool,
     /// How many are in flight at once.
     pub depth: usize,
     /// Whether a trace's requests wait for their times.
@@ -271,7 +273,7 @@ impl Replay {
         self.period()?;
         let cache_dev = self.cache_dev.as_ref().filter(|_| config.cache_dev);
         let mut rig = Rig::blank(self.drive_for(&config), cache_dev, config)?;
-        if !matches!(&self.workload, Workload::Synthetic(it) if it.is_ageing()) {
+        if !self.empty && !matches!(&self.workload, Workload::Synthetic(it) if it.is_ageing()) {
             rig.fill()?;
         }
         rig.restart(self.timing)?;

@@ -53,6 +53,8 @@ counts!(
     cuts_cleaning,
     /// Those that fell while a home had a front.
     cuts_streaming,
+    /// Those that fell while over 16 did.
+    cuts_many_fronts,
     /// Crashes that left the drive its power.
     host_crashes,
     /// Clean stops.

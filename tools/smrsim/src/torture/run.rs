@@ -145,6 +145,7 @@ impl Run {
             self.counts.cuts_starting += u64::from(self.starting);
             self.counts.cuts_cleaning += u64::from(status.is_some_and(|s| s.cleaning));
             self.counts.cuts_streaming += u64::from(status.is_some_and(|s| s.fronts > 0));
+            self.counts.cuts_many_fronts += u64::from(status.is_some_and(|s| s.fronts > 16));
             self.bench.power_cut()?;
         }
         self.bench.machine.drives().for_each(|mut d| d.heal());

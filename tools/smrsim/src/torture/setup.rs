@@ -20,6 +20,8 @@ const STREAMS: [Option<StreamCount>; 5] = [
     Some(StreamCount(3)),
 ];
 
+const MANY_HOMES: u32 = 48;
+
 const MAP_SIZES: [Option<Sectors>; 4] =
     [None, Some(Sectors(8)), Some(Sectors(16)), Some(Sectors(64))];
 
@@ -98,7 +100,9 @@ impl Setup {
             0 => (true, (1024, 8, 4, rng.u64(4..=8))),
             // A checkpoint takes several blocks, and the map fills before the segments do.
             1..=4 => (true, (16, 64, rng.u32(6..=10), rng.u64(100..=400))),
-            5..=39 => (false, (16, 16, rng.u32(4..=8), rng.u64(8..=64))),
+            5..=36 => (false, (16, 16, rng.u32(4..=8), rng.u64(8..=64))),
+            // There are homes enough for more fronts than the journal was planned for.
+            37..=39 => (true, (16, 8, rng.u32(MANY_HOMES..=64), rng.u64(16..=64))),
             _ => (
                 false,
                 (
@@ -109,7 +113,10 @@ impl Setup {
                 ),
             ),
         };
-        let (unit, streams) = (Sectors::kib(unit), pick(rng, &STREAMS));
+        let (unit, streams) = match zones {
+            MANY_HOMES.. => (Sectors::kib(unit), Some(StreamCount(rng.u32(18..=40)))),
+            _ => (Sectors::kib(unit), pick(rng, &STREAMS)),
+        };
         let zones = zones + streams.map_or(0, |count| count.0);
         let draft = Draft::random(rng, unit.0 * units, 2 * unit.0, zones);
         let config = Config {

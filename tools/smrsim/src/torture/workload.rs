@@ -170,8 +170,8 @@ impl Workload {
         self.streams[stream] = at;
     }
 
-    /// Goes on with a stream over whatever is there, with gaps, out of order, and among other
-    /// requests for what lies just behind it.
+    /// Goes on with a stream over whatever is there, with gaps and zeros, out of order, and among
+    /// other requests for what lies just behind it.
     fn plan_overwrite(&mut self) {
         let stream = self.rng.usize(..self.streams.len());
         let (mut at, grain) = (self.streams[stream], pick(&mut self.rng, &[8, 32, 32]));
@@ -187,7 +187,8 @@ impl Workload {
             }
             let len = self.rng.u64(1..=3 * self.unit).next_multiple_of(grain);
             if at < self.capacity {
-                self.plan(Op::Write, at, len);
+                let zeros = self.rng.u8(..12) == 0;
+                self.plan(if zeros { Op::WriteZeroes } else { Op::Write }, at, len);
                 at += len;
             }
             if let (last @ 1.., 0) = (self.planned.len().saturating_sub(1), self.rng.u8(..6)) {

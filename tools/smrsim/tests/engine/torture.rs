@@ -11,6 +11,7 @@ fn breaks_no_promise(layout: LayoutKind) {
     assert!(counts.cuts_starting > 1_000 && counts.cuts_cleaning > 300);
     assert!(counts.cleaning_cycles > 2_000 && counts.host_crashes > 1_000);
     assert!(counts.disk_faults > 500 && counts.damages > 250);
+    assert!(counts.cuts_many_fronts > 0 || layout != Adaptive);
     assert!(counts.idle_interruptions > 100 || layout != Adaptive);
 }
 

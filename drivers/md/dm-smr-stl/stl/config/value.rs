@@ -164,7 +164,7 @@ macro_rules! count {
 /// The most sets or sections.
 pub const MAX_RINGS: u32 = 1024;
 /// The most homes that streams may be overwriting at once.
-pub const MAX_STREAMS: u32 = 16;
+pub const MAX_STREAMS: u32 = 128;
 
 count!(
     /// A number of sets or sections.
@@ -172,7 +172,7 @@ count!(
 );
 count!(
     /// A number of streams.
-    StreamCount, 0..=MAX_STREAMS, "a number from 0 to 16"
+    StreamCount, 0..=MAX_STREAMS, "a number from 0 to 128"
 );
 
 count!(

@@ -3,11 +3,11 @@
 //! The cleaner: the task that decides when to clean, and drains the cache on request.
 //!
 //! Its jobs, from the most urgent on, are to close a front, to go on with a drain, to make room,
-//! and idle work.
+//! and idle work. While room is short, closing fronts takes turns with making it.
 
 use super::fronts::front_to_close;
 use super::idle;
-use crate::stl::base::{DrainError, IoResult};
+use crate::stl::base::{DrainError, HomeId, IoResult};
 use crate::stl::platform::Platform;
 use crate::stl::runtime::{BufferOf, Core, Cx, Env, Job, Layout, Runtime};
 use crate::stl::sched::{BUSY_SHARE, IDLE_SHARE};
@@ -19,16 +19,24 @@ pub(crate) fn awaits_idleness<P: Platform>(env: &Env<P>, layout: &dyn Layout<P>)
 
 /// What the cleaner does next.
 enum Turn {
+    Close(HomeId),
     Needed(Job),
     Idle,
     /// A drain has just ended.
     Nothing,
 }
 
-fn next_turn<P: Platform>(core: &mut Core<P>, layout: &mut dyn Layout<P>) -> Option<Turn> {
-    let wanted = core.env.appends.take_wanted();
-    if let Some(home) = front_to_close(core, wanted) {
-        return Some(Turn::Needed(Job::Drain(home)));
+/// The cleaner's next turn. In its last, it may have `closed` a front.
+fn next_turn<P: Platform>(
+    core: &mut Core<P>,
+    layout: &mut dyn Layout<P>,
+    closed: bool,
+) -> Option<Turn> {
+    if !closed || core.env.cleaner.is_resting() || !layout.is_short(BUSY_SHARE) {
+        let wanted = core.env.appends.take_wanted();
+        if let Some(home) = front_to_close(core, wanted) {
+            return Some(Turn::Close(home));
+        }
     }
     let env = &mut core.env;
     if let Some(from) = env.cleaner.drain_cursor() {
@@ -56,8 +64,14 @@ fn next_turn<P: Platform>(core: &mut Core<P>, layout: &mut dyn Layout<P>) -> Opt
 }
 
 pub(crate) async fn run_cleaner<R: Runtime>(cx: &Cx<'_, R>) {
-    while let Ok(turn) = cx.try_wait(next_turn).await {
+    let mut closed = false;
+    while let Ok(turn) = cx
+        .try_wait(|core, layout| next_turn(core, layout, closed))
+        .await
+    {
+        closed = matches!(turn, Turn::Close(_));
         let job = match turn {
+            Turn::Close(home) => Some(Job::Drain(home)),
             Turn::Needed(job) => Some(job),
             Turn::Idle => idle::begin(cx),
             Turn::Nothing => None,

@@ -135,7 +135,11 @@ impl<'a, R: Runtime> Copier<'a, R> {
             return Ok(len);
         }
         let read = io::fetch(cx, *found, self.buffer, at).await;
-        note_read(cx, extent.within(cx.plan().params.unit), read)
+        let mut tried = extent.within(cx.plan().params.unit);
+        if let Lookup::Cache(hit) = found {
+            tried.len = tried.len.max(hit.len);
+        }
+        note_read(cx, tried, read)
     }
 
     /// Drops from the cache what has been copied of an extent, in the transaction that has just

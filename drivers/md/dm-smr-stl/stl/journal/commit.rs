@@ -19,7 +19,9 @@ use crate::stl::runtime::{BufferOf, Core, Cx, Env, Layout, Runtime};
 /// Whether the next transaction would not fit its half.
 fn is_full<P: Platform>(core: &Core<P>, layout: &dyn Layout<P>) -> bool {
     let Env { plan, commits, .. } = &core.env;
-    let blocks = plan.transaction_blocks(core.homes.changed(), layout.changed_blocks());
+    let blocks = plan
+        .transaction_blocks(core.homes.changed(), layout.changed_blocks())
+        .saturating_add(plan.further_front_blocks(core.homes.fronts().len()));
     // The last block of a half is kept for the mark that supersedes it.
     commits.position().index.saturating_add(blocks) >= plan.transactions_end()
 }

@@ -24,6 +24,7 @@ pub(crate) struct Front {
 }
 
 pub(crate) struct Fronts<M: Memory> {
+    /// The first `count` are used.
     entries: M::Array<Option<Front>>,
     count: u32,
     most: u32,
@@ -62,16 +63,20 @@ impl<M: Memory> Fronts<M> {
     }
 
     pub(super) fn remove(&mut self, home: HomeId) {
-        for entry in self.entries.iter_mut() {
-            if entry.take_if(|it| it.home == home).is_some() {
-                self.count = self.count.saturating_sub(1);
-            }
+        let Some(index) = self.iter().position(|it| it.home == home) else {
+            return;
+        };
+        self.count = self.count.saturating_sub(1);
+        let last = self.entries.get_mut(self.count as usize);
+        let last = last.and_then(Option::take).filter(|it| it.home != home);
+        if let Some(entry) = self.entries.get_mut(index) {
+            *entry = last;
         }
     }
 
     /// Adds the front of a home that has none. False if there is no room.
     pub(super) fn insert(&mut self, home: HomeId, mapping: ZoneMapping, used_at: Sectors) -> bool {
-        let Some(entry) = self.entries.iter_mut().find(|entry| entry.is_none()) else {
+        let Some(entry) = self.entries.get_mut(self.count as usize) else {
             return false;
         };
         *entry = Some(Front {

@@ -3,15 +3,21 @@
 //! How long the journal is, and where its blocks lie: in the area, or in sequential zones.
 
 use super::sizes::{
-    blocks_for, BASE_BYTES, ENTRY_BYTES, ENTRY_PREFIX_BYTES, EXTENT_BYTES, PAGE_BLOCKS, PAGE_BYTES,
-    PIECES_BYTES, SEGMENT_BYTES,
+    blocks_for, BASE_BYTES, ENTRY_BYTES, ENTRY_PREFIX_BYTES, EXTENT_BYTES, FRONTS_PER_BLOCK,
+    PAGE_BLOCKS, PAGE_BYTES, PIECES_BYTES, SEGMENT_BYTES,
 };
 use super::Plan;
 use crate::stl::base::{DiskSector, Sectors, ZoneId, BLOCK};
+use crate::stl::config::MAX_STREAMS;
 use core::ops::Range;
 
 /// The room for transactions after a checkpoint is as large as the checkpoint, within these bounds.
 const TRANSACTION_BLOCKS: (u32, u32) = (64, 4096);
+/// The fronts that the journal's length is planned for. It is part of the format.
+const PLANNED_FRONTS: u32 = 16;
+
+// A checkpoint with every front leaves most of the room for transactions.
+const _: () = assert!(MAX_STREAMS.div_ceil(FRONTS_PER_BLOCK) <= TRANSACTION_BLOCKS.0 / 4);
 
 impl Plan {
     fn with_journal_blocks(mut self) -> Self {
@@ -81,7 +87,7 @@ impl Plan {
     }
 
     /// The most blocks that a transaction takes which names `homes` homes, if the layout's own
-    /// records take `blocks`. The last are for the chain's record, and for every front.
+    /// records take `blocks`. The last are for the chain's record, and for [`PLANNED_FRONTS`].
     pub(crate) fn transaction_blocks(&self, homes: u32, blocks: u32) -> u32 {
         let (each, last) = if self.in_pieces {
             (BASE_BYTES + PIECES_BYTES, 3)
@@ -91,6 +97,23 @@ impl Plan {
         blocks_for(homes, each)
             .saturating_add(blocks)
             .saturating_add(last)
+    }
+
+    /// What a transaction may take beyond [`Plan::transaction_blocks`], with so many `fronts`.
+    pub(crate) fn further_front_blocks(&self, fronts: u32) -> u32 {
+        fronts
+            .saturating_sub(PLANNED_FRONTS)
+            .div_ceil(FRONTS_PER_BLOCK)
+    }
+
+    /// How many fronts a checkpoint has room for.
+    pub(crate) fn most_fronts(&self) -> u32 {
+        let room = self.log_blocks.saturating_sub(self.checkpoint_blocks());
+        match self.in_pieces {
+            false => 0,
+            true if room >= TRANSACTION_BLOCKS.0 => MAX_STREAMS,
+            true => PLANNED_FRONTS,
+        }
     }
 
     /// The most blocks that `count` entries of the extent map take.

@@ -195,7 +195,7 @@ impl Plan {
         each.times(self.rings.count.into())
     }
 
-    pub(super) fn ring_cache_size(&self) -> Sectors {
+    pub(crate) fn ring_cache_size(&self) -> Sectors {
         self.size_of_each(self.rings.cache_zones)
     }
 

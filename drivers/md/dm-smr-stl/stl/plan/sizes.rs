@@ -34,6 +34,9 @@ pub const ENTRY_ADDRESS_BITS: u32 = 40;
 pub(crate) const MAX_PIECES: usize = 20;
 /// The most that a list of pieces takes.
 pub(crate) const PIECES_BYTES: usize = 4 + 8 * MAX_PIECES;
+/// How many homes with a front fit a block, however many pieces they have.
+pub(crate) const FRONTS_PER_BLOCK: u32 =
+    (RECORD_BYTES / (BASE_BYTES + 2 * PIECES_BYTES + 8)) as u32;
 
 /// How many blocks hold `count` records of `size` bytes.
 pub fn blocks_for(count: u32, size: usize) -> u32 {

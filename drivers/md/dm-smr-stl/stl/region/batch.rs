@@ -11,7 +11,7 @@ use crate::stl::base::{await_in_place, Extent, IoError, IoResult, NoMemory, Ring
 use crate::stl::format::entry_list::EntryList;
 use crate::stl::map::{Durability, Run};
 use crate::stl::plan::Plan;
-use crate::stl::platform::{Data, Platform, Task, TaskSet, Wake};
+use crate::stl::platform::{Buffer, Data, Platform, Task, TaskSet, Wake};
 use crate::stl::runtime::{BufferOf, LayoutCx, Runtime};
 use crate::stl::write;
 
@@ -184,17 +184,23 @@ async fn write_record<R: Runtime, L: HasRegion<R::P>>(
     list: &EntryList,
     buffer: &mut BufferOf<R>,
 ) -> IoResult<bool> {
-    let (cx, header) = (head.cx, head.cx.plan().rings.header);
-    let len = header + list.len().round_up(header);
-    head.prepare(len).await?;
-    if !with_region(cx, |region, _| region.has_room(head.ring, len)) {
+    let (cx, grain) = (head.cx, head.cx.plan().rings.header);
+    let header = with_region(cx, |region, env| {
+        region.take_header(env.flushes.count(), list.len())
+    });
+    let len = header + list.len().round_up(grain);
+    let Some(reserved) = head.reserve_for_host(len).await? else {
         return Ok(false);
+    };
+    let may_chain = !reserved.fresh && !header.is_zero();
+    let chained = may_chain && with_region(cx, |region, _| region.chain.admit(list));
+    if header.is_zero() {
+        buffer.zero(grain + list.len(), len - list.len());
+    } else {
+        head.seal(reserved, list, chained, buffer);
     }
-    let reserved = head.reserve(len).await?;
-    let chained = with_region(cx, |region, _| !reserved.fresh && region.chain.admit(list));
-    head.seal(reserved, list, chained, buffer);
     let written = head
-        .write(reserved, Data::Buffer(&*buffer, Sectors::ZERO))
+        .write(reserved, Data::Buffer(&*buffer, grain - header))
         .await
         .is_ok();
     let durability = if chained {
@@ -204,10 +210,7 @@ async fn write_record<R: Runtime, L: HasRegion<R::P>>(
     };
     let landed = head.land(reserved, written, durability, |layout, txn| {
         let (region, change) = (layout.region(), txn.record_as(durability));
-        region.put_all(txn, reserved.at + header, list, change);
-        region.stuck.remove(head.ring);
-        txn.counters.log_records += 1;
-        txn.counters.cached += len;
+        region.put_record(txn, reserved, reserved.at + header, list, change);
     });
     landed.await.map(|()| written)
 }

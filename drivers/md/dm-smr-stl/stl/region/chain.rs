@@ -7,6 +7,9 @@
 //! Recovery reads on from that length for as long as a header is marked *chained*, bears the id of
 //! that start and its own address, and has the right checksum. Records are never rewritten.
 //!
+//! A header only spares the next flush a transaction. So a layout may do without them once those
+//! since the last flush have cost as much. Recovery stops at such a *bare* record.
+//!
 //! A transaction allows only a limited number of chained records. That bounds recovery's time, and
 //! sees to it that the map which it replays has room for them all, in any order.
 
@@ -23,6 +26,12 @@ use crate::stl::{io, journal};
 
 const MAX_RECORDS: u32 = 4096;
 const MAX_DATA: Sectors = Sectors::mib(128);
+/// This much of headers takes about as long to write as a transaction does.
+const HEADERS_PER_COMMIT: Sectors = Sectors::mib(4);
+/// Nor may those between two flushes take more than 1/`HEADER_SHARE` of a small log.
+const HEADER_SHARE: u64 = 16;
+/// Data counts as well, at 1/`DATA_PER_HEADER`, since headers cut it into units.
+const DATA_PER_HEADER: u64 = 8;
 
 #[derive(Clone, Copy, Default)]
 struct Allowance {
@@ -48,6 +57,9 @@ pub(super) struct RecordChain {
     /// What is left of the last durable transaction's allowance, and of the latest's.
     durable: Allowance,
     latest: Allowance,
+    /// The count of the host's flushes at the last record, and the headers since that changed.
+    flushes: u64,
+    unflushed: Sectors,
 }
 
 impl RecordChain {
@@ -100,6 +112,32 @@ impl<R: Runtime, L: HasRegion<R::P>> Head<'_, R, L> {
 }
 
 impl<P: Platform> Region<P> {
+    /// The length of the next record's header, now that the host has asked for so many `flushes`.
+    pub(crate) fn next_header(&self, flushes: u64) -> Sectors {
+        let chain = &self.chain;
+        match self.header_budget {
+            Some(budget) if flushes == chain.flushes && chain.unflushed >= budget => Sectors::ZERO,
+            _ => self.plan.rings.header,
+        }
+    }
+
+    /// The same, for a record with `len` sectors of data that is about to be written.
+    pub(super) fn take_header(&mut self, flushes: u64, len: Sectors) -> Sectors {
+        let header = self.next_header(flushes);
+        if core::mem::replace(&mut self.chain.flushes, flushes) != flushes {
+            self.chain.unflushed = Sectors::ZERO;
+        }
+        self.chain.unflushed += header + Sectors(len.0 / DATA_PER_HEADER);
+        header
+    }
+
+    /// Lets records be bare while the host does not flush.
+    pub(crate) fn with_bare_records(mut self) -> Self {
+        let share = Sectors(self.plan.ring_cache_size().0 / HEADER_SHARE);
+        self.header_budget = Some(HEADERS_PER_COMMIT.min(share));
+        self
+    }
+
     /// Whether a ring can hold this extent.
     pub(super) fn is_sound(&self, ring: RingId, extent: Extent) -> bool {
         let plan = &self.plan;

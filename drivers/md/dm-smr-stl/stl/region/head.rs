@@ -25,7 +25,7 @@ pub(crate) struct Head<'a, R: Runtime, L: HasRegion<R::P>> {
 pub(crate) struct Reservation {
     pub(crate) at: LogAddress,
     pub(super) born: u32,
-    len: Sectors,
+    pub(super) len: Sectors,
     /// The segment is not yet the ring's.
     pub(super) fresh: bool,
 }
@@ -91,6 +91,15 @@ impl<'a, R: Runtime, L: HasRegion<R::P>> Head<'a, R, L> {
             len,
             fresh: true,
         })
+    }
+
+    /// Prepares and reserves for a record of the host's, unless the ring or the map lacks room.
+    pub(super) async fn reserve_for_host(&self, len: Sectors) -> IoResult<Option<Reservation>> {
+        self.prepare(len).await?;
+        if !with_region(self.cx, |region, _| region.has_room(self.ring, len)) {
+            return Ok(None);
+        }
+        self.reserve(len).await.map(Some)
     }
 
     /// Fills a reservation.

@@ -18,6 +18,7 @@ mod batch;
 mod chain;
 mod extents;
 mod head;
+mod long;
 mod needs;
 mod persist;
 mod rings;
@@ -29,6 +30,7 @@ mod tests;
 pub(crate) use batch::store;
 pub(crate) use extents::Entry;
 pub(crate) use head::Head;
+pub(crate) use long::store_long;
 pub(crate) use persist::{adopt_segments, clear, recover};
 pub(crate) use rings::LogAddress;
 pub(crate) use shortlist::{Candidate, Shortlists};
@@ -43,6 +45,7 @@ use crate::stl::runtime::{Env, Layout, LayoutCx, Runtime, Transaction};
 use batch::Batches;
 use chain::RecordChain;
 use extents::ExtentMap;
+use head::Reservation;
 use rings::RingSet;
 use tail::TailLoad;
 
@@ -67,6 +70,8 @@ pub(crate) struct Region<P: Platform> {
     pub(crate) rings: RingSet<P>,
     batches: Batches<P>,
     chain: RecordChain,
+    /// How much of headers may be written between two flushes, if that is limited.
+    header_budget: Option<Sectors>,
     /// The oldest entries of each ring.
     oldest: Shortlists<P>,
     /// Lent to whoever moves entries from a tail.
@@ -90,6 +95,7 @@ impl<P: Platform> Region<P> {
             rings: RingSet::new(platform, plan)?,
             batches: Batches::new(platform, plan)?,
             chain: RecordChain::default(),
+            header_budget: None,
             oldest: Shortlists::new(platform, plan.rings.count, plan.entries())?,
             load: None,
             stuck: Set::new(platform, plan.rings.count as usize)?,
@@ -106,6 +112,10 @@ impl<P: Platform> Region<P> {
             .then(|| TailLoad::new(platform, plan))
             .transpose()?;
         Ok(region)
+    }
+
+    pub(crate) fn plan(&self) -> &Plan {
+        &self.plan
     }
 
     pub(crate) fn next_cached_home(&self, from: HomeId) -> Option<HomeId> {
@@ -157,11 +167,34 @@ impl<P: Platform> Region<P> {
     /// Like [`Region::read`], but marks an entry as copied if this reads all of it.
     pub(crate) fn destage(&mut self, env: &mut Env<P>, extent: Extent) -> Lookup {
         if let Ok((id, part)) = self.find(extent) {
-            if part == self.extents.at(id) {
-                self.extents.set_destaged(id, true);
-            }
+            self.mark_if_whole(id, part);
         }
         self.read(env, extent)
+    }
+
+    /// The same, but goes on through the entries that follow both in the extent and on the disk.
+    pub(crate) fn destage_run(&mut self, env: &mut Env<P>, extent: Extent) -> Lookup {
+        let Ok((_, Entry { at, .. })) = self.find(extent) else {
+            return self.read(env, extent);
+        };
+        let mut len = Sectors::ZERO;
+        for _ in 0..MAX_EXTENTS {
+            let rest = extent.after(len);
+            match self.find(rest) {
+                Ok((id, part)) if !rest.is_empty() && part.at == at + len => {
+                    self.mark_if_whole(id, part);
+                    len += part.extent.len;
+                }
+                _ => break,
+            }
+        }
+        self.pin(env, at, len).map_or(Lookup::Lost, Lookup::Cache)
+    }
+
+    fn mark_if_whole(&mut self, id: EntryId, part: Entry) {
+        if part == self.extents.at(id) {
+            self.extents.set_destaged(id, true);
+        }
     }
 
     /// Takes that mark off.
@@ -205,6 +238,23 @@ impl<P: Platform> Region<P> {
             self.extents.add(Entry { extent, at }, change);
             at = at + extent.len;
         }
+    }
+
+    /// Maps and counts a record of the host's that has been written, with its data `at` an address.
+    fn put_record(
+        &mut self,
+        txn: &mut Transaction<'_, P>,
+        record: Reservation,
+        at: LogAddress,
+        list: &EntryList,
+        change: Change,
+    ) {
+        self.put_all(txn, at, list, change);
+        if let Some(ring) = self.rings.ring_of(at.segment) {
+            self.stuck.remove(ring);
+        }
+        txn.counters.log_records += 1;
+        txn.counters.cached += record.len;
     }
 
     /// Whether an entry reaches beyond both ends of an extent.

@@ -6,7 +6,9 @@ use crate::stl::base::{Counters, Device, DiskSector, Failure, NoMemory, Sectors,
 use crate::stl::map::{Change, CommitState, Durability, Stamp, Thawed};
 use crate::stl::plan::Plan;
 use crate::stl::platform::{Platform, Task, Wake};
-use crate::stl::sched::{Appends, Cleaner, IdleTime, Pacing, ReadPeriods, Sleepers, TicketLock};
+use crate::stl::sched::{
+    Appends, Cleaner, FlushRate, IdleTime, Pacing, ReadPeriods, Sleepers, TicketLock,
+};
 use crate::stl::zone::SegmentPool;
 use core::ops::{Deref, DerefMut};
 use core::task::Poll;
@@ -29,6 +31,9 @@ pub struct Env<P: Platform> {
     pub(crate) idle: IdleTime,
     pub(crate) pacing: Pacing,
     pub(crate) appends: Appends<P>,
+    /// Its holder is the next to get the buffer for catching up.
+    pub(crate) catch_up_lock: TicketLock,
+    pub(crate) flushes: FlushRate,
     /// For layouts that must know what lies around each write, and so write one at a time.
     pub(crate) write_lock: TicketLock,
     pub(crate) readers: ReadPeriods,
@@ -54,6 +59,8 @@ impl<P: Platform> Env<P> {
             idle: IdleTime::new(idle_budget, plan.home_size()),
             pacing: Pacing::default(),
             appends: Appends::new(platform, plan)?,
+            catch_up_lock: TicketLock::default(),
+            flushes: FlushRate::default(),
             write_lock: TicketLock::default(),
             readers: ReadPeriods::default(),
             sleepers: Sleepers::default(),
@@ -69,7 +76,8 @@ impl<P: Platform> Env<P> {
         self.pool.zones_mut().clear();
         self.cleaner.clear();
         self.idle.clear();
-        (self.pacing, self.write_lock, self.readers) = Default::default();
+        (self.pacing, self.readers, self.flushes) = Default::default();
+        (self.write_lock, self.catch_up_lock) = Default::default();
         (self.commits, self.failure) = (CommitState::new(uuid), None);
     }
 

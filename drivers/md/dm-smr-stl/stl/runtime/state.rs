@@ -72,11 +72,7 @@ pub(crate) enum Source {
 impl<P: Platform> Core<P> {
     /// Allocates its tables and buffers.
     pub fn new(platform: &P, plan: &Plan, config: &Config) -> Result<Self, NoMemory> {
-        let streams = if plan.in_pieces {
-            config.streams(MAX_STREAMS)
-        } else {
-            0
-        };
+        let streams = config.streams(MAX_STREAMS).min(plan.most_fronts());
         let chunk = || platform.buffer(Sectors::ZERO, CHUNK.min(plan.home_size()));
         let idle_budget = config.idle_budget(DEFAULT_BUDGET);
         Ok(Self {
@@ -85,7 +81,7 @@ impl<P: Platform> Core<P> {
             homes: Homes::new(platform, plan, streams)?,
             discarded: Discarded::new(platform)?,
             heat: Heat::new(platform, plan, idle_budget.is_some_and(|it| !it.is_zero()))?,
-            intake: Intake::new(platform, plan, streams > 0)?,
+            intake: Intake::new(platform, plan, streams)?,
             claims: Claims::new(platform)?,
             backlogs: Backlogs::new(platform, plan, streams)?,
             flushes: P::Queue::default(),
@@ -162,6 +158,7 @@ impl<P: Platform> Core<P> {
     pub(crate) fn queue_flush(&mut self, request: P::Request) {
         self.flushes.push(request);
         self.intake.note_flush();
+        self.env.flushes.note_flush();
         self.env.sleepers.wake(Task::COMMITTER);
     }
 

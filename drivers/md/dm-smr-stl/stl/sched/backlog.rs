@@ -13,6 +13,8 @@ use crate::stl::platform::{Platform, Queue, Request, Task};
 
 /// The longest write that is made of short ones, unless that is more than 1/8 of a home.
 const JOINED: Sectors = Sectors::kib(128);
+/// So many streams at once can have their writes joined.
+const MAX_BUFFERS: u32 = 16;
 
 struct Backlog<P: Platform> {
     first: Option<P::Request>,
@@ -33,7 +35,7 @@ impl<P: Platform> Default for Backlog<P> {
 
 pub(crate) struct Backlogs<P: Platform> {
     backlogs: Table<P, usize, Backlog<P>>,
-    /// One for each stream. A worker that finds none writes its requests singly.
+    /// A worker that finds none writes its requests singly.
     buffers: P::Array<Option<P::Buffer>>,
     buffer_size: Sectors,
 }
@@ -41,7 +43,7 @@ pub(crate) struct Backlogs<P: Platform> {
 impl<P: Platform> Backlogs<P> {
     pub(crate) fn new(platform: &P, plan: &Plan, streams: u32) -> Result<Self, NoMemory> {
         let buffer_size = JOINED.min(Sectors(plan.home_size().0 / 8));
-        let mut buffers = platform.array(streams.min(plan.homes) as usize)?;
+        let mut buffers = platform.array(streams.min(plan.homes).min(MAX_BUFFERS) as usize)?;
         for entry in buffers.iter_mut() {
             *entry = Some(platform.buffer(Sectors::ZERO, buffer_size)?);
         }

@@ -21,7 +21,7 @@ pub(crate) struct Cleaner<M: Memory> {
     fence: Option<Extent>,
     /// The last merge that was to make room freed nothing, so the next one blocks writers.
     blocking: bool,
-    /// A layout that does not merge is moving data.
+    /// A layout is moving data, perhaps without a merge.
     moving: bool,
     stuck: Stuck<M>,
     /// How often nothing was left that could be cleaned.
@@ -68,7 +68,7 @@ impl<M: Memory> Cleaner<M> {
         self.merging.is_some() || self.moving
     }
 
-    /// Notes whether a layout that does not merge is moving data, for the status line.
+    /// Notes whether a layout is moving data, for the status line.
     pub(crate) fn set_moving(&mut self, moving: bool) {
         self.moving = moving;
     }

@@ -39,11 +39,11 @@ pub(crate) struct Intake<P: Platform> {
 }
 
 impl<P: Platform> Intake<P> {
-    pub(crate) fn new(platform: &P, plan: &Plan, streams: bool) -> Result<Self, NoMemory> {
+    pub(crate) fn new(platform: &P, plan: &Plan, streams: u32) -> Result<Self, NoMemory> {
         Ok(Self {
             queue: Queues::default(),
             runs: WriteRuns::new(platform, plan, streams)?,
-            parked: platform.array(if streams { PARKED } else { 0 })?,
+            parked: platform.array(if streams > 0 { PARKED } else { 0 })?,
             parked_count: 0,
             moved: false,
             granule: platform.geometry().write_granule,
@@ -125,12 +125,17 @@ impl<P: Platform> Intake<P> {
             }
         };
         self.poll_parked(sleepers);
-        let stream = run.and_then(|run| self.runs.extend(run, request.command().extent));
+        let Command { op, extent, .. } = request.command();
+        let mut stream = run.and_then(|run| self.runs.extend(run, extent));
+        if op == Op::WriteZeroes && run.is_some() {
+            stream = self.runs.for_zeros(extent, stream);
+        }
         Some((request, stream))
     }
 
     fn run_of(&mut self, Command { op, extent, .. }: Command) -> Option<usize> {
-        (op == Op::Write && !extent.is_empty() && self.is_aligned(extent)).then_some(())?;
+        let writes = matches!(op, Op::Write | Op::WriteZeroes);
+        (writes && !extent.is_empty() && self.is_aligned(extent)).then_some(())?;
         self.runs.assign(extent, || {
             let mut parked = (0..self.parked_count).zip(self.parked.iter().flatten());
             parked

@@ -7,16 +7,20 @@
 //!
 //! All of this is advice. A wrong guess costs copying, and never data.
 
+use super::flushes::FLUSH_COST;
 use crate::stl::base::{Extent, HostSector, Memory, NoMemory, Sectors, Table};
 use crate::stl::plan::Plan;
 
-const RUNS: usize = 32;
+/// The least number of runs that are followed. A volume that allows more streams follows as many.
+const MIN_RUNS: u32 = 32;
 /// How far ahead of its run a write may lie.
 const WINDOW: Sectors = Sectors::mib(16);
 /// A gap costs `RATE` times its length in credit, and credit pays for copying `RATE` times as much.
 const RATE: u64 = 4;
-/// What a flush costs. With fewer bytes than this between flushes, the cache is the faster way.
-const FLUSH_COST: Sectors = Sectors::kib(256);
+/// A run is no stream while it may be one small file, and opens no front until it is twice as long.
+/// The rule is for a cache that is a log, and so takes such a file at no further cost. Zones that
+/// hold under eight of them are cheap to copy, and do without it.
+const SMALL_FILE: Sectors = Sectors::mib(16);
 /// A run outlives one more stray write for each `CREDIT_PER_STRAY` of its credit.
 const CREDIT_PER_STRAY: Sectors = Sectors::kib(64);
 
@@ -29,6 +33,8 @@ pub(crate) struct Stream {
     pub(crate) reach: Sectors,
     /// It has just left a gap, and has filled one late before.
     pub(crate) may_come_back: bool,
+    /// It is likely to go on for long enough to pay for a front.
+    pub(crate) may_open_front: bool,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -40,6 +46,8 @@ pub(super) struct WriteRun {
     /// What is left of the last gap.
     gap: Extent,
     came_back: bool,
+    /// The gaps that it has left before it was a stream, and not come back to.
+    early_gaps: u8,
     /// The clock at which it may be forgotten.
     expiry: u64,
     pub(super) wait: Patience,
@@ -70,19 +78,30 @@ pub(super) struct WriteRuns<M: Memory> {
     runs: Table<M, usize, WriteRun>,
     /// Counts the writes that have been matched to a run.
     clock: u64,
+    /// The least that any stream has.
+    shortest: Sectors,
     threshold: Sectors,
+    /// [`SMALL_FILE`], or nothing where that rule does not hold.
+    small_file: Sectors,
     overtaking: Sectors,
     home: Sectors,
 }
 
 impl<M: Memory> WriteRuns<M> {
-    /// Unless streams are `wanted`, it tracks no run and finds none.
-    pub(super) fn new(memory: &M, plan: &Plan, wanted: bool) -> Result<Self, NoMemory> {
-        let home = plan.home_size();
+    /// For a volume that allows so many `streams`. Without any, it tracks no run and finds none.
+    pub(super) fn new(memory: &M, plan: &Plan, streams: u32) -> Result<Self, NoMemory> {
+        let (home, shortest) = (plan.home_size(), plan.params.unit.times(4));
+        let small_file = SMALL_FILE.times((plan.has_rings() && home >= SMALL_FILE.times(8)).into());
+        let count = match streams {
+            0 => 0,
+            _ => streams.min(plan.homes).max(MIN_RUNS),
+        };
         Ok(Self {
-            runs: Table::new(memory, if wanted { RUNS } else { 0 })?,
+            runs: Table::new(memory, count as usize)?,
             clock: 0,
-            threshold: Sectors(home.0 / 32).max(plan.params.unit.times(4)),
+            shortest,
+            threshold: Sectors(home.0 / 32).max(shortest).max(small_file),
+            small_file,
             overtaking: plan.params.unit.times(2),
             home,
         })
@@ -97,7 +116,7 @@ impl<M: Memory> WriteRuns<M> {
     }
 
     fn numbered(&self) -> impl Iterator<Item = (usize, &WriteRun)> {
-        (0..RUNS).map_while(|index| Some((index, self.runs.get(index)?)))
+        (0..self.runs.len()).map_while(|index| Some((index, self.runs.get(index)?)))
     }
 
     fn find(&self, is: impl Fn(&WriteRun) -> bool) -> Option<usize> {
@@ -111,7 +130,7 @@ impl<M: Memory> WriteRuns<M> {
 
     /// Charges every run for a flush.
     pub(super) fn note_flush(&mut self) {
-        for run in self.runs.range_mut(0..RUNS) {
+        for run in self.runs.range_mut(0..self.runs.len()) {
             run.credit = run.credit - FLUSH_COST;
         }
     }
@@ -178,6 +197,7 @@ impl<M: Memory> WriteRuns<M> {
             run.gap = Extent::between(extent.end(), run.gap.end());
             run.credit = (run.credit + extent.len.times(RATE + 1)).min(self.home);
             run.came_back = true;
+            run.early_gaps = run.early_gaps.saturating_sub(run.gap.is_empty().into());
         });
     }
 
@@ -195,12 +215,23 @@ impl<M: Memory> WriteRuns<M> {
         Some(index)
     }
 
+    /// The credit that makes a run a stream. One with gaps is most likely small files, which do not
+    /// go on for long, and each gap would cost it a piece or a copy.
+    fn needed(&self, run: &WriteRun) -> Sectors {
+        let raised = self
+            .threshold
+            .times(u64::from(run.early_gaps).saturating_add(1));
+        raised.min(Sectors(self.home.0 / 2)).max(self.threshold)
+    }
+
     /// Adds a write to a run. Returns the stream, if the run is now one.
     pub(super) fn extend(&mut self, index: usize, extent: Extent) -> Option<Stream> {
         let mut run = self.at(index);
         let gap = Extent::between(run.next, extent.start);
         if !gap.is_empty() {
             run.gap = gap;
+            let counts = run.credit < self.needed(&run);
+            run.early_gaps = run.early_gaps.saturating_add(counts.into());
         }
         run.credit = run.credit - gap.len.times(RATE) + extent.len;
         run.next = run.next.max(extent.end());
@@ -221,16 +252,29 @@ impl<M: Memory> WriteRuns<M> {
             .saturating_add(run.credit.count(CREDIT_PER_STRAY));
         self.runs.set(index, run);
         let is_fresh = !run.gap.is_empty() && extent.start - run.gap.end() < self.threshold;
-        (run.credit >= self.threshold).then_some(Stream {
+        (run.credit >= self.needed(&run)).then_some(Stream {
             start: run.start,
             reach: run.credit.times(RATE),
             may_come_back: run.came_back && is_fresh,
+            may_open_front: run.credit >= self.small_file.times(2),
+        })
+    }
+
+    /// What a write-zeroes is part of, if its run makes it part of `stream`. A long one need not
+    /// earn its front: in the cache it would cost a merge all the same, and room besides.
+    pub(super) fn for_zeros(&self, extent: Extent, stream: Option<Stream>) -> Option<Stream> {
+        let alone = (extent.len >= self.shortest).then_some(extent.start);
+        Some(Stream {
+            start: stream.map(|it| it.start).or(alone)?,
+            reach: self.home.times(RATE),
+            may_come_back: false,
+            may_open_front: true,
         })
     }
 
     /// Takes a stream's credit away, since copying for it has failed.
     pub(super) fn discredit(&mut self, stream: Stream) {
-        let runs = self.runs.range_mut(0..RUNS).iter_mut();
+        let runs = self.runs.range_mut(0..self.runs.len()).iter_mut();
         for run in runs.filter(|run| run.start == stream.start) {
             (run.start, run.credit) = (run.next, Sectors::ZERO);
         }

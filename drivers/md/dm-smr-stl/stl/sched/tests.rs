@@ -18,7 +18,7 @@ fn write(start: u64, len: u64) -> Write {
 fn intake() -> (Intake<Bare>, Sleepers) {
     let machine = Bare::new();
     (
-        Intake::new(&machine, &machine.plan(), true).unwrap(),
+        Intake::new(&machine, &machine.plan(), 1).unwrap(),
         Sleepers::default(),
     )
 }

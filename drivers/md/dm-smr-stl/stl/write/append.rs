@@ -8,7 +8,7 @@
 use super::points;
 use super::points::AppendPoint;
 use crate::stl::base::{Extent, IoResult, Sectors, Span, ZoneId};
-use crate::stl::gc::{Copier, CopyError};
+use crate::stl::gc::{self, Copier, CopyError};
 use crate::stl::io;
 use crate::stl::map::ZoneMapping;
 use crate::stl::platform::{Data, Platform};
@@ -17,6 +17,9 @@ use crate::stl::sched::Stream;
 
 /// Streams leave this many zones spare, so that cleaning always has one to write to.
 const RESERVE: u32 = 1;
+/// How long a write waits for a front to be closed, before it goes to the cache instead. The
+/// cleaner thus has the disk nearly to itself, and little has to be caught up with afterwards.
+const PATIENCE_MS: u64 = 100;
 
 /// A span that is on its way to an append point. The home is appending, and any zone of it is busy.
 struct Growth<P: Platform> {
@@ -26,29 +29,37 @@ struct Growth<P: Platform> {
     buffer: Option<P::Buffer>,
 }
 
-/// Begins to append for a write. `None` if it must wait, and `Some(None)` if it is for the cache.
+/// What is done next for a write.
+enum Step<P: Platform> {
+    Cache,
+    /// It must catch up, and so needs the lock for that.
+    Queue,
+    Grow(Growth<P>),
+}
+
+/// Begins to append for a write, which may have `locked` the catching up. `None` if it must wait.
 fn begin_growth<P: Platform>(
     core: &mut Core<P>,
     layout: &mut dyn Layout<P>,
     extent: Extent,
     stream: Option<Stream>,
-) -> Option<Option<Growth<P>>> {
+    locked: bool,
+) -> Option<Step<P>> {
     let (home, offset) = core.env.plan.home_of(extent.start);
     if core.env.appends.is_appending(home) {
         let waits = stream.is_some() || core.homes.at(home).may_grow_to(offset);
-        return (!waits).then_some(None);
+        return (!waits).then_some(Step::Cache);
     }
     let planned = layout
         .merging()
         .and_then(|layout| points::plan_growth(core, layout, extent, stream));
     let Some((point, span)) = planned else {
-        let waiting = stream.filter(|&stream| points::awaits_front(core, home, stream));
-        if let Some(Stream { reach, .. }) = waiting {
-            core.env.appends.want_front(reach, &mut core.env.sleepers);
-        }
-        return waiting.is_none().then_some(None);
+        return Some(Step::Cache);
     };
     let catches_up = span.start < offset;
+    if catches_up && !locked {
+        return Some(Step::Queue);
+    }
     let lacks_buffer = catches_up && !core.catch_up_buffer.is_available();
     if lacks_buffer
         || point
@@ -58,12 +69,57 @@ fn begin_growth<P: Platform>(
         return None;
     }
     core.env.appends.begin(home, point.opens_front);
+    if let Some(stream) = stream.filter(|_| point.opens_front) {
+        gc::ask_to_close_front(core, stream.reach);
+    }
     let buffer = catches_up.then(|| core.catch_up_buffer.borrow()).flatten();
-    Some(Some(Growth {
+    Some(Step::Grow(Growth {
         point,
         span,
         buffer,
     }))
+}
+
+/// Waits until a write's next growth has begun, unless it is for the cache. Those that catch up
+/// get the buffer in the order in which they came for it.
+async fn next_growth<R: Runtime>(
+    cx: &Cx<'_, R>,
+    extent: Extent,
+    stream: Option<Stream>,
+) -> IoResult<Option<Growth<R::P>>> {
+    let mut ticket = None;
+    cx.try_wait(|core, layout| loop {
+        let queue = &core.env.catch_up_lock;
+        ticket.is_none_or(|it| queue.is_granted(it)).then_some(())?;
+        let growth = match begin_growth(core, layout, extent, stream, ticket.is_some())? {
+            Step::Queue => {
+                ticket = Some(core.env.catch_up_lock.ask());
+                continue;
+            }
+            Step::Cache => None,
+            Step::Grow(growth) => Some(growth),
+        };
+        if ticket.is_some() {
+            core.env.catch_up_lock.release(&mut core.env.sleepers);
+        }
+        return Some(growth);
+    })
+    .await
+}
+
+/// Has a front closed if that stands in a stream's way. Returns whether it is worth waiting for.
+fn clear_way<P: Platform>(core: &mut Core<P>, extent: Extent, stream: Stream) -> bool {
+    let (home, _) = core.env.plan.home_of(extent.start);
+    if core.env.appends.is_appending(home) {
+        return false;
+    }
+    let front = core.homes.at(home).front;
+    if front.is_some_and(|front| !core.can_grow(&front)) {
+        gc::ask_to_close_front(core, stream.reach);
+    }
+    stream.may_open_front
+        && points::lacks_front(core, home)
+        && gc::ask_to_close_front(core, stream.reach)
 }
 
 /// Appends the start of an extent to its home, and returns how much of it. Zero means that it must
@@ -74,10 +130,14 @@ pub(super) async fn append<R: Runtime>(
     data: Data<'_, R::P>,
     stream: &mut Option<Stream>,
 ) -> IoResult<Sectors> {
-    while let Some(mut growth) = cx
-        .try_wait(|core, layout| begin_growth(core, layout, extent, *stream))
-        .await?
-    {
+    if cx.with(|core, _| points::suits_cache(core, extent, *stream)) {
+        return Ok(Sectors::ZERO);
+    }
+    if let Some(stream) = *stream {
+        let cleared = cx.try_wait(|core, _| (!clear_way(core, extent, stream)).then_some(()));
+        cx.timeout(PATIENCE_MS, cleared).await;
+    }
+    while let Some(mut growth) = next_growth(cx, extent, *stream).await? {
         let grown = grow(cx, &mut growth, data).await;
         let Growth {
             point,

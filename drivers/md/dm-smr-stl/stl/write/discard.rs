@@ -9,10 +9,12 @@
 //! A home that is being copied is left alone, since the new zone may already hold what would be
 //! dropped. If all of it goes, a merge is cancelled instead.
 
+use super::append::append;
 use crate::stl::base::{await_in_place, Extent, HomeId, IoResult, Sectors};
 use crate::stl::map::Thawed;
 use crate::stl::platform::{Data, Platform};
-use crate::stl::runtime::{Core, Cx, Layout, Runtime, Transaction};
+use crate::stl::runtime::{Core, Cx, Layout, Runtime, Transaction, CHUNK};
+use crate::stl::sched::Stream;
 
 /// Cuts off the end of a home's data, if `gone` reaches it.
 fn cut_home<P: Platform>(core: &mut Core<P>, home: HomeId, gone: Extent, thawed: Thawed) {
@@ -81,24 +83,36 @@ pub(super) async fn discard<R: Runtime>(cx: &Cx<'_, R>, extent: Extent) -> IoRes
     Ok(())
 }
 
-/// Makes an extent within one home read as zeros.
-pub(super) async fn write_zeroes<R: Runtime>(cx: &Cx<'_, R>, extent: Extent) -> IoResult {
+/// Makes an extent within one home read as zeros. What the maps cannot zero is written, and goes
+/// past the cache if it is long or part of a `stream`.
+pub(super) async fn write_zeroes<R: Runtime>(
+    cx: &Cx<'_, R>,
+    extent: Extent,
+    stream: Option<Stream>,
+) -> IoResult {
     shorten_home(cx, extent, |_, extent| extent).await?;
+    let mut stream = stream.filter(|_| cx.runtime().write_rules().appends);
     let mut rest = extent;
     while !rest.is_empty() {
         let (home, offset) = cx.plan().home_of(rest.start);
+        let mut in_home = Sectors::ZERO;
         let already_zeros = cx.change(|core, layout, thawed| {
-            if offset < core.homes.at(home).end() {
+            in_home = core.homes.at(home).end() - offset;
+            if !in_home.is_zero() {
                 return None;
             }
             drop_unit(&mut core.env.transaction(thawed), layout, rest, extent);
             let run = layout.lookup(rest);
             (!run.cached).then_some(run.len)
         });
-        let len = match already_zeros.await? {
-            Some(len) => len,
-            None => await_in_place!(R::store(cx, &rest, &Data::Zeros))?.len,
-        };
+        let mut len = already_zeros.await?.unwrap_or_default();
+        if stream.is_some() && !in_home.is_zero() {
+            let part = rest.first(in_home.min(CHUNK));
+            len = await_in_place!(append(cx, part, Data::Zeros, &mut stream))?;
+        }
+        if len.is_zero() {
+            len = await_in_place!(R::store(cx, &rest, &Data::Zeros))?.len;
+        }
         rest = rest.after(len);
     }
     Ok(())

@@ -14,10 +14,18 @@ use crate::stl::map::{Home, Pieces, ZoneMapping};
 use crate::stl::plan::sizes::MAX_PIECES;
 use crate::stl::platform::Platform;
 use crate::stl::runtime::{Core, Merging};
-use crate::stl::sched::Stream;
+use crate::stl::sched::{Stream, FLUSH_COST};
 
-/// A write waits for no more catching up than this. If that is too little, it goes to the cache.
-const CATCH_UP: Sectors = Sectors::mib(32);
+/// A write waits while the write pointer gains about this much of cached data on it, and at least a
+/// third of that. If it is too little, the write goes to the cache.
+const GAIN: Sectors = Sectors::mib(3);
+/// No write waits for more catching up than this, or for that of more runs.
+const MAX_CATCH_UP: Sectors = Sectors::mib(32);
+const MAX_RUNS: usize = 256;
+/// A shorter run in the cache takes as long to fetch as this much.
+const LEAST_FETCH: Sectors = Sectors::kib(256);
+/// A home's own data is copied so many times as fast as the cache's.
+const HOME_SPEED: u64 = 4;
 /// A new hole leaves this many pieces unused, for holes that are filled in more than one go.
 const SPARE_PIECES: usize = 2;
 
@@ -64,13 +72,23 @@ fn find_point<P: Platform>(
     ))
 }
 
-/// Whether a stream does better to wait for the cleaner to close a front.
-pub(super) fn awaits_front<P: Platform>(core: &Core<P>, home: HomeId, stream: Stream) -> bool {
+/// Whether a stream needs a front for a home, and all are taken.
+pub(super) fn lacks_front<P: Platform>(core: &Core<P>, home: HomeId) -> bool {
     let Home { base, front } = core.homes.at(home);
-    base.is_some()
-        && front.is_none()
-        && !gc::may_open_front(core)
-        && gc::front_to_close(core, stream.reach).is_some()
+    base.is_some() && front.is_none() && !gc::may_open_front(core)
+}
+
+/// Whether a write is short, and better off in the cache than at any write pointer: because a flush
+/// is likely to follow, or because it would wake a disk that a cache device lets rest.
+pub(super) fn suits_cache<P: Platform>(
+    core: &Core<P>,
+    extent: Extent,
+    stream: Option<Stream>,
+) -> bool {
+    let spares_disk = core.env.plan.shape.cache_dev.is_some() && stream.is_none();
+    extent.len < FLUSH_COST
+        && (core.env.flushes.is_high() || spares_disk)
+        && core.env.plan.cache_units() > 0
 }
 
 /// What to append for the start of an extent: that start itself, or a span before it to catch up.
@@ -86,7 +104,12 @@ pub(super) fn plan_growth<P: Platform>(
         plan.home_size(),
         plan.home_of(extent.start),
     );
-    let (point, hole) = find_point(core, home, offset, stream.is_some())?;
+    let (point, hole) = find_point(
+        core,
+        home,
+        offset,
+        stream.is_some_and(|it| it.may_open_front),
+    )?;
     if (offset != hole.start && stream.is_none() && point.zone.is_none())
         || cleaner.is_merging(home)
     {
@@ -120,9 +143,30 @@ pub(super) fn plan_growth<P: Platform>(
         return Some((point, Span { start, len }));
     }
     // Catching up trusts the marks, so no merge may be setting them.
-    let len = (offset - start).min(CATCH_UP - start.remainder(unit));
+    let behind = plan.extent_of(home, Span::between(start, offset));
+    let step = catch_up_step(layout, behind, extent.len);
+    // No unit is cut in two.
+    let len = behind.len.min((start + step).round_up(unit) - start);
     let span = Span { start, len };
     (!cleaner.is_marking(home) && point.fits(span, size, 0)).then_some((point, span))
+}
+
+/// How much of what lies `behind` a write of `len` sectors is copied while that waits.
+fn catch_up_step<P: Platform>(layout: &dyn Merging<P>, behind: Extent, len: Sectors) -> Sectors {
+    let (mut rest, mut budget) = (behind, len + GAIN);
+    for _ in 0..MAX_RUNS {
+        if rest.is_empty() || budget.is_zero() {
+            break;
+        }
+        let run = layout.lookup(rest.first(budget.times(HOME_SPEED)));
+        let cost = match run.cached {
+            true => run.len.max(LEAST_FETCH),
+            false => Sectors(run.len.0 / HOME_SPEED),
+        };
+        (rest, budget) = (rest.after(run.len), budget - cost);
+    }
+    let least = len + Sectors(GAIN.0 / 3);
+    (rest.start - behind.start).max(least).min(MAX_CATCH_UP)
 }
 
 /// How much of an extent's start is not in the cache.

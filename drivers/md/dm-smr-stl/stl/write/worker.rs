@@ -62,7 +62,11 @@ fn take_request<P: Platform>(
         };
         let command = request.command();
         let follows = predecessors(core, command, stream);
-        let ahead = (!follows.is_empty()).then(|| core.claims.lengthen(command.extent, grain));
+        if command.op == Op::Write {
+            core.env.flushes.note_write(command.extent.len);
+        }
+        let may_line_up = command.op == Op::Write && !follows.is_empty();
+        let ahead = may_line_up.then(|| core.claims.lengthen(command.extent, grain));
         if let Some(ahead) = ahead.flatten() {
             core.backlogs.push(ahead, request, stream);
             continue;
@@ -185,7 +189,7 @@ async fn serve<R: Runtime>(
                 hit &= write_part(cx, part, data, stream).await?;
             }
             Op::Discard => discard::discard(cx, part).await?,
-            Op::WriteZeroes => discard::write_zeroes(cx, part).await?,
+            Op::WriteZeroes => discard::write_zeroes(cx, part, stream).await?,
             Op::Read | Op::Flush => return Err(IoError),
         }
         let ((home, _), now_ms) = (cx.plan().home_of(part.start), cx.platform().now_ms());

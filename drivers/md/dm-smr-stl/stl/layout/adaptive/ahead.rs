@@ -6,6 +6,8 @@
 //! that it has read so far are prefetched in one visit, and served from memory. The rest of the
 //! read is remapped as ever. There is one buffer, which a reader keeps until it has passed what is
 //! there.
+//!
+//! Any other read that many fragments split has its own fetched so, while the buffer is free.
 
 use super::fragments::Prefetch;
 use super::{Adaptive, Context};
@@ -15,6 +17,7 @@ use crate::stl::io;
 use crate::stl::map::Lookup;
 use crate::stl::plan::Plan;
 use crate::stl::platform::{Buffer, Platform, Request, Wake};
+use crate::stl::region::{Entry, Region};
 use crate::stl::runtime::{RequestOf, Routing, Runtime};
 
 const RUNS: usize = 8;
@@ -22,10 +25,35 @@ const RUNS: usize = 8;
 const UNITS_PASSED: u64 = 4;
 /// It loses the buffer after this many reads by others.
 const PATIENCE: u64 = 256;
+/// So many fragments make a read *scattered*.
+const MANY: usize = 8;
+/// No shorter read is looked at for that.
+const SHORTEST_SCATTERED: Sectors = Sectors::kib(32);
 
 /// The longest fragment that is prefetched. A longer one is worth its seek.
 pub(super) fn longest_fragment(plan: &Plan) -> Sectors {
     Sectors::kib(64).min(plan.params.unit)
+}
+
+/// Whether a fragment is one to prefetch. One that runs on into a neighbour, in the volume and but
+/// for a header on the disk, is as long as the two.
+fn is_short<P: Platform>(region: &Region<P>, entry: Entry) -> bool {
+    let (plan, extent) = (region.plan(), entry.extent);
+    let entry_at = |sector| {
+        let len = Sectors(1);
+        let (id, _) = region.find(Extent { start: sector, len }).ok()?;
+        Some(region.extents.at(id))
+    };
+    let runs_long = |first: Entry, next: Entry| {
+        let end = first.at + first.extent.len;
+        end.segment == next.at.segment
+            && (end.offset..end.offset + plan.rings.header.times(2)).contains(&next.at.offset)
+            && first.extent.len + next.extent.len > longest_fragment(plan)
+    };
+    let before = || entry_at(HostSector(extent.start.0.checked_sub(1)?));
+    extent.len <= longest_fragment(plan)
+        && !entry_at(extent.end()).is_some_and(|next| runs_long(entry, next))
+        && !before().is_some_and(|first| runs_long(first, entry))
 }
 
 #[derive(Clone, Copy, Default)]
@@ -47,6 +75,8 @@ pub(super) struct Readers {
     /// What is prefetched is for another run.
     stale: bool,
     filling: bool,
+    /// The window is one scattered read, which needs the buffer only until it has been filled.
+    lone: bool,
 }
 
 impl Readers {
@@ -81,11 +111,12 @@ impl Readers {
     }
 
     fn is_buffer_in_use(&self) -> bool {
-        self.runs.iter().any(|run| {
-            run.start == self.owner
-                && run.latest.overlaps(self.window)
-                && self.clock.wrapping_sub(run.seen) < PATIENCE
-        })
+        (!self.lone || self.stale || self.filling)
+            && self.runs.iter().any(|run| {
+                run.start == self.owner
+                    && run.latest.overlaps(self.window)
+                    && self.clock.wrapping_sub(run.seen) < PATIENCE
+            })
     }
 }
 
@@ -94,24 +125,39 @@ impl<P: Platform> Adaptive<P> {
         self.readers.filling
     }
 
+    /// Whether an extent has [`MANY`] short fragments before any long one.
+    fn is_scattered(&self, extent: Extent) -> bool {
+        let (extents, mut rest) = (&self.region.extents, extent.within(self.plan.home_size()));
+        (0..MANY).all(|_| {
+            let next = extents.first_in(rest).map(|id| extents.at(id));
+            next.inspect(|it| rest = Extent::between(it.extent.end(), rest.end()))
+                .is_some_and(|it| is_short(&self.region, it))
+        })
+    }
+
     /// How much of a read's start is to be served from the buffer.
     pub(super) fn claim_read(&mut self, extent: Extent) -> Option<Sectors> {
         (self.media == Media::Rotating).then_some(())?;
-        let (plan, readers) = (&self.plan, &mut self.readers);
-        let start = readers.note(extent);
-        let passed = extent.start - start;
-        (passed >= plan.params.unit.times(UNITS_PASSED)).then_some(())?;
+        let start = self.readers.note(extent);
+        let (passed, Readers { owner, window, .. }) = (extent.start - start, &self.readers);
+        let lone = passed < self.plan.params.unit.times(UNITS_PASSED);
+        let is_rest =
+            lone && start == *owner && window.start < extent.start && window.covers(extent);
+        (!lone || is_rest || extent.len >= SHORTEST_SCATTERED).then_some(())?;
         let (id, part) = self.region.find(extent).ok()?;
-        (self.region.extents.at(id).extent.len <= longest_fragment(plan)).then_some(())?;
-        if start != readers.owner {
-            (!readers.is_buffer_in_use()).then_some(())?;
+        is_short(&self.region, self.region.extents.at(id)).then_some(())?;
+        if is_rest {
+            return Some(part.extent.len);
+        }
+        (!lone || self.is_scattered(extent)).then_some(())?;
+        let readers = &mut self.readers;
+        if start != readers.owner || lone {
+            (start == readers.owner || !readers.is_buffer_in_use()).then_some(())?;
             (readers.owner, readers.stale) = (start, true);
         }
-        readers.window = Extent {
-            len: passed,
-            ..extent
-        }
-        .within(plan.home_size());
+        let len = if lone { extent.len } else { passed };
+        readers.window = Extent { len, ..extent }.within(self.plan.home_size());
+        readers.lone = lone;
         Some(part.extent.len)
     }
 }
@@ -139,7 +185,7 @@ async fn deliver<R: Runtime>(
         readers.filling.then_some(readers.window)
     });
     if let Some(Extent { len, .. }) = window {
-        prefetch.fill(cx, Extent { len, ..whole }).await;
+        prefetch.fill(cx, Extent { len, ..whole }, is_short).await;
         cx.with(|layout, env| layout.readers.end_filling(&mut env.sleepers));
     }
     let mut rest = whole;

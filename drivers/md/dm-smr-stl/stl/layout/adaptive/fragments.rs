@@ -19,6 +19,9 @@ const PREFETCH: Sectors = Sectors::mib(2);
 const MAX_FRAGMENTS: u32 = 1024;
 /// One read takes no more fragments, which bounds the work under the lock.
 const MAX_JOINED: usize = 64;
+/// Fragments that lie no further apart are read in one request, of at most `MAX_SPAN`.
+const MAX_GAP: Sectors = Sectors::kib(16);
+const MAX_SPAN: Sectors = Sectors::kib(128);
 
 #[derive(Clone, Copy, Default)]
 pub(super) struct Fragment {
@@ -42,7 +45,21 @@ impl Fragment {
         let len = self.entry.extent.len;
         next.age == self.age.wrapping_add(len.0) && next.at == self.at + len
     }
+
+    /// How far after the start of this one `later` lies, if both are in one segment.
+    fn distance_to(&self, later: &Self) -> Sectors {
+        Sectors(later.age.wrapping_sub(self.age))
+    }
+
+    /// Whether `next` follows it closely on the disk.
+    fn is_near(&self, next: &Self) -> bool {
+        let len = self.entry.extent.len;
+        (len..=len + MAX_GAP).contains(&self.distance_to(next))
+    }
 }
+
+/// Which entries are to be listed.
+pub(super) type Filter<P> = fn(&Region<P>, Entry) -> bool;
 
 /// A list of fragments, which are in the order of the volume once they are loaded.
 pub(super) struct Fragments<P: Platform> {
@@ -93,13 +110,14 @@ impl<P: Platform> Fragments<P> {
         true
     }
 
-    /// Lists the entries in `range` of a home, up to `room` sectors. Returns the part of `range`
-    /// covered.
+    /// Lists the `wanted` entries in `range` of a home, up to `room` sectors. Returns the part of
+    /// `range` covered.
     pub(super) fn collect<R: Runtime<P = P>>(
         &mut self,
         cx: Context<'_, R>,
         range: Extent,
         room: Sectors,
+        wanted: Filter<P>,
     ) -> Extent {
         self.clear();
         let mut rest = range;
@@ -113,7 +131,7 @@ impl<P: Platform> Fragments<P> {
                 rest = rest.after(rest.len);
                 return false;
             };
-            let added = self.add(region, entry, room);
+            let added = !wanted(region, entry) || self.add(region, entry, room);
             let reached = if added {
                 entry.extent.end()
             } else {
@@ -126,11 +144,13 @@ impl<P: Platform> Fragments<P> {
     }
 
     /// Reads them into the buffer. Stops at the first that cannot be read, and returns that as the
-    /// error. If the host interrupts idle work, the rest are left unloaded.
+    /// error. If the host interrupts idle work, the rest are left unloaded. With a buffer for a
+    /// `span`, those that lie close are read in one request, along with what is between them.
     pub(super) async fn load<R: Runtime<P = P>>(
         &mut self,
         cx: Context<'_, R>,
         buffer: &mut P::Buffer,
+        span: Option<&mut P::Buffer>,
     ) -> Result<(), Entry> {
         let fragments = self.fragments.get_mut(..self.count).unwrap_or_default();
         heap::sort(fragments, |fragment| fragment.entry.extent.start.0);
@@ -140,7 +160,7 @@ impl<P: Platform> Fragments<P> {
             at += fragment.entry.extent.len;
         }
         heap::sort(fragments, |fragment| fragment.entry.at.sector(cx.plan()).0);
-        let result = read_in_order(cx, fragments, buffer).await;
+        let result = read_in_order(cx, fragments, buffer, span).await;
         heap::sort(fragments, |fragment| fragment.at.0);
         result
     }
@@ -164,37 +184,72 @@ impl<P: Platform> Fragments<P> {
     }
 }
 
+/// What one request reads of a list of fragments.
+struct Visit {
+    count: usize,
+    len: Sectors,
+    /// They do not lie on the disk as they do in the buffer.
+    apart: bool,
+}
+
+/// The visit that takes most of the first of these fragments, and no more than `most`. Unless they
+/// run into each other, they must lie within `span` sectors.
+fn plan_visit(fragments: &[Fragment], most: usize, span: Sectors) -> Option<Visit> {
+    let first = fragments.first()?;
+    let reach = |last: &Fragment| first.distance_to(last) + last.entry.extent.len;
+    let mut visit = Visit {
+        count: 1,
+        len: reach(first),
+        apart: false,
+    };
+    for (last, next) in fragments.iter().zip(fragments.get(1..)?) {
+        let apart = visit.apart || !last.runs_into(next);
+        if visit.count >= most || (apart && !(last.is_near(next) && reach(next) <= span)) {
+            break;
+        }
+        visit = Visit {
+            count: visit.count.saturating_add(1),
+            len: reach(next),
+            apart,
+        };
+    }
+    Some(visit)
+}
+
 async fn read_in_order<R: Runtime>(
     cx: Context<'_, R>,
     mut rest: &mut [Fragment],
     buffer: &mut BufferOf<R>,
+    mut span: Option<&mut BufferOf<R>>,
 ) -> Result<(), Entry> {
-    let mut most = MAX_JOINED;
-    while let Some(&first) = rest.first().filter(|_| !gc::is_interrupted(cx)) {
-        let pairs = rest
-            .iter()
-            .zip(rest.iter().skip(1))
-            .take(most.saturating_sub(1));
-        let count = pairs
-            .take_while(|(one, next)| one.runs_into(next))
-            .count()
-            .saturating_add(1);
-        let len = rest
-            .iter()
-            .take(count)
-            .fold(Sectors::ZERO, |len, it| len + it.entry.extent.len);
+    let (mut most, reach) = (MAX_JOINED, MAX_SPAN.times(span.is_some().into()));
+    while let Some((&first, Visit { count, len, apart })) = rest
+        .first()
+        .zip(plan_visit(rest, most, reach))
+        .filter(|_| !gc::is_interrupted(cx))
+    {
         let found = cx.with(|layout, env| {
             let (region, at) = (&layout.region, first.entry.at);
             let kept = region.rings.age(at) == first.age && !env.is_halted();
             kept.then(|| region.pin(env, at, len).map_or(Lookup::Lost, Lookup::Cache))
         });
         if let Some(found) = found {
-            match io::fetch(cx, found, buffer, first.at).await {
+            let mut span = span.as_deref_mut().filter(|_| apart);
+            let (into, at) = match &mut span {
+                Some(span) => (&mut **span, Sectors::ZERO),
+                None => (&mut *buffer, first.at),
+            };
+            match io::fetch(cx, found, into, at).await {
                 Ok(_) => {}
                 Err(_) if count == 1 => return Err(first.entry),
                 Err(_) => {
                     most = 1;
                     continue;
+                }
+            }
+            if let Some(span) = span {
+                for it in rest.iter().take(count) {
+                    buffer.copy_from(it.at, span, first.distance_to(it), it.entry.extent.len);
                 }
             }
         }
@@ -215,6 +270,8 @@ pub(super) struct Prefetch<P: Platform> {
     /// What was looked at, even if some of it could not be read.
     pub(super) covered: Extent,
     pub(super) buffer: P::Buffer,
+    /// See [`Fragments::load`].
+    span: Option<P::Buffer>,
 }
 
 impl<P: Platform> Prefetch<P> {
@@ -224,6 +281,15 @@ impl<P: Platform> Prefetch<P> {
             fragments: Fragments::new(platform, plan)?,
             covered: Extent::default(),
             buffer: platform.buffer(Sectors::ZERO, Self::size(plan) + extra)?,
+            span: None,
+        })
+    }
+
+    /// The same for a reader, who waits for each request and so is spared as many as can be.
+    pub(super) fn for_reader(platform: &P, plan: &Plan, extra: Sectors) -> Result<Self, NoMemory> {
+        Ok(Self {
+            span: Some(platform.buffer(Sectors::ZERO, MAX_SPAN)?),
+            ..Self::new(platform, plan, extra)?
         })
     }
 
@@ -237,10 +303,20 @@ impl<P: Platform> Prefetch<P> {
     }
 
     /// Loads the start of a range. What cannot be read is left for whoever needs it to find out.
-    pub(super) async fn fill<R: Runtime<P = P>>(&mut self, cx: Context<'_, R>, range: Extent) {
+    pub(super) async fn fill<R: Runtime<P = P>>(
+        &mut self,
+        cx: Context<'_, R>,
+        range: Extent,
+        wanted: Filter<P>,
+    ) {
         let range = range.within(cx.plan().home_size());
-        self.covered = self.fragments.collect(cx, range, Self::size(cx.plan()));
-        let _ = self.fragments.load(cx, &mut self.buffer).await;
+        self.covered = self
+            .fragments
+            .collect(cx, range, Self::size(cx.plan()), wanted);
+        let _ = self
+            .fragments
+            .load(cx, &mut self.buffer, self.span.as_mut())
+            .await;
     }
 
     pub(super) fn covers(&self, extent: Extent) -> bool {
@@ -283,7 +359,7 @@ pub(super) async fn fetch_for_merge<R: Runtime>(
     let mut prefetch = cx.with(|layout, _| layout.merge_prefetch.take())?;
     if !prefetch.covers(part) {
         let len = cx.plan().home_size();
-        prefetch.fill(cx, Extent { len, ..part }).await;
+        prefetch.fill(cx, Extent { len, ..part }, |_, _| true).await;
     }
     let from = prefetch.fragments.find(part, age);
     from.inspect(|&from| into.copy_from(at, &prefetch.buffer, from, part.len));

@@ -67,19 +67,21 @@ impl<P: Platform> HasRegion<P> for Adaptive<P> {
 impl<P: Platform> Layout<P> for Adaptive<P> {
     fn new(platform: &P, plan: &Plan, config: &Config) -> Result<Self, NoMemory> {
         let media = config.cache_media.unwrap_or(platform.geometry().media());
-        let prefetch =
-            |extra| (media == Media::Rotating).then(|| Prefetch::new(platform, plan, extra));
+        let seeks = media == Media::Rotating;
+        let for_merges = seeks.then(|| Prefetch::new(platform, plan, Sectors::ZERO));
+        let for_reads =
+            seeks.then(|| Prefetch::for_reader(platform, plan, ahead::longest_fragment(plan)));
         Ok(Self {
             plan: *plan,
             media,
-            region: Region::new(platform, plan)?,
+            region: Region::new(platform, plan)?.with_bare_records(),
             policy: cleaning::Policy::new(platform, plan)?,
             mover: Some(moving::FragmentMover::new(platform, plan)?),
             slices: slices::Slices::default(),
             overwrites: in_place::Overwrites::new(platform, plan, media)?,
             readers: ahead::Readers::default(),
-            merge_prefetch: prefetch(Sectors::ZERO).transpose()?,
-            read_prefetch: prefetch(ahead::longest_fragment(plan)).transpose()?,
+            merge_prefetch: for_merges.transpose()?,
+            read_prefetch: for_reads.transpose()?,
         })
     }
 
@@ -125,10 +127,17 @@ impl<P: Platform> Storing<P> for Adaptive<P> {
         extent: Extent,
         data: Data<'_, P>,
     ) -> IoResult<Run> {
-        let extent = extent.within(cx.plan().params.unit);
-        slices::admit(cx, extent.len).await?;
+        let long = cx.with(|layout, env| layout.region.long_part(env, extent));
+        let extent = long.unwrap_or(extent.within(cx.plan().params.unit));
+        slices::admit(cx, extent).await?;
         cx.with(|layout, _| layout.note_write(extent));
-        let stored = await_in_place!(region::store(cx, extent, data));
+        let mut stored = Ok(Run::uncached(Sectors::ZERO));
+        if long.is_some() {
+            stored = await_in_place!(region::store_long(cx, extent, data)).map(Run::uncached);
+        }
+        if stored.as_ref().is_ok_and(|run| run.len.is_zero()) {
+            stored = await_in_place!(region::store(cx, extent, data));
+        }
         cx.with(|layout, env| layout.slices.end_write(&mut env.sleepers));
         stored
     }
@@ -167,8 +176,12 @@ impl<P: Platform> Cleanable<P> for Adaptive<P> {
         job: Job,
         buffer: &mut P::Buffer,
     ) {
+        cx.with(|_, env| env.cleaner.set_moving(true));
         cleaning::step(cx, job, buffer).await;
-        cx.with(|layout, env| layout.slices.end_job(&mut env.sleepers));
+        cx.with(|layout, env| {
+            env.cleaner.set_moving(false);
+            layout.slices.end_job(&mut env.sleepers);
+        });
     }
 
     async fn before_chunk<R: Runtime<P = P>>(
@@ -216,6 +229,11 @@ impl<P: Platform> Merging<P> for Adaptive<P> {
     }
 
     fn destage(&mut self, env: &mut Env<P>, extent: Extent, _blocking: bool) -> Option<Lookup> {
+        // Catching up has no prefetch, and a log that rotates has no overwrites.
+        let home = self.region.extents.home_of(extent.start);
+        if self.media == Media::Rotating && !env.cleaner.is_marking(home) {
+            return Some(self.region.destage_run(env, extent));
+        }
         let found = self.region.find(extent).ok();
         let quiet = found.is_none_or(|(_, entry)| {
             self.overwrites

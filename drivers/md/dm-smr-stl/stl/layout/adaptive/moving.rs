@@ -104,7 +104,7 @@ impl<P: Platform> FragmentMover<P> {
                 self.list(cx, segment).await;
                 continue;
             };
-            if let Err(bad) = self.fragments.load(cx, buffer).await {
+            if let Err(bad) = self.fragments.load(cx, buffer, None).await {
                 cx.with(|layout, _| layout.region.rings.set_stuck(segment, true));
                 gc::note_cleaning(cx, cx.plan().home_of(bad.extent.start).0, false);
                 return gc::note_read(cx, bad.extent, Err(IoError));
@@ -203,7 +203,7 @@ pub(super) async fn gather<R: Runtime>(
     // It turns room into dead space, so it leaves the last of that to writers.
     let room = room_for_move(cx).min(Sectors(room.saturating_sub(size / LOW_ROOM) / 2));
     if tally.len() <= room && tally.entries <= Fragments::<R::P>::most(cx.plan()) {
-        fragments.collect(cx, whole, room);
+        fragments.collect(cx, whole, room, |_, _| true);
         let loose = loose.min(tally.entries);
         cx.with(|layout, env| {
             layout.pace(
@@ -213,7 +213,8 @@ pub(super) async fn gather<R: Runtime>(
                 Some(loose / 2),
             )
         });
-        if fragments.load(cx, buffer).await.is_ok() && !fragments.len().is_zero() {
+        let loaded = fragments.load(cx, buffer, None).await.is_ok() && !gc::is_interrupted(cx);
+        if loaded && !fragments.len().is_zero() {
             // A gather that fails leaves all as it was.
             let _ = append(cx, fragments, buffer).await;
         }

@@ -15,7 +15,7 @@
 
 use super::debt::{Debt, Yield};
 use super::{Adaptive, Context, RING};
-use crate::stl::base::{HomeId, IoResult, Sectors};
+use crate::stl::base::{Extent, HomeId, IoResult, Sectors};
 use crate::stl::plan::ENTRY_RESERVE;
 use crate::stl::platform::{Platform, Wake};
 use crate::stl::runtime::{Env, Runtime, CHUNK};
@@ -178,16 +178,22 @@ impl<P: Platform> Adaptive<P> {
 }
 
 /// Waits until a write may go to the log. [`Slices::end_write`] follows, unless this fails.
-pub(super) async fn admit<R: Runtime>(cx: Context<'_, R>, len: Sectors) -> IoResult {
-    let header = cx.plan().rings.header;
+pub(super) async fn admit<R: Runtime>(cx: Context<'_, R>, extent: Extent) -> IoResult {
+    let (grain, unit, len) = (cx.plan().rings.header, cx.plan().params.unit, extent.len);
+    let units = extent.widen(unit).len.count(unit);
     write::admit(cx, |layout, env| {
+        let header = layout.region.next_header(env.flushes.count());
         let slices = &mut layout.slices;
         slices.debt.allows(env.counters.writes.0).then_some(())?;
         slices.writing = slices.writing.saturating_add(1);
-        let ((entries, sectors), record) = (slices.budgets, header + len.round_up(header));
+        let ((entries, sectors), record) = (slices.budgets, header + len.round_up(grain));
         slices.debt.charge(record, env.counters.writes.0);
         let space = record.times(WHOLE).0.checked_div(sectors);
-        let cost = WHOLE.checked_div(entries).max(space).unwrap_or(0);
+        let cost = WHOLE
+            .saturating_mul(units)
+            .checked_div(entries)
+            .max(space)
+            .unwrap_or(0);
         Some(((), cost))
     })
     .await
