@@ -43,7 +43,11 @@ impl<M: Memory> Fronts<M> {
         self.count
     }
 
-    /// How many the table line allows.
+    pub(super) fn limit(&mut self, most: u32) {
+        self.most = self.most.min(most);
+    }
+
+    /// How many the table line and the journal allow.
     pub(crate) fn most(&self) -> u32 {
         self.most
     }

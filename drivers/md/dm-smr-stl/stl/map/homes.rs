@@ -50,6 +50,11 @@ impl<M: Memory> Homes<M> {
         &self.fronts
     }
 
+    /// Allows no more than so many fronts.
+    pub(crate) fn limit_fronts(&mut self, most: u32) {
+        self.fronts.limit(most);
+    }
+
     pub(crate) fn at(&self, home: HomeId) -> Home {
         let entry = self.homes.at(home);
         let base = entry.zone.get().map(|zone| ZoneMapping {

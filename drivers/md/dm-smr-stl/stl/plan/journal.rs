@@ -109,10 +109,10 @@ impl Plan {
     /// How many fronts a checkpoint has room for.
     pub(crate) fn most_fronts(&self) -> u32 {
         let room = self.log_blocks.saturating_sub(self.checkpoint_blocks());
-        match self.in_pieces {
-            false => 0,
-            true if room >= TRANSACTION_BLOCKS.0 => MAX_STREAMS,
-            true => PLANNED_FRONTS,
+        if room >= TRANSACTION_BLOCKS.0 {
+            MAX_STREAMS
+        } else {
+            PLANNED_FRONTS
         }
     }
 

@@ -72,7 +72,11 @@ pub(crate) enum Source {
 impl<P: Platform> Core<P> {
     /// Allocates its tables and buffers.
     pub fn new(platform: &P, plan: &Plan, config: &Config) -> Result<Self, NoMemory> {
-        let streams = config.streams(MAX_STREAMS).min(plan.most_fronts());
+        let streams = if plan.in_pieces {
+            config.streams(MAX_STREAMS)
+        } else {
+            0
+        };
         let chunk = || platform.buffer(Sectors::ZERO, CHUNK.min(plan.home_size()));
         let idle_budget = config.idle_budget(DEFAULT_BUDGET);
         Ok(Self {
@@ -102,6 +106,7 @@ impl<P: Platform> Core<P> {
     /// Begins a start of the volume `uuid`. The zone map is emptied apart, since that takes long.
     pub(crate) fn clear(&mut self, uuid: Uuid) {
         self.env.clear(uuid);
+        self.homes.limit_fronts(self.env.plan.most_fronts());
         self.discarded.clear();
         (self.degraded, self.troubled, self.disk_unflushed) = (false, false, true);
     }

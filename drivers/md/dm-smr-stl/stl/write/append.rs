@@ -29,8 +29,8 @@ struct Growth<P: Platform> {
     buffer: Option<P::Buffer>,
 }
 
-/// What is done next for a write.
-enum Step<P: Platform> {
+/// Which way a write goes next.
+enum Way<P: Platform> {
     Cache,
     /// It must catch up, and so needs the lock for that.
     Queue,
@@ -44,21 +44,21 @@ fn begin_growth<P: Platform>(
     extent: Extent,
     stream: Option<Stream>,
     locked: bool,
-) -> Option<Step<P>> {
+) -> Option<Way<P>> {
     let (home, offset) = core.env.plan.home_of(extent.start);
     if core.env.appends.is_appending(home) {
         let waits = stream.is_some() || core.homes.at(home).may_grow_to(offset);
-        return (!waits).then_some(Step::Cache);
+        return (!waits).then_some(Way::Cache);
     }
     let planned = layout
         .merging()
         .and_then(|layout| points::plan_growth(core, layout, extent, stream));
     let Some((point, span)) = planned else {
-        return Some(Step::Cache);
+        return Some(Way::Cache);
     };
     let catches_up = span.start < offset;
     if catches_up && !locked {
-        return Some(Step::Queue);
+        return Some(Way::Queue);
     }
     let lacks_buffer = catches_up && !core.catch_up_buffer.is_available();
     if lacks_buffer
@@ -73,7 +73,7 @@ fn begin_growth<P: Platform>(
         gc::ask_to_close_front(core, stream.reach);
     }
     let buffer = catches_up.then(|| core.catch_up_buffer.borrow()).flatten();
-    Some(Step::Grow(Growth {
+    Some(Way::Grow(Growth {
         point,
         span,
         buffer,
@@ -92,12 +92,12 @@ async fn next_growth<R: Runtime>(
         let queue = &core.env.catch_up_lock;
         ticket.is_none_or(|it| queue.is_granted(it)).then_some(())?;
         let growth = match begin_growth(core, layout, extent, stream, ticket.is_some())? {
-            Step::Queue => {
+            Way::Queue => {
                 ticket = Some(core.env.catch_up_lock.ask());
                 continue;
             }
-            Step::Cache => None,
-            Step::Grow(growth) => Some(growth),
+            Way::Cache => None,
+            Way::Grow(growth) => Some(growth),
         };
         if ticket.is_some() {
             core.env.catch_up_lock.release(&mut core.env.sleepers);

@@ -24,11 +24,20 @@ const VICTIMS: usize = 16;
 const MIN_LOOSE: u64 = 4;
 /// Once less than 1/`LOW_ROOM` of the log is room, compaction is done even if it does not pay.
 pub(super) const LOW_ROOM: u64 = 80;
+/// A home is cold once it has had no write for 1/`COLD` of its time in the log.
+const COLD: u32 = 4;
+/// Compaction puts off the merge of a cold home only if dead / live is so many times the share of
+/// it that is cached.
+const COLD_FACTOR: u64 = 12;
+/// A segment with so many times as much dead as live is always worth compacting.
+const NEARLY_DEAD: u64 = 8;
 
 #[derive(Clone, Copy, Default)]
 struct History {
     /// The clock when the home was last empty or merged.
     since: u32,
+    /// The clock at its last write.
+    last: u32,
     /// Writes since it was last gathered or merged.
     loose: u32,
 }
@@ -68,6 +77,11 @@ impl<P: Platform> Policy<P> {
         self.victims.clear(RING);
     }
 
+    fn is_cold(&self, home: HomeId) -> bool {
+        let History { since, last, .. } = self.histories.at(home);
+        self.clock.wrapping_sub(last) >= self.clock.wrapping_sub(since) / COLD
+    }
+
     /// Notes that a home is being gathered or merged. Returns how many loose fragments it had.
     fn settle(&mut self, home: HomeId) -> u32 {
         let loose = self.histories.at(home).loose;
@@ -83,11 +97,9 @@ impl<P: Platform> Adaptive<P> {
         let home = extents.home_of(extent.start);
         let mut history = policy.histories.at(home);
         if extents.tally(home).entries == 0 {
-            history = History {
-                since: policy.clock,
-                loose: 0,
-            };
+            (history.since, history.loose) = (policy.clock, 0);
         }
+        history.last = policy.clock;
         history.loose = history.loose.saturating_add(1);
         policy.histories.set(home, history);
         policy.clock = policy.clock.wrapping_add(1);
@@ -183,17 +195,31 @@ fn emptiest<R: Runtime>(cx: Context<'_, R>) -> Option<(Sectors, SegmentId)> {
 /// sectors.
 ///
 /// A fuller log makes merges cheaper by the byte, and compaction dearer. Their sum is least where
-/// (dead / live)² is half of the share of a home that a merge frees.
+/// (dead / live)² is half of the share of a home that a merge frees. But the merge of a `cold` home
+/// gets no cheaper by waiting, and its data would be compacted again and again meanwhile.
 ///
 /// A log that has just filled has no dead space, and merges take hours to make so much. So once the
 /// `room` is nearly used up, ever less will do: only compaction gives writers any.
-fn compaction_pays(plan: &Plan, live: Sectors, cached: Sectors, (room, size): (u64, u64)) -> bool {
+fn compaction_pays(
+    plan: &Plan,
+    live: Sectors,
+    cached: Sectors,
+    cold: bool,
+    (room, size): (u64, u64),
+) -> bool {
     const ONE: u64 = 1 << 10;
-    let ratio = (plan.segment_size() - live).times(ONE).count(live).min(ONE);
+    let ratio = (plan.segment_size() - live).times(ONE).count(live);
     let ease = Sectors(room).times(LOW_ROOM * ONE).count(Sectors(size));
     let ease = ease.min(ONE);
-    let saved = plan.home_size().times(ratio).times(ratio).times(2);
-    ratio > 0 && saved >= cached.times(ease).times(ease)
+    let saved = plan
+        .home_size()
+        .times(ratio.min(ONE))
+        .times(ratio.min(ONE))
+        .times(2);
+    let may_wait = !cold
+        || ratio >= NEARLY_DEAD * ONE
+        || plan.home_size().times(ratio) >= cached.times(COLD_FACTOR).times(ease);
+    ratio > 0 && may_wait && saved >= cached.times(ease).times(ease)
 }
 
 pub(super) async fn step<R: Runtime>(cx: Context<'_, R>, job: Job, buffer: &mut BufferOf<R>) {
@@ -215,8 +241,11 @@ pub(super) async fn step<R: Runtime>(cx: Context<'_, R>, job: Job, buffer: &mut 
             .unwrap_or_default()
     });
     if scarce == Scarce::Space && !cx.with(|layout, _| layout.policy.futile) {
-        let stock = cx.with(|layout, _| layout.stock(Scarce::Space));
-        let pays = |&(live, _): &_| compaction_pays(cx.plan(), live, tally.len(), stock);
+        let (stock, cold) = cx.with(|layout, _| {
+            let cold = home.is_some_and(|home| layout.policy.is_cold(home));
+            (layout.stock(Scarce::Space), cold)
+        });
+        let pays = |&(live, _): &_| compaction_pays(cx.plan(), live, tally.len(), cold, stock);
         if let Some((_, segment)) = emptiest(cx).filter(pays) {
             let gained = moving::compact(cx, segment, buffer).await;
             let futile = !gained && !gc::is_interrupted(cx);

@@ -15,7 +15,7 @@
 
 use super::debt::{Debt, Yield};
 use super::{Adaptive, Context, RING};
-use crate::stl::base::{Extent, HomeId, IoResult, Sectors};
+use crate::stl::base::{Extent, HomeId, IoResult};
 use crate::stl::plan::ENTRY_RESERVE;
 use crate::stl::platform::{Platform, Wake};
 use crate::stl::runtime::{Env, Runtime, CHUNK};
