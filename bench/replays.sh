@@ -3,7 +3,7 @@
 #
 # The replays behind each modelled table. A work names its cells, and bench/model runs them.
 
-MODEL_WORKS=(traces timestamps steady sizes sequential read_back waits)
+MODEL_WORKS=(traces longest timestamps steady sizes sequential read_back waits)
 MODELLED=(adaptive mucache eregion sblock)
 LONGEST='.latency_ms.max / 1000'
 GIB=1073741824
@@ -15,6 +15,17 @@ model_traces() {
 			cell traces "${trace##*/}" "$layout" .slowdown "$trace" --layout "$layout" --timing queued
 			cell traces-32 "${trace##*/}" "$layout" .slowdown "$trace" --layout "$layout" --timing queued --depth 32
 			cell traces-simple "${trace##*/}" "$layout" .slowdown "$trace" --layout "$layout"
+		done
+	done
+}
+
+model_longest() {
+	local trace depth timing
+	for trace in "${TRACES[@]}"; do
+		for timing in queued simple; do
+			for depth in 1 8; do
+				cell longest "${trace##*/}" "$timing, $depth" "$LONGEST" "$trace" --layout adaptive --timing $timing --depth $depth
+			done
 		done
 	done
 }

@@ -10,6 +10,7 @@ declare -A TITLES=(
 	[traces]="time over a conventional disk's, in one pass"
 	[traces-32]="the same at depth 32"
 	[traces-simple]="the same at depth 1 with the model simple"
+	[longest]="seconds of the longest request of adaptive, by model and depth"
 	[steady]="adaptive in the tenth turnover"
 	[steady-16g]="time over a conventional disk's, with a cache of 16 GiB"
 	[synthetic-16g]="the same for synthetic workloads"

@@ -28,6 +28,34 @@ test_a_write_and_its_flush_cost_one_request_for_it_and_its_header() {
 	compare
 }
 
+# Usage: append_and_sync FIRST_BLOCK COUNT
+append_and_sync() {
+	put $(($1 * 8)) $(($2 * 8)) bs=4k oflag=dsync
+}
+
+test_appends_that_are_synced_cost_one_write_each_in_fresh_space() {
+	null_disk
+	create_volume
+	append_and_sync 0 4
+	read_status
+	local records=${STATUS["log_records"]} appends=${STATUS["appends"]}
+	append_and_sync 4 20
+	expect_status "log_records=$((records + 20))" "appends=$appends"
+	restart_volume
+	compare
+}
+
+test_without_flushes_a_long_write_is_one_record_with_no_header() {
+	UNIT=16k
+	null_disk
+	create_volume streams 0
+	put 8 $((2 * ZONE - 8))
+	read_status
+	expect "records for 256 units" "${STATUS["log_records"]}" -lt 160
+	restart_volume
+	compare
+}
+
 # Usage: rewrite_hot_blocks
 rewrite_hot_blocks() {
 	create_volume

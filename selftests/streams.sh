@@ -28,6 +28,32 @@ two_streams() {
 	run_fio --rw=write --bs=64k --iodepth=4 --numjobs=2 --thread --size=6m --offset_increment=6m --do_verify=0
 }
 
+test_48_streams_take_turns_and_move_their_own_bytes() {
+	only_for mucache eregion adaptive
+	local part home
+	UNIT=16k
+	small_disk size=112
+	create_volume streams 48
+	put 0 $((48 * ZONE))
+	for part in 0 1; do
+		for ((home = 0; home < 48; home++)); do
+			put $((home * ZONE + part * ZONE / 2)) $((ZONE / 2))
+		done
+		restart_volume
+		expect_status fronts=$((48 - 48 * part)) cache_used=0
+	done
+	expect_status zones_used=48
+	compare 0 $((48 * ZONE))
+}
+
+test_zeros_within_a_zone_go_past_the_cache() {
+	used_volume 2
+	zero $((ZONE / 4)) $((ZONE / 2))
+	expect_status fronts=1 cache_used=0
+	restart_volume
+	compare
+}
+
 test_a_run_within_zones_leaves_a_gap_and_fills_it_later() {
 	used_volume 4
 	put $((ZONE / 4)) "$ZONE"
