@@ -104,3 +104,17 @@ fn zeros_within_a_home_go_past_the_cache() -> Test {
     }
     Ok(())
 }
+
+#[test]
+fn long_zeros_stay_out_of_the_log_after_catching_up() -> Test {
+    let table = ["adaptive", "256k", "streams 1"];
+    let mut bench = filled(Spec::new(32 * MIB, 2, 8), table, 1)?;
+    bench.write(MIB, 8)?;
+    let before = bench.status().counters.cached;
+    bench.must(Op::WriteZeroes, MIB + 16, 20 * MIB)?;
+    let counters = bench.status().counters;
+    assert!(counters.caught_up.0 > 0);
+    assert_eq!(counters.cached, before);
+    bench.flush()?;
+    bench.survive_a_cut()
+}
