@@ -190,11 +190,7 @@ hits_leave_the_disk_alone() {
 	expect "requests to the disk" "$(disk_count requests)" -eq "$requests"
 	expect_status write_hits=1 read_hits=1
 
-	put $((2 * ZONE)) 8
-	flush
-	expect "requests to the disk for a short write to fresh space" "$(disk_count requests)" -eq "$requests"
-
-	put "$ZONE" 512
+	put "$ZONE" 8
 	disk_cost flushes flush
 	expect "flushes of the disk after an append" "$COST" -ge 1
 }

@@ -32,8 +32,8 @@ test_48_streams_take_turns_and_move_their_own_bytes() {
 	only_for mucache eregion adaptive
 	local part home
 	UNIT=16k
-	small_disk size=112
-	create_volume streams 48
+	small_disk size=128
+	create_volume streams 64
 	put 0 $((48 * ZONE))
 	for part in 0 1; do
 		for ((home = 0; home < 48; home++)); do

@@ -57,9 +57,9 @@ fn an_append_and_its_flush_in_fresh_space_are_one_write_and_one_flush() -> Test 
 #[test]
 fn with_a_cache_device_they_leave_the_disk_alone() -> Test {
     let mut bench = blank("cache_dev ssd")?;
-    bench.flush()?;
+    append_and_flush(&mut bench, 0..2)?;
     let before = bench.machine.drive().stats().commands;
-    append_and_flush(&mut bench, 0..400)?;
+    append_and_flush(&mut bench, 2..400)?;
     assert_eq!(bench.machine.drive().stats().commands, before);
     bench.survive_a_cut()
 }

@@ -26,6 +26,7 @@ enum Prospect {
     Live,
 }
 
+#[inline(never)]
 fn allowed_fronts<P: Platform>(core: &Core<P>) -> u32 {
     let (plan, zones) = (&core.env.plan, core.env.pool.zones());
     // If a front had to be finished for a ring's head or a merge, it could not go on.
@@ -74,6 +75,7 @@ fn prospect<P: Platform>(core: &Core<P>, front: &Front, reach: Sectors) -> Prosp
 
 /// The home whose front is to be closed: because it cannot go on, because there are too many, or
 /// for a stream that can pay for copying `reach` sectors.
+#[inline(never)]
 pub(super) fn front_to_close<P: Platform>(core: &Core<P>, reach: Sectors) -> Option<HomeId> {
     let (fronts, allowed) = (core.homes.fronts(), allowed_fronts(core));
     let many = fronts.len() > FEW_FRONTS;
@@ -102,4 +104,12 @@ pub(crate) fn ask_to_close_front<P: Platform>(core: &mut Core<P>, reach: Sectors
         core.env.appends.want_front(reach, &mut core.env.sleepers);
     }
     due
+}
+
+/// Has one closed ahead of need, as such a stream opens its own. A volume with few does better to
+/// wait, since any of their streams may come back.
+pub(crate) fn keep_fronts_free<P: Platform>(core: &mut Core<P>, reach: Sectors) {
+    if core.homes.fronts().len() > FEW_FRONTS {
+        ask_to_close_front(core, reach);
+    }
 }

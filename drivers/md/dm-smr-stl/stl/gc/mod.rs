@@ -21,7 +21,7 @@ mod reclaimer;
 pub(crate) use cleaner::{awaits_idleness, drain, run_cleaner};
 pub(crate) use copy::{Copier, CopyError, Patch};
 pub(crate) use faults::{note_cleaning, note_read, stall};
-pub(crate) use fronts::{ask_to_close_front, may_open_front};
+pub(crate) use fronts::{ask_to_close_front, keep_fronts_free, may_open_front};
 pub(crate) use idle::is_interrupted;
 pub(crate) use merge::{merge_home, write_through};
 pub(crate) use reclaimer::run_reclaimer;

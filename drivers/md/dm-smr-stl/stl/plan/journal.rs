@@ -28,6 +28,7 @@ impl Plan {
     }
 
     /// Puts the mirrors at the area's two ends, whether they fit or not.
+    #[inline(never)]
     pub(super) fn with_journal_in_area(self) -> Self {
         let plan = self.with_journal_blocks();
         let ([start, end], size) = (plan.shape.area(), plan.half_size().times(2));

@@ -106,6 +106,7 @@ impl Plan {
     }
 
     /// Gives the homes whatever the rest leaves.
+    #[inline(never)]
     fn share_out(mut self, zones: u32, spare: u32) -> Result<Self, Error> {
         let each = if self.has_sblocks() {
             self.rings.count
@@ -160,6 +161,7 @@ impl Plan {
     }
 
     /// Sizes the extent map for the cache.
+    #[inline(never)]
     pub(super) fn with_map(mut self, config: &Config) -> Result<Self, Error> {
         let share = Sectors(self.shape.size.0 / MAP_SHARE)
             .max(MAP_RANGE.0)
@@ -183,6 +185,7 @@ impl Plan {
     }
 
     /// Each ring's part of a size, in whole zones.
+    #[inline(never)]
     pub(super) fn zones_each(&self, size: Sectors) -> u32 {
         let across = self.segment_size().times(self.rings.count.into());
         let least = if self.is_adaptive() { 2 } else { 0 };
@@ -195,6 +198,7 @@ impl Plan {
         each.times(self.rings.count.into())
     }
 
+    #[inline(never)]
     pub(crate) fn ring_cache_size(&self) -> Sectors {
         self.size_of_each(self.rings.cache_zones)
     }

@@ -225,6 +225,7 @@ impl<P: Platform> Region<P> {
 
     /// Maps the extents of a record whose data starts `at` an address, in place of whatever held
     /// their sectors. The map has room for two entries for each.
+    #[inline(never)]
     fn put_all(
         &mut self,
         txn: &mut Transaction<'_, P>,
@@ -241,6 +242,7 @@ impl<P: Platform> Region<P> {
     }
 
     /// Maps and counts a record of the host's that has been written, with its data `at` an address.
+    #[inline(never)]
     fn put_record(
         &mut self,
         txn: &mut Transaction<'_, P>,

@@ -43,6 +43,7 @@ impl<P: Platform> Region<P> {
     }
 
     /// Whether a ring has room for a record of `len` sectors, and the map for its entries.
+    #[inline(never)]
     pub(super) fn has_room(&self, ring: RingId, len: Sectors) -> bool {
         self.rings.room(ring) >= len && self.extents.room() >= ENTRY_RESERVE
     }
@@ -65,6 +66,7 @@ impl<P: Platform> Region<P> {
     }
 
     /// Whether the map or any ring is short.
+    #[inline(never)]
     pub(crate) fn is_short(&self, share: u32) -> bool {
         (self.is_map_short(share) && self.extents.used() > 0)
             || self.caches().any(|ring| self.is_ring_short(ring, share))

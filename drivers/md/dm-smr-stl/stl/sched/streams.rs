@@ -116,7 +116,7 @@ impl<M: Memory> WriteRuns<M> {
     }
 
     fn numbered(&self) -> impl Iterator<Item = (usize, &WriteRun)> {
-        (0..self.runs.len()).map_while(|index| Some((index, self.runs.get(index)?)))
+        (0..self.runs.len()).zip(self.runs.iter())
     }
 
     fn find(&self, is: impl Fn(&WriteRun) -> bool) -> Option<usize> {
@@ -187,7 +187,13 @@ impl<M: Memory> WriteRuns<M> {
                 })
             }
         };
+        // Nearly every run fails this, which unlike the tests above the processor can predict.
+        let is_near = |run: &WriteRun| {
+            at.0.wrapping_sub(run.next.0) <= WINDOW.0
+                || at.0.wrapping_sub(run.gap.start.0) < run.gap.len.0
+        };
         self.numbered()
+            .filter(|(_, run)| is_near(run))
             .filter_map(|(index, run)| Some((fit(run)?, index)))
             .min()
     }

@@ -70,7 +70,7 @@ fn begin_growth<P: Platform>(
     }
     core.env.appends.begin(home, point.opens_front);
     if let Some(stream) = stream.filter(|_| point.opens_front) {
-        gc::ask_to_close_front(core, stream.reach);
+        gc::keep_fronts_free(core, stream.reach);
     }
     let buffer = catches_up.then(|| core.catch_up_buffer.borrow()).flatten();
     Some(Way::Grow(Growth {
@@ -130,7 +130,7 @@ pub(super) async fn append<R: Runtime>(
     data: Data<'_, R::P>,
     stream: &mut Option<Stream>,
 ) -> IoResult<Sectors> {
-    if cx.with(|core, _| points::suits_cache(core, extent, *stream)) {
+    if cx.with(|core, _| points::suits_cache(core, extent)) {
         return Ok(Sectors::ZERO);
     }
     if let Some(stream) = *stream {

@@ -78,17 +78,10 @@ pub(super) fn lacks_front<P: Platform>(core: &Core<P>, home: HomeId) -> bool {
     base.is_some() && front.is_none() && !gc::may_open_front(core)
 }
 
-/// Whether a write is short, and better off in the cache than at any write pointer: because a flush
-/// is likely to follow, or because it would wake a disk that a cache device lets rest.
-pub(super) fn suits_cache<P: Platform>(
-    core: &Core<P>,
-    extent: Extent,
-    stream: Option<Stream>,
-) -> bool {
-    let spares_disk = core.env.plan.shape.cache_dev.is_some() && stream.is_none();
-    extent.len < FLUSH_COST
-        && (core.env.flushes.is_high() || spares_disk)
-        && core.env.plan.cache_units() > 0
+/// Whether a write is better off in the cache than at any write pointer, because it is short and a
+/// flush is likely to follow.
+pub(super) fn suits_cache<P: Platform>(core: &Core<P>, extent: Extent) -> bool {
+    extent.len < FLUSH_COST && core.env.flushes.is_high() && core.env.plan.cache_units() > 0
 }
 
 /// What to append for the start of an extent: that start itself, or a span before it to catch up.

@@ -166,6 +166,7 @@ impl<P: Platform> RingSet<P> {
 
     /// How much new data a ring can take.
     #[inline(never)]
+    #[inline(never)]
     pub(crate) fn room(&self, id: RingId) -> Sectors {
         self.unwritten(id).min(self.at(id).size() - self.span(id)) - self.held_back(id)
     }
@@ -331,6 +332,7 @@ impl<P: Platform> RingSet<P> {
         }
     }
 
+    #[inline(never)]
     pub(super) fn retire_if_dead(&mut self, txn: &mut Transaction<'_, P>, segment: SegmentId) {
         let Some(id) = self
             .ring_of(segment)
@@ -388,6 +390,7 @@ impl<P: Platform> RingSet<P> {
     }
 
     /// Writes no more to a ring's head segment. Nor will recovery look beyond its length.
+    #[inline(never)]
     pub(super) fn close(&mut self, txn: &mut Transaction<'_, P>, ring: RingId) {
         if let Some(segment) = self.at(ring).head {
             self.rings.edit(ring, |ring| ring.head = None);
