@@ -20,7 +20,8 @@ const STREAMS: [Option<StreamCount>; 5] = [
     Some(StreamCount(3)),
 ];
 
-const MANY_HOMES: u32 = 48;
+/// A volume of so many gets streams in dozens of homes at once.
+pub(super) const MANY_HOMES: u32 = 48;
 
 const MAP_SIZES: [Option<Sectors>; 4] =
     [None, Some(Sectors(8)), Some(Sectors(16)), Some(Sectors(64))];

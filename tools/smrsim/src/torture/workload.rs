@@ -2,7 +2,7 @@
 
 //! Random requests, crowded together so that they collide with each other and with cleaning.
 
-use super::setup::{pick, skewed};
+use super::setup::{pick, skewed, MANY_HOMES};
 use crate::bench::command;
 use fastrand::Rng;
 use std::collections::VecDeque;
@@ -40,6 +40,7 @@ pub(super) struct Workload {
     home: u64,
     unit: u64,
     block: u64,
+    may_crowd: bool,
     mix: Vec<Move>,
     /// The chances in 256 of FUA, and of staying near the last request.
     fua: u8,
@@ -60,6 +61,7 @@ impl Workload {
             home: plan.home_size().0,
             unit: plan.params.unit.0,
             block: plan.shape.block.0,
+            may_crowd: plan.in_pieces && plan.homes >= MANY_HOMES,
             mix: vec![Move::Write],
             fua: 0,
             locality: 0,
@@ -82,6 +84,9 @@ impl Workload {
         }
         self.fua = pick(rng, &[0, 0, 16, 128]);
         self.locality = pick(rng, &[0, 64, 128, 224]);
+        if self.may_crowd && self.rng.bool() {
+            self.plan_crowd();
+        }
     }
 
     pub(super) fn next(&mut self) -> Command {
@@ -206,6 +211,17 @@ impl Workload {
             let unit = self.last.saturating_sub(self.rng.u64(..4 * self.unit)) / self.unit;
             self.plan(op, unit * self.unit, self.unit);
         }
+    }
+
+    /// Fills dozens of homes, and then begins to overwrite each.
+    fn plan_crowd(&mut self) {
+        let count = self.rng.u64(20..=40);
+        let first = self.rng.u64(..self.capacity / self.home - count);
+        let fua = std::mem::take(&mut self.fua);
+        for len in [self.home, self.home / 8 * 5] {
+            (first..first + count).for_each(|home| self.plan(Op::Write, home * self.home, len));
+        }
+        self.fua = fua;
     }
 
     /// Small adjacent discards, which add up to more than a unit, with a write among them.

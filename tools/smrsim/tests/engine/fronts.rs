@@ -63,7 +63,7 @@ fn fronts_that_were_left_long_ago_give_their_spares_back() -> Test {
 fn a_stream_goes_on_while_a_front_is_closed_for_it() -> Test {
     const HOME: u64 = 64 * MIB;
     for layout in LAYOUTS {
-        let mut bench = filled(Spec::new(HOME, 2, 16), [layout, "256k", "streams 1"], 8)?;
+        let mut bench = filled(Spec::new(HOME, 2, 20), [layout, "256k", "streams 1"], 8)?;
         write_run(&mut bench, 0, 4 * MIB, 4 * MIB)?;
         write_run(&mut bench, 8 * HOME, 4 * HOME, HOME)?;
         let mut ended_meanwhile = 0;
