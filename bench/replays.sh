@@ -41,10 +41,11 @@ model_timestamps() {
 	done
 }
 
+# The drive has a fifth of its zones, and so by default a fifth of the log and of the map.
 model_steady() {
 	local trace run
 	for trace in "${TRACES[@]}"; do
-		run=("$trace" --layout adaptive --timing queued --steady-state --depth 1)
+		run=("$trace" --layout adaptive --timing queued --steady-state --depth 1 --conventional 105 --sequential 10326)
 		cell steady "${trace##*/}" slowdown .steady_slowdown "${run[@]}"
 		cell steady "${trace##*/}" 'bytes moved' .steady_io_amplification "${run[@]}"
 		cell steady "${trace##*/}" 'longest, s' "$LONGEST" "${run[@]}"

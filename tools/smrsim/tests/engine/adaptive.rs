@@ -90,6 +90,19 @@ fn cold_data_among_hot_is_compacted_rather_than_merged() -> Test {
 }
 
 #[test]
+fn homes_that_were_written_once_are_merged_rather_than_compacted() -> Test {
+    let mut bench = full(8, "streams 0 idle_budget 0")?;
+    for homes in (0..36).step_by(4) {
+        for at in (0..ZONE).step_by(32).rev() {
+            (homes..homes + 4).try_for_each(|home| bench.write(home * ZONE + at, 32))?;
+        }
+    }
+    let counters = bench.status().counters;
+    assert!(counters.defragged.0 < counters.cached.0 / 2, "{counters:?}");
+    bench.survive_a_cut()
+}
+
+#[test]
 fn a_full_map_has_the_home_with_most_entries_merged() -> Test {
     let mut bench = full(4, "map_size 8k")?;
     bench.write(9 * ZONE + 8, 1)?;

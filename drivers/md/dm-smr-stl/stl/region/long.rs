@@ -11,13 +11,22 @@ use crate::stl::format::entry_list::{EntryList, MAX_EXTENTS};
 use crate::stl::map::Durability;
 use crate::stl::platform::{Data, Platform};
 use crate::stl::runtime::{Env, LayoutCx, Runtime, CHUNK};
+use crate::stl::sched::BUSY_SHARE;
 use crate::stl::write;
+
+/// While writers are paced, a record takes at most 1/`PACED_SHARE` of the room. A longer one would
+/// use up the margin that keeps their waits short.
+const PACED_SHARE: u64 = 64;
 
 impl<P: Platform> Region<P> {
     /// The start of an extent that is for [`store_long`], if any.
     pub(crate) fn long_part(&self, env: &Env<P>, extent: Extent) -> Option<Extent> {
         let (unit, grain) = (self.plan.params.unit, self.plan.rings.header);
-        let most = CHUNK.min(unit.times(MAX_EXTENTS as u64 - 1));
+        let mut most = CHUNK.min(unit.times(MAX_EXTENTS as u64 - 1));
+        let ring = self.plan.cache_of(self.plan.home_of(extent.start).0);
+        if self.is_ring_short(ring, BUSY_SHARE) {
+            most = most.min(Sectors(self.rings.room(ring).0 / PACED_SHARE));
+        }
         let part = extent.first(extent.len.min(most).round_down(grain));
         let is_bare = self.next_header(env.flushes.count()).is_zero();
         (is_bare && part.len > unit).then_some(part)

@@ -29,6 +29,9 @@ const COLD: u32 = 4;
 /// Compaction puts off the merge of a cold home only if dead / live is so many times the share of
 /// it that is cached.
 const COLD_FACTOR: u64 = 12;
+/// That holds if the share is at least 1/`WELL_CACHED`. Lesser merges free too little to keep
+/// writers going.
+const WELL_CACHED: u64 = 8;
 /// A segment with so many times as much dead as live is always worth compacting.
 const NEARLY_DEAD: u64 = 8;
 
@@ -216,10 +219,12 @@ fn compaction_pays(
         .times(ratio.min(ONE))
         .times(ratio.min(ONE))
         .times(2);
-    let may_wait = !cold
-        || ratio >= NEARLY_DEAD * ONE
-        || plan.home_size().times(ratio) >= cached.times(COLD_FACTOR).times(ease);
-    ratio > 0 && may_wait && saved >= cached.times(ease).times(ease)
+    let goes_first = cold
+        && ease == ONE
+        && cached.times(WELL_CACHED) >= plan.home_size()
+        && ratio < NEARLY_DEAD * ONE
+        && plan.home_size().times(ratio) < cached.times(COLD_FACTOR * ONE);
+    ratio > 0 && !goes_first && saved >= cached.times(ease).times(ease)
 }
 
 pub(super) async fn step<R: Runtime>(cx: Context<'_, R>, job: Job, buffer: &mut BufferOf<R>) {

@@ -166,7 +166,6 @@ impl<P: Platform> RingSet<P> {
 
     /// How much new data a ring can take.
     #[inline(never)]
-    #[inline(never)]
     pub(crate) fn room(&self, id: RingId) -> Sectors {
         self.unwritten(id).min(self.at(id).size() - self.span(id)) - self.held_back(id)
     }
