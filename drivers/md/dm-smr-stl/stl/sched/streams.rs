@@ -76,6 +76,8 @@ enum Fit {
 
 pub(super) struct WriteRuns<M: Memory> {
     runs: Table<M, usize, WriteRun>,
+    /// No run has ever been begun from this one on.
+    used: usize,
     /// Counts the writes that have been matched to a run.
     clock: u64,
     /// The least that any stream has.
@@ -98,6 +100,7 @@ impl<M: Memory> WriteRuns<M> {
         };
         Ok(Self {
             runs: Table::new(memory, count as usize)?,
+            used: 0,
             clock: 0,
             shortest,
             threshold: Sectors(home.0 / 32).max(shortest).max(small_file),
@@ -116,11 +119,20 @@ impl<M: Memory> WriteRuns<M> {
     }
 
     fn numbered(&self) -> impl Iterator<Item = (usize, &WriteRun)> {
-        (0..self.runs.len()).zip(self.runs.iter())
+        (0..self.used).zip(self.runs.iter())
+    }
+
+    /// The runs whose gap holds a sector, or that it lies at most `ahead` of. Nearly every run fails
+    /// this test, so the processor can predict it.
+    fn near(&self, at: HostSector, ahead: Sectors) -> impl Iterator<Item = (usize, &WriteRun)> {
+        self.numbered().filter(move |(_, run)| {
+            at.0.wrapping_sub(run.next.0) <= ahead.0
+                || at.0.wrapping_sub(run.gap.start.0) < run.gap.len.0
+        })
     }
 
     fn find(&self, is: impl Fn(&WriteRun) -> bool) -> Option<usize> {
-        self.runs.iter().position(is)
+        self.numbered().find(|(_, run)| is(run)).map(|(at, _)| at)
     }
 
     /// Whether a sector lies a little ahead of a stream.
@@ -130,7 +142,7 @@ impl<M: Memory> WriteRuns<M> {
 
     /// Charges every run for a flush.
     pub(super) fn note_flush(&mut self) {
-        for run in self.runs.range_mut(0..self.runs.len()) {
+        for run in self.runs.range_mut(0..self.used) {
             run.credit = run.credit - FLUSH_COST;
         }
     }
@@ -154,16 +166,21 @@ impl<M: Memory> WriteRuns<M> {
     /// Notes a write that the fast path has served. It begins no run. It may have overtaken some
     /// that are queued, so a short gap before it costs nothing.
     pub(super) fn note_hit(&mut self, extent: Extent) {
-        if let Some(index) = self.find(|run| run.gap.covers(extent)) {
-            return self.come_back(index, extent);
-        }
         let is_close = |run: &WriteRun| {
             !run.credit.is_zero()
                 && run.next <= extent.start
                 && extent.start - run.next <= self.overtaking
         };
-        let close = self.numbered().filter(|(_, run)| is_close(run));
-        if let Some((index, _)) = close.max_by_key(|(_, run)| run.credit) {
+        let (mut late, mut closest) = (None, None::<(usize, Sectors)>);
+        for (index, run) in self.near(extent.start, self.overtaking) {
+            late = late.or(run.gap.covers(extent).then_some(index));
+            if is_close(run) && closest.is_none_or(|(_, credit)| credit <= run.credit) {
+                closest = Some((index, run.credit));
+            }
+        }
+        if let Some(index) = late {
+            self.come_back(index, extent);
+        } else if let Some((index, _)) = closest {
             self.runs.edit(index, |run| run.next = extent.start);
             self.extend(index, extent);
         }
@@ -187,13 +204,7 @@ impl<M: Memory> WriteRuns<M> {
                 })
             }
         };
-        // Nearly every run fails this, which unlike the tests above the processor can predict.
-        let is_near = |run: &WriteRun| {
-            at.0.wrapping_sub(run.next.0) <= WINDOW.0
-                || at.0.wrapping_sub(run.gap.start.0) < run.gap.len.0
-        };
-        self.numbered()
-            .filter(|(_, run)| is_near(run))
+        self.near(at, WINDOW)
             .filter_map(|(index, run)| Some((fit(run)?, index)))
             .min()
     }
@@ -208,8 +219,10 @@ impl<M: Memory> WriteRuns<M> {
     }
 
     fn begin(&mut self, start: HostSector) -> Option<usize> {
-        let free = self.numbered().filter(|(_, run)| run.wait.parked == 0);
+        let all = (0..self.runs.len()).zip(self.runs.iter());
+        let free = all.filter(|(_, run)| run.wait.parked == 0);
         let (index, _) = free.min_by_key(|(_, run)| run.expiry)?;
+        self.used = self.used.max(index.saturating_add(1));
         self.runs.set(
             index,
             WriteRun {
