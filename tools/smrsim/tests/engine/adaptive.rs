@@ -93,7 +93,7 @@ fn cold_data_among_hot_is_compacted_rather_than_merged() -> Test {
 fn homes_that_were_written_once_are_merged_rather_than_compacted() -> Test {
     let mut bench = full(8, "streams 0 idle_budget 0")?;
     for homes in (0..36).step_by(4) {
-        for at in (0..ZONE).step_by(32).rev() {
+        for at in (0..ZONE / 32).rev().map(|unit| unit * 32) {
             (homes..homes + 4).try_for_each(|home| bench.write(home * ZONE + at, 32))?;
         }
     }

@@ -119,7 +119,7 @@ impl<M: Memory> WriteRuns<M> {
     }
 
     fn numbered(&self) -> impl Iterator<Item = (usize, &WriteRun)> {
-        (0..self.used).zip(self.runs.iter())
+        (0..self.used).map_while(|index| Some((index, self.runs.get(index)?)))
     }
 
     /// The runs whose gap holds a sector, or that it lies at most `ahead` of. Nearly every run fails
@@ -219,7 +219,7 @@ impl<M: Memory> WriteRuns<M> {
     }
 
     fn begin(&mut self, start: HostSector) -> Option<usize> {
-        let all = (0..self.runs.len()).zip(self.runs.iter());
+        let all = (0..self.runs.len()).map_while(|index| Some((index, self.runs.get(index)?)));
         let free = all.filter(|(_, run)| run.wait.parked == 0);
         let (index, _) = free.min_by_key(|(_, run)| run.expiry)?;
         self.used = self.used.max(index.saturating_add(1));
