@@ -31,9 +31,9 @@ pub(crate) struct Fronts<M: Memory> {
 }
 
 impl<M: Memory> Fronts<M> {
-    pub(super) fn new(memory: &M, most: u32) -> Result<Self, NoMemory> {
+    pub(super) fn new(memory: &M, homes: usize, most: u32) -> Result<Self, NoMemory> {
         Ok(Self {
-            entries: memory.array(MAX_FRONTS)?,
+            entries: memory.array(MAX_FRONTS.min(homes))?,
             count: 0,
             most,
         })

@@ -41,7 +41,7 @@ impl<M: Memory> Homes<M> {
         Ok(Self {
             homes: Table::new(memory, count)?,
             pieces: Table::new(memory, if plan.in_pieces { count } else { 0 })?,
-            fronts: Fronts::new(memory, fronts)?,
+            fronts: Fronts::new(memory, count, fronts)?,
             changed: Set::new(memory, count)?,
         })
     }
