@@ -92,6 +92,7 @@ pub enum Command {
         /// A running volume: its name, its node or one of its devices
         name: String,
     },
+    Scrub(crate::command::scrub::Arguments),
     /// Copy a stopped volume to a file or a disk, without the module
     ///
     /// A file is made sparse. What cannot be read is reported and written as zeros, and the exit

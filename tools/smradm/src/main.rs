@@ -46,6 +46,7 @@ fn run(command: Command) -> anyhow::Result<ExitCode> {
         Command::Check { devices, data } => return command::check::check(&devices, data),
         Command::Repair { devices, dry_run } => return command::check::repair(&devices, dry_run),
         Command::Drain { name } => command::drain::run(&name)?,
+        Command::Scrub(arguments) => return command::scrub::run(&arguments),
         Command::Export(arguments) => command::export::run(&arguments)?,
         Command::Probe { device } => return command::probe::run(&device),
         Command::Wait { device } => command::wait::run(&device)?,

@@ -10,6 +10,7 @@ pub mod info;
 pub mod list;
 pub mod probe;
 pub mod relabel;
+pub mod scrub;
 pub mod start;
 pub mod status;
 pub mod stop;

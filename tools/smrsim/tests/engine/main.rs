@@ -4,6 +4,7 @@
 
 mod adaptive;
 mod admin;
+mod bad_sectors;
 mod blocks;
 mod cache_dev;
 mod cleaning;
@@ -18,7 +19,9 @@ mod idle;
 mod promotion;
 mod queueing;
 mod records;
+mod rescue;
 mod sblock;
+mod scrub;
 mod starting;
 mod streams;
 mod table_line;
