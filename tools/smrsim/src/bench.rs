@@ -3,10 +3,10 @@
 //! A volume on a machine, watched by the oracle.
 //!
 //! Whatever is done through a [`Bench`], it halts with [`Halt::Broken`] if a read gives wrong data,
-//! a request hangs or fails for no reason, the drive's rules are broken, or a read-only table or a
-//! refused start changes the drive.
+//! a request hangs, starves or fails for no reason, the drive's rules are broken, or a read-only
+//! table or a refused start changes the drive.
 
-use crate::drive::{Drive, Fault, Spec, Stats, Survival};
+use crate::drive::{Drive, Fault, Sector, Spec, Stats, Survival};
 use crate::oracle::{Oracle, PAGE};
 use crate::testbed::{Completion, Halt, Machine, Schedule, Volume};
 use std::cell::Cell;
@@ -19,6 +19,9 @@ use stl::{Config, DrainError, Error, Health, Status};
 
 /// What has not happened after so many steps never will.
 const PATIENCE: u64 = 2_000_000;
+/// No request waits while the drives are written so many times over, and no other gets on.
+const MOST_REWRITES: u64 = 3;
+const STEPS_PER_LOOK: u64 = 128;
 
 /// Where the result of a drain will be.
 pub type Drain = Rc<Cell<Option<Result<(), DrainError>>>>;
@@ -49,10 +52,13 @@ pub struct Bench {
     pub failed: u64,
     /// The last that failed.
     pub last_failed: Option<Command>,
+    /// Errors of the drive excuse nothing, but for a read of what a bad sector held.
+    pub exact: bool,
     oracle: Oracle,
     volume: Option<Rc<Volume>>,
     writable: bool,
     in_flight: usize,
+    failed_reads: Vec<Extent>,
     /// Nothing has been written since a writable start.
     fresh: bool,
     /// The drive as the volume was last started.
@@ -61,6 +67,10 @@ pub struct Bench {
     worn: u32,
     /// The drive has been made to lose data for good.
     lossy: bool,
+    /// It has had an unreadable sector.
+    scratched: bool,
+    /// The volume was last started with sectors listed as lost.
+    had_lost: bool,
 }
 
 impl Bench {
@@ -85,14 +95,18 @@ impl Bench {
             completed: 0,
             failed: 0,
             last_failed: None,
+            exact: false,
             oracle: Oracle::default(),
             volume: None,
             writable: false,
             in_flight: 0,
+            failed_reads: Vec::new(),
             fresh: false,
             at_start: Stats::default(),
             worn: 0,
             lossy: false,
+            scratched: false,
+            had_lost: false,
         }
     }
 
@@ -135,6 +149,11 @@ impl Bench {
     pub fn inject_into(&mut self, device: Device, fault: Fault) {
         let mut drive = self.machine.device(device);
         match fault {
+            Fault::Unreadable(ref sectors) => {
+                self.scratched = true;
+                let held = drive.peek(sectors.clone());
+                held.iter().for_each(|value| self.oracle.condemn(value));
+            }
             Fault::ReadOnly(_) => self.worn += 1,
             Fault::Offline(_) => self.lossy = true,
             Fault::Pointer(zone, to) => self.lossy |= drive.zone(zone).written > Some(to),
@@ -143,12 +162,22 @@ impl Bench {
         drive.inject(fault);
     }
 
+    /// Allows for errors in reading these values, which a bad sector was to hold.
+    pub fn condemn(&mut self, values: &[Sector]) {
+        values.iter().for_each(|value| self.oracle.condemn(value));
+    }
+
     /// Whether the drive has given this kind of request a reason to fail. Every volume has spare
     /// zones enough to lose one.
     pub fn is_excused(&self, op: Op) -> bool {
         let (now, then) = (self.stats(), &self.at_start);
         match op {
-            Op::Read => self.lossy || now.data_faults > then.data_faults,
+            _ if self.exact => false,
+            Op::Read => {
+                self.lossy
+                    || (self.had_lost && self.scratched)
+                    || now.data_faults > then.data_faults
+            }
             _ => self.lossy || now.faults > then.faults || self.worn > 1,
         }
     }
@@ -180,6 +209,7 @@ impl Bench {
         }
         self.volume().spawn();
         self.fresh = self.writable;
+        self.had_lost = self.status().lost_runs > 0;
         Ok(())
     }
 
@@ -277,13 +307,22 @@ impl Bench {
         self.wait()
     }
 
-    /// Reads the whole volume. If errors are to be expected, each hides no more than a page.
+    /// Reads the whole volume. If errors are to be expected, each hides no more than a page, or
+    /// than a logical block if the bench is `exact`.
     pub fn verify(&mut self) -> Result<(), Halt> {
         let whole = command(Op::Read, 0, self.plan().capacity().0).extent;
         let before = self.failed;
         self.verify_extent(whole, 64 * PAGE)?;
         if self.failed > before {
+            self.failed_reads.clear();
             self.verify_extent(whole, PAGE)?;
+            let (block, exact) = (self.plan().shape.block.0, self.exact);
+            for page in std::mem::take(&mut self.failed_reads)
+                .into_iter()
+                .filter(|_| exact)
+            {
+                self.verify_extent(page, block)?;
+            }
         }
         Ok(())
     }
@@ -309,8 +348,12 @@ impl Bench {
 
     /// Takes steps until something holds.
     pub fn until(&mut self, mut holds: impl FnMut(&Self) -> bool) -> Result<(), Halt> {
-        for _ in 0..PATIENCE {
+        let mut watch = None;
+        for step in 0..PATIENCE {
             self.collect()?;
+            if step % STEPS_PER_LOOK == STEPS_PER_LOOK - 1 {
+                self.demand_progress(&mut watch)?;
+            }
             if holds(self) {
                 return Ok(());
             }
@@ -327,6 +370,23 @@ impl Bench {
         Err(Halt::Broken(format!("livelock: {}", self.status())))
     }
 
+    /// Fails if requests have stood still while the drives were rewritten several times over.
+    /// `watch` has how far they had got, and what had been written by then.
+    fn demand_progress(&self, watch: &mut Option<(u64, u64)>) -> Result<(), Halt> {
+        let (counters, written) = (self.status().counters, self.stats().sectors_written);
+        let stored = counters.log_records + counters.appends + counters.promotions;
+        let progress = self.completed + stored.0;
+        let still = watch.filter(|&(then, _)| then == progress && self.in_flight > 0);
+        let (_, since) = *watch.insert(still.unwrap_or((progress, written)));
+        let size: u64 = self.machine.drives().map(|drive| drive.spec().size).sum();
+        ensure(written - since <= MOST_REWRITES * size, || {
+            format!(
+                "starved: cleaning goes on while requests wait: {}",
+                self.status()
+            )
+        })
+    }
+
     fn collect(&mut self) -> Result<(), Halt> {
         while let Some(completion) = self.loaded().and_then(Volume::completion) {
             self.in_flight -= 1;
@@ -334,6 +394,8 @@ impl Bench {
             if completion.result.is_err() {
                 self.failed += 1;
                 self.last_failed = Some(completion.command);
+                let Command { op, extent, .. } = completion.command;
+                self.failed_reads.extend((op == Op::Read).then_some(extent));
             }
             self.judge(&completion)?;
         }
@@ -347,12 +409,16 @@ impl Bench {
         ensure(!(succeeded && barred), || {
             format!("a read-only table took a {op:?}")
         })?;
-        ensure(succeeded || barred || self.is_excused(op), || {
-            format!(
-                "a {op:?} of {extent:?} failed for no reason: {}",
-                self.status()
-            )
-        })?;
+        let spoilt = || op == Op::Read && self.oracle.may_fail(completion.id);
+        ensure(
+            succeeded || barred || self.is_excused(op) || spoilt(),
+            || {
+                format!(
+                    "a {op:?} of {extent:?} failed for no reason: {}",
+                    self.status()
+                )
+            },
+        )?;
         self.oracle.end(completion).map_err(Halt::Broken)?;
         if succeeded && self.fresh && extent.start.0 % PAGE == 0 {
             self.oracle.settle(completion);

@@ -9,10 +9,13 @@
 //!
 //! At a crash, each change that no flush or FUA had made durable is taken to have failed. What a
 //! writable start then recovers is [`Oracle::settle`]d: nothing that it lost may come back.
+//!
+//! A read may fail if it could have returned a value that a bad sector held.
 
 use crate::drive::Sector;
 use crate::testbed::{unstamp, Completion, RequestId};
 use rustc_hash::FxHashMap;
+use std::collections::BTreeMap;
 use std::ops::Range;
 use stl::platform::{Command, Op};
 use stl::units::Extent;
@@ -50,6 +53,8 @@ pub struct Oracle {
     flushed: Time,
     /// How many of the records are from before the last crash.
     crashed: usize,
+    /// The values that have been in bad sectors, by the address that each names.
+    condemned: BTreeMap<u64, Vec<Sector>>,
 }
 
 fn sectors(extent: Extent) -> Range<u64> {
@@ -128,6 +133,29 @@ impl Oracle {
                 data.clone_into(&mut page.settled);
             }
         }
+    }
+
+    /// Notes that a bad sector of the drive holds this.
+    pub fn condemn(&mut self, value: &Sector) {
+        if let Some((_, address)) = unstamp(value) {
+            let values = self.condemned.entry(address).or_default();
+            if !values.contains(value) {
+                values.push(value.clone());
+            }
+        }
+    }
+
+    /// Whether a bad sector gives a read that has just ended a reason to fail.
+    pub fn may_fail(&self, id: RequestId) -> bool {
+        let (read, untouched) = (self.record(id), Page::default());
+        let mut condemned = self.condemned.range(read.sectors.clone());
+        condemned.any(|(&address, values)| {
+            let page = self.pages.get(&(address / PAGE)).unwrap_or(&untouched);
+            let settled = page.settled.get((address % PAGE) as usize);
+            let settled = settled.unwrap_or(&Sector::ZERO);
+            let mut values = values.iter();
+            values.any(|value| self.allows(page, address, read.began, settled, value))
+        })
     }
 
     fn check(&self, completion: &Completion) -> Result<(), String> {

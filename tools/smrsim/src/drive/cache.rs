@@ -73,6 +73,10 @@ impl Cache {
         }
     }
 
+    pub(super) fn volatile(&self) -> impl Iterator<Item = &Change> {
+        self.changes.iter().filter(|change| !change.durable)
+    }
+
     fn forget_oldest(&mut self) {
         if let Some(change) = self.changes.pop_front() {
             self.held -= change.new.len() as u64 + 1;

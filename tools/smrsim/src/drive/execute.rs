@@ -117,6 +117,7 @@ impl Drive {
         data.truncate(landed as usize);
         self.stats.sectors_written += landed;
         self.faults.mend(start..start + landed);
+        self.note_recent(start..start + landed);
         self.harm(ticket, start..start + landed);
         self.change(ticket, zone, start, data, offset + landed);
         require(!fails, Error::Fault).map(|()| Reply::Done)

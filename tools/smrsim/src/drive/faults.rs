@@ -39,7 +39,7 @@ pub enum Fault {
 pub(super) struct Faults {
     /// Which of the next commands of a kind fail.
     failing: Vec<(Kind, Range<u32>)>,
-    unreadable: Vec<Range<u64>>,
+    pub(super) unreadable: Vec<Range<u64>>,
     pub(super) dead: bool,
 }
 

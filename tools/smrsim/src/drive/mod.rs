@@ -40,6 +40,7 @@ mod cache;
 mod command;
 mod execute;
 mod faults;
+mod inspect;
 mod media;
 mod sector;
 mod shingles;
@@ -60,6 +61,8 @@ use cache::{Cache, Cut};
 use fastrand::Rng;
 use faults::Faults;
 use media::Media;
+use std::collections::VecDeque;
+use std::ops::Range;
 use std::time::Duration;
 use zones::Zones;
 
@@ -137,6 +140,7 @@ pub struct Drive {
     next: Ticket,
     /// The sector after the last that was read or written.
     head: u64,
+    recent: VecDeque<Range<u64>>,
     rng: Rng,
     stats: Stats,
     violation: Option<Violation>,
@@ -155,6 +159,7 @@ impl Drive {
             flights: Vec::new(),
             next: Ticket(0),
             head: 0,
+            recent: VecDeque::new(),
             rng: Rng::with_seed(seed),
             stats: Stats::default(),
             violation: None,

@@ -145,7 +145,7 @@ impl platform::Buffer<Request> for Buffer {
 
     fn copy_from(&mut self, at: Sectors, other: &Self, from: Sectors, len: Sectors) {
         let range = self.in_payload(at, len);
-        self.payload[range].clone_from_slice(&other.payload[other.in_payload(from, len)]);
+        self.payload[range].clone_from_slice(&other.get(from, len));
     }
 
     fn deliver(&self, at: Sectors, request: &mut Request, skip: Sectors, len: Sectors) {

@@ -4,6 +4,7 @@
 //!
 //! A run depends on its seed and on nothing else. The runs of a torture have consecutive seeds.
 
+mod rot;
 mod run;
 mod setup;
 mod workload;
@@ -71,6 +72,14 @@ counts!(
     disk_faults,
     /// Times that a copy of the metadata was damaged.
     damages,
+    /// Sectors that went bad for good.
+    bad_sectors,
+    /// Those that a power cut tore.
+    torn_sectors,
+    /// Boots that ended with sectors listed as lost.
+    boots_with_lost,
+    /// Runs with hundreds of homes.
+    wide_runs,
     /// Times that the host came back during idle work.
     idle_interruptions,
 );

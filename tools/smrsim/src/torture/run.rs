@@ -2,7 +2,8 @@
 
 //! One run: a random drive, booted again and again, each boot ending in a crash or a stop.
 
-use super::setup::{pick, skewed, Setup};
+use super::rot::Rot;
+use super::setup::{pick, skewed, Setup, WIDE};
 use super::workload::Workload;
 use super::Counts;
 use crate::bench::{ensure, Bench};
@@ -24,6 +25,8 @@ enum Trouble {
     Errors,
     /// Zones fail for good, too.
     Wear,
+    /// Sectors go bad for good, and cuts tear them.
+    Rot,
 }
 
 pub(super) struct Run {
@@ -32,6 +35,7 @@ pub(super) struct Run {
     bench: Bench,
     workload: Workload,
     trouble: Trouble,
+    rot: Option<Rot>,
     formatted: bool,
     /// The copy of the metadata that has been damaged since the last writable start.
     damaged: Option<usize>,
@@ -47,16 +51,18 @@ pub(super) struct Run {
 impl Run {
     pub(super) fn new(setup: Setup, mut rng: Rng) -> Self {
         use Trouble::{Damage, Errors, None as Spared, Wear};
+        let (spec, cache, config) = (setup.spec, setup.cache, setup.config);
+        let mut bench = Bench::with_cache(spec, cache, config, Schedule::Hostile, rng.u64(..));
+        let rot = Rot::new(&setup.plan, rng.fork()).filter(|_| rng.u8(..4) == 0);
+        bench.exact = rot.is_some();
         Self {
-            bench: Bench::with_cache(
-                setup.spec,
-                setup.cache,
-                setup.config,
-                Schedule::Hostile,
-                rng.u64(..),
-            ),
+            bench,
             workload: Workload::new(&setup.plan, rng.fork()),
-            trouble: pick(&mut rng, &[Spared, Spared, Spared, Damage, Errors, Wear]),
+            trouble: match rot {
+                Some(_) => Trouble::Rot,
+                None => pick(&mut rng, &[Spared, Spared, Spared, Damage, Errors, Wear]),
+            },
+            rot,
             formatted: false,
             damaged: None,
             starting: false,
@@ -84,6 +90,7 @@ impl Run {
         self.last_boot()?;
         Ok(Counts {
             runs: 1,
+            wide_runs: (self.setup.plan.homes >= WIDE).into(),
             requests: self.bench.completed,
             failed_requests: self.bench.failed,
             disk_faults: self.bench.stats().faults,
@@ -136,6 +143,7 @@ impl Run {
         if let Some(status) = status {
             self.counts.cleaning_cycles += status.counters.cleaning_cycles.0;
             self.counts.checkpoints += status.counters.checkpoints.0;
+            self.counts.boots_with_lost += u64::from(status.lost_runs > 0);
         }
         if self.one_in(if self.flickers > 0 { 2 } else { 6 }) {
             self.counts.host_crashes += 1;
@@ -146,9 +154,19 @@ impl Run {
             self.counts.cuts_cleaning += u64::from(status.is_some_and(|s| s.cleaning));
             self.counts.cuts_streaming += u64::from(status.is_some_and(|s| s.fronts > 0));
             self.counts.cuts_many_fronts += u64::from(status.is_some_and(|s| s.fronts > 16));
-            self.bench.power_cut()?;
+            match self
+                .rot
+                .as_mut()
+                .filter(|_| self.formatted && self.rng.bool())
+            {
+                Some(rot) => self.counts.torn_sectors += u64::from(rot.power_cut(&mut self.bench)?),
+                None => self.bench.power_cut()?,
+            }
         }
-        self.bench.machine.drives().for_each(|mut d| d.heal());
+        match &self.rot {
+            Some(rot) => rot.take_stock(&mut self.bench),
+            None => self.bench.machine.drives().for_each(|mut d| d.heal()),
+        }
         self.bench.machine.take_events();
         Ok(())
     }
@@ -157,7 +175,7 @@ impl Run {
         if self.trouble == Trouble::Damage && self.formatted && self.one_in(3) {
             self.damage();
         }
-        if self.one_in(8) {
+        if self.one_in(if self.rot.is_some() { 2 } else { 8 }) {
             self.fault();
         }
         let writable = !self.one_in(12);
@@ -175,6 +193,7 @@ impl Run {
         self.starting = false;
         if writable {
             (self.formatted, self.damaged, self.unsettled) = (true, None, false);
+            self.rot.iter_mut().for_each(Rot::renew);
         }
         // Only a checkpoint with records in several sectors is harmed by tearing.
         if self.bench.status().cache_used > 32 && self.one_in(3) {
@@ -300,6 +319,9 @@ impl Run {
     }
 
     fn fault(&mut self) {
+        if let Some(rot) = self.rot.as_mut().filter(|_| self.formatted) {
+            self.counts.bad_sectors += u64::from(rot.strike(&mut self.bench, !self.unsettled));
+        }
         if !self.has_errors() {
             return;
         }

@@ -22,6 +22,8 @@ const STREAMS: [Option<StreamCount>; 5] = [
 
 /// A volume of so many gets streams in dozens of homes at once.
 pub(super) const MANY_HOMES: u32 = 48;
+/// A volume of so many is *wide*: the cleaner's lists and summaries hold only some of its homes.
+pub(super) const WIDE: u32 = 200;
 
 const MAP_SIZES: [Option<Sectors>; 4] =
     [None, Some(Sectors(8)), Some(Sectors(16)), Some(Sectors(64))];
@@ -74,6 +76,7 @@ impl Setup {
             4..=15 => (false, (16, 16, rng.u32(6..=10), rng.u64(40..=100))),
             // A stream is found well before the end of a zone.
             16..=31 => (false, (16, 16, rng.u32(3..=6), skewed(rng, 24))),
+            32..=33 => (true, (16, 2, rng.u32(WIDE..=3 * WIDE), rng.u64(16..=200))),
             _ => {
                 let (unit, units) = (pick(rng, &[16, 16, 16, 32, 64]), 1 << rng.u32(..=3));
                 (false, (unit, units, rng.u32(3..=10), skewed(rng, 24)))
@@ -104,6 +107,7 @@ impl Setup {
             5..=36 => (false, (16, 16, rng.u32(4..=8), rng.u64(8..=64))),
             // There are homes enough for more fronts than the journal was planned for.
             37..=39 => (true, (16, 8, rng.u32(MANY_HOMES..=64), rng.u64(16..=64))),
+            40..=42 => (true, (16, 4, rng.u32(WIDE..=3 * WIDE), rng.u64(16..=200))),
             _ => (
                 false,
                 (
@@ -272,6 +276,7 @@ impl Setup {
             // A checkpoint takes several blocks, and the map fills before the rings do.
             1..=3 => (true, (16, 64, rng.u32(4..=8))),
             4..=27 => (false, (16, 16, rng.u32(2..=6))),
+            28..=29 => (true, (16, 4, rng.u32(WIDE..=2 * WIDE))),
             _ => (
                 false,
                 (
@@ -319,7 +324,7 @@ impl Setup {
         while draft.plan(&config).is_none_or(|plan| plan.homes < homes) {
             draft.zones += 1;
             assert!(
-                draft.zones < 1000,
+                draft.zones < 2000,
                 "no room for {config:?} on {:?}",
                 draft.spec
             );

@@ -190,7 +190,8 @@ fn a_sequential_reader_has_its_fragments_fetched_together() -> Test {
 fn a_fragment_that_cannot_be_read_ahead_fails_only_its_own_read() -> Test {
     let mut bench = full(4, "idle_budget 0")?;
     (1..=30).try_for_each(|write| bench.write(write * 128 + 8, 8))?;
-    let last = bench.machine.drive().head() - 1;
+    // It lies before the record's trailer.
+    let last = bench.machine.drive().head() - bench.plan().rings.header.0 - 1;
     bench.idle()?;
     bench.inject(Fault::Unreadable(last..last + 1));
     for at in (0..ZONE).step_by(128) {

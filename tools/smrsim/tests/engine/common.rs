@@ -3,7 +3,7 @@
 //! A small drive, and short ways to use it.
 
 use smrsim::bench::{command, Bench};
-use smrsim::drive::Spec;
+use smrsim::drive::{Fault, Spec};
 use smrsim::testbed::{Halt, Schedule};
 use stl::platform::Op;
 use stl::Config;
@@ -82,6 +82,15 @@ impl Story for Bench {
         self.verify()?;
         assert_eq!(self.failed, before, "reads failed");
         Ok(())
+    }
+}
+
+/// Makes a sector unreadable, and the superblocks too. The engine then takes the whole disk to be
+/// at fault, and gives nothing up.
+pub fn spoil_beyond_salvage(bench: &mut Bench, sector: u64) {
+    let plan = bench.plan();
+    for at in plan.superblocks().map(|at| at.0).chain([sector]) {
+        bench.inject(Fault::Unreadable(at..at + 1));
     }
 }
 

@@ -2,7 +2,7 @@
 
 //! The layout `eregion`, and with it the E-region that `sblock` shares.
 
-use crate::common::{line, refusal, Story, Test, BUCKET, ZONE};
+use crate::common::{line, refusal, spoil_beyond_salvage, Story, Test, BUCKET, ZONE};
 use smrsim::bench::{command, Bench};
 use smrsim::drive::{Condition, Fault, Spec, Survival};
 use smrsim::testbed::{Halt, Schedule};
@@ -74,7 +74,8 @@ fn writes_that_wait_together_share_a_header_and_a_request() -> Test {
     assert_eq!(bench.stats().commands - before.commands, 2);
     assert_eq!(
         bench.stats().sectors_written - before.sectors_written,
-        17 * 2 + 2
+        // The first record opens a zone, and so has no trailer.
+        17 * 2 + 1 + 2
     );
     bench.verify()
 }
@@ -236,11 +237,11 @@ fn unreadable_records_refuse_a_start_unless_it_is_told_to_salvage() -> Test {
     let mut bench = full(drive(), "")?;
     bench.write(1, 1)?;
     bench.flush()?;
-    bench.write(5, 1)?;
+    bench.write(5, 16)?;
     bench.power_cut_with(Survival::Everything)?;
     let zone = head_zone(&bench);
     let record = drive().zone_start(zone) + 2;
-    bench.inject(Fault::Unreadable(record..record + 1));
+    bench.inject(Fault::Unreadable(record..record + 18));
     assert!(
         matches!(refusal(&mut bench), Error::UnreadableRecords(stl::Whereabouts::Zone(found)) if found.0 == zone)
     );
@@ -260,7 +261,14 @@ fn a_full_head_zone_that_goes_offline_does_not_refuse_a_start() -> Test {
     let mut bench = full(drive(), "")?;
     bench.write(1, 15)?;
     let zone = head_zone(&bench);
-    (1..ZONE / 16).try_for_each(|record| bench.write(32 * record + 1, 15))?;
+    for record in 1.. {
+        let left = ZONE - bench.machine.drive().zone(zone).written.unwrap_or(ZONE);
+        match left {
+            0 => break,
+            1..=32 => bench.write(32 * record, left - 1)?,
+            _ => bench.write(32 * record + 1, 14)?,
+        }
+    }
     bench.idle()?;
     bench.power_cut_with(Survival::Everything)?;
     assert_eq!(bench.machine.drive().zone(zone).condition, Condition::Full);
@@ -287,7 +295,7 @@ fn a_head_zone_that_goes_read_only_is_replaced() -> Test {
 fn a_home_that_cannot_be_read_does_not_stop_the_rest_from_being_cleaned() -> Test {
     let mut bench = full(drive(), "cache_size 1m")?;
     let bad = drive().zone_start(16) + 400;
-    bench.inject(Fault::Unreadable(bad..bad + 1));
+    spoil_beyond_salvage(&mut bench, bad);
     // It gets a sector in every zone of the log, many times over.
     for round in 0..60 {
         bench.write(2 * round, 1)?;

@@ -94,7 +94,7 @@ fn a_home_that_cannot_be_read_stays_cached_while_others_are_cleaned() -> Test {
     bench.write(0, 2 * ZONE)?;
     bench.promote([0, 16])?;
     let bad = small_drive().zone_start(CONVENTIONAL) + 100;
-    bench.inject(Fault::Unreadable(bad..bad + 1));
+    spoil_beyond_salvage(&mut bench, bad);
     assert_eq!(bench.drain()?, Err(DrainError::Io));
     assert_eq!(bench.status().cache_used, 1);
     let events = bench.machine.take_events();
@@ -102,6 +102,7 @@ fn a_home_that_cannot_be_read_stays_cached_while_others_are_cleaned() -> Test {
 
     bench.write(100 / BUCKET * BUCKET, BUCKET)?;
     assert_eq!(bench.drain()?, Ok(()));
+    bench.machine.drive().heal();
     bench.survive_a_cut()
 }
 

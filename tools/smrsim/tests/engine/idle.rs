@@ -2,9 +2,9 @@
 
 //! What `adaptive` does while the host is quiet.
 
-use crate::common::{line, Story, Test};
+use crate::common::{line, spoil_beyond_salvage, Story, Test};
 use smrsim::bench::{command, Bench};
-use smrsim::drive::{Fault, Spec};
+use smrsim::drive::Spec;
 use smrsim::testbed::{Halt, Schedule};
 use std::time::Duration;
 use stl::platform::Op;
@@ -210,8 +210,8 @@ fn writes_to_a_cache_device_do_not_wake_the_disk() -> Test {
 fn a_home_that_cannot_be_read_is_tried_once() -> Test {
     let mut bench = filled("")?;
     fragment(&mut bench, 1, 50)?;
-    let last = bench.machine.drive().head() - 1;
-    bench.inject(Fault::Unreadable(last..last + 1));
+    let last = bench.machine.drive().head() - bench.plan().rings.header.0 - 1;
+    spoil_beyond_salvage(&mut bench, last);
     fragment(&mut bench, 2, 10)?;
     bench.idle()?;
     let before = moved(&bench);

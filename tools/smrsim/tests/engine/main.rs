@@ -15,6 +15,7 @@ mod eregion;
 mod faults;
 mod fronts;
 mod hc620;
+mod holes;
 mod idle;
 mod promotion;
 mod queueing;

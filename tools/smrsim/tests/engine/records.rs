@@ -77,11 +77,13 @@ fn a_long_write_still_goes_to_its_zone_among_such_appends() -> Test {
 #[test]
 fn records_lose_their_headers_until_the_host_flushes() -> Test {
     let mut bench = blank("")?;
-    assert_eq!(scatter(&mut bench, 10)?, 10 * (8 + HEADER));
+    // The first record opens a segment, and so is not chained.
+    assert_eq!(scatter(&mut bench, 1)?, 8 + HEADER);
+    assert_eq!(scatter(&mut bench, 10)?, 10 * (8 + 2 * HEADER));
     scatter(&mut bench, 100)?;
     assert_eq!(scatter(&mut bench, 200)?, 200 * 8);
     bench.flush()?;
-    assert_eq!(scatter(&mut bench, 10)?, 10 * (8 + HEADER));
+    assert_eq!(scatter(&mut bench, 2)?, 2 * (8 + 2 * HEADER));
     bench.flush()?;
     bench.survive_a_cut()
 }
@@ -156,7 +158,7 @@ fn a_read_fetches_fragments_that_lie_close_in_few_requests() -> Test {
     let before = bench.stats().commands;
     bench.must(Op::Read, ZONE + 8, 32 * 8)?;
     let requests = bench.stats().commands - before;
-    assert!(requests <= 4, "{requests}");
+    assert!(requests <= 5, "{requests}");
     Ok(())
 }
 

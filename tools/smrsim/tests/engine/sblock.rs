@@ -2,9 +2,9 @@
 
 //! The layout `sblock`.
 
-use crate::common::{line, refusal, Story, Test, BUCKET as BLOCK, ZONE};
+use crate::common::{line, refusal, spoil_beyond_salvage, Story, Test, BUCKET as BLOCK, ZONE};
 use smrsim::bench::Bench;
-use smrsim::drive::{Fault, Spec, Survival};
+use smrsim::drive::{Spec, Survival};
 use smrsim::testbed::{Halt, Schedule};
 use stl::platform::Op;
 use stl::units::ZoneId;
@@ -174,7 +174,7 @@ fn crashes_that_waste_the_guard_leave_it_able_to_defrag() -> Test {
 fn defrag_passes_over_a_zone_that_it_cannot_read() -> Test {
     let mut bench = full(Spec::new(ZONE, 16, 15), "spare_size 512k")?;
     let bad = drive().zone_start(16) + 5;
-    bench.inject(Fault::Unreadable(bad..bad + 1));
+    spoil_beyond_salvage(&mut bench, bad);
     // A zone that is all live would not be read.
     bench.write(BLOCK, BLOCK)?;
     (0..200).try_for_each(|write| bench.write((16 + write * 37 % 112) * BLOCK, BLOCK))?;

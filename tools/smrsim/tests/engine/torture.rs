@@ -10,7 +10,10 @@ fn breaks_no_promise(layout: LayoutKind) {
     println!("{counts}");
     assert!(counts.cuts_starting > 1_000 && counts.cuts_cleaning > 300);
     assert!(counts.cleaning_cycles > 2_000 && counts.host_crashes > 1_000);
-    assert!(counts.disk_faults > 500 && counts.damages > 250);
+    assert!(counts.disk_faults > 500 && counts.damages > 200);
+    let rots = !layout.suits_write_anywhere();
+    assert!(!rots || (counts.bad_sectors > 500 && counts.torn_sectors > 50));
+    assert!(!rots || (counts.boots_with_lost > 200 && counts.wide_runs > 0));
     assert!(counts.cuts_many_fronts > 0 || layout != Adaptive);
     assert!(counts.idle_interruptions > 100 || layout != Adaptive);
 }

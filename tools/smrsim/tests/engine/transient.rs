@@ -2,7 +2,7 @@
 
 //! A fault that has passed is not held against a zone or a home.
 
-use crate::common::{line, Story, Test};
+use crate::common::{line, spoil_beyond_salvage, Story, Test};
 use smrsim::bench::Bench;
 use smrsim::drive::{Fault, Kind, Spec};
 use smrsim::testbed::{Halt, Schedule};
@@ -90,7 +90,7 @@ fn a_home_is_cleaned_again_once_its_bad_sector_is_rewritten() -> Test {
         bench.write(0, ZONE)?;
         let bad = bench.machine.drive().head() - 32;
         bench.write(ZONE, 20 * ZONE)?;
-        bench.inject(Fault::Unreadable(bad..bad + 1));
+        spoil_beyond_salvage(&mut bench, bad);
         (0..60).try_for_each(|write| bench.write(write * 64 + 8, 8))?;
         cause_merges(&mut bench, 40)?;
         assert!(is_cached(&mut bench, 8)?, "{layout}");
@@ -104,6 +104,7 @@ fn a_home_is_cleaned_again_once_its_bad_sector_is_rewritten() -> Test {
         bench.write(ZONE - 32, 32)?;
         cause_merges(&mut bench, 42)?;
         assert!(!is_cached(&mut bench, 8)?, "{layout}");
+        bench.machine.drive().heal();
         bench.survive_a_cut()?;
     }
     Ok(())

@@ -6,7 +6,7 @@ use super::Job;
 use crate::format::superblock::Name;
 use crate::plan::Plan;
 use crate::platform::{Command, IoResult};
-use crate::units::ZoneId;
+use crate::units::{Extent, HostSector, ZoneId};
 use crate::{
     Config, DrainError, Engine, Error, Findings, Pinned, Platform, Route, Status, Task, ZoneRole,
 };
@@ -17,6 +17,7 @@ use alloc::{boxed::Box, rc::Rc};
 pub trait AnyEngine<'a, P: Platform> {
     fn plan(&self) -> &Plan;
     fn status(&self) -> Status;
+    fn lost_from(&self, sector: HostSector) -> Option<Extent>;
     fn map(&self, command: Command) -> Route;
     fn end_io(&self, pinned: Pinned, result: IoResult);
     fn submit(&self, request: P::Request);
@@ -48,6 +49,10 @@ impl<'a, P: Platform + 'a, L: 'a> AnyEngine<'a, P> for Engine<P, L> {
 
     fn status(&self) -> Status {
         Engine::status(self)
+    }
+
+    fn lost_from(&self, sector: HostSector) -> Option<Extent> {
+        Engine::lost_from(self, sector)
     }
 
     fn map(&self, command: Command) -> Route {

@@ -3,7 +3,7 @@
 //! The volume's health, and what it tells its operator.
 
 use super::error::Whereabouts;
-use super::units::{HomeId, RingId, ZoneId};
+use super::units::{HomeId, HostSector, RingId, Sectors, ZoneId};
 use core::fmt;
 
 /// How well the volume is.
@@ -68,6 +68,8 @@ pub enum Event {
     Salvaged(Whereabouts),
     /// The volume refuses writes from now on.
     Failed(Failure),
+    /// So many sectors of the volume, from this one on, are listed as lost.
+    Lost(HostSector, Sectors),
 }
 
 impl Event {
@@ -113,6 +115,12 @@ impl fmt::Display for Event {
             Self::Salvaged(whereabouts) => write!(
                 f,
                 "cannot read the latest records {whereabouts}: starting without them"
+            ),
+            Self::Lost(first, count) => write!(
+                f,
+                "{} sectors of the volume are lost, the first at {}: \
+                 they read as errors until they are written",
+                count.0, first.0
             ),
             Self::Failed(failure) => {
                 f.write_str(match failure {

@@ -2,7 +2,7 @@
 
 //! The header of a record in the log, which lists the extents that follow it.
 
-use super::codec::{seal, unseal, Writer};
+use super::codec::{seal, unseal, Reader, Writer};
 use super::record::{pack, unpack};
 use crate::stl::base::{Extent, Sectors, Uuid};
 
@@ -47,6 +47,25 @@ impl EntryList {
         let packed = self.packed.get(..self.count as usize).unwrap_or_default();
         packed.iter().map(|&word| unpack(word))
     }
+
+    /// Puts the count, and then the extents.
+    pub(super) fn encode(&self, out: &mut Writer<'_>) {
+        out.u32(self.count);
+        for extent in self.iter() {
+            out.u64(pack(extent));
+        }
+    }
+
+    pub(super) fn decode(fields: &mut Reader<'_>) -> Option<Self> {
+        let mut list = Self::default();
+        for _ in 0..fields
+            .u32()
+            .filter(|&count| count as usize <= MAX_EXTENTS)?
+        {
+            list.push(unpack(fields.u64()?));
+        }
+        Some(list)
+    }
 }
 
 /// What a record says of itself.
@@ -60,7 +79,7 @@ pub struct RecordHeader {
     pub born: u32,
     /// Where in that segment the header stands.
     pub offset: Sectors,
-    /// Whether recovery may adopt it.
+    /// Whether recovery may adopt it. A volume with manifests gives one to every such record.
     pub chained: bool,
     /// The CRC-32C of its data.
     pub checksum: u32,
@@ -79,32 +98,22 @@ impl RecordHeader {
             .u64(self.chain)
             .u32(self.born)
             .u32(self.offset.0 as u32)
-            .u32(self.chained.into())
-            .u32(self.list.count);
-        for extent in self.list.iter() {
-            out.u64(pack(extent));
-        }
+            .u32(self.chained.into());
+        self.list.encode(&mut out);
         seal(bytes, MAGIC);
     }
 
     /// Reads a header, if it is sound.
     pub fn decode(sectors: &[u8]) -> Option<Self> {
         let mut fields = unseal(sectors.get(..BYTES)?, MAGIC)?;
-        let mut header = Self {
+        Some(Self {
             checksum: fields.u32()?,
             uuid: Uuid(fields.array()?),
             chain: fields.u64()?,
             born: fields.u32()?,
             offset: Sectors(fields.u32()?.into()),
             chained: fields.u32()? == 1,
-            list: EntryList::default(),
-        };
-        for _ in 0..fields
-            .u32()
-            .filter(|&count| count as usize <= MAX_EXTENTS)?
-        {
-            header.list.push(unpack(fields.u64()?));
-        }
-        Some(header)
+            list: EntryList::decode(&mut fields)?,
+        })
     }
 }

@@ -10,6 +10,7 @@ pub mod codec;
 pub mod entries;
 pub mod entry_list;
 pub mod header;
+pub mod manifest;
 pub mod record;
 pub mod signature;
 pub mod superblock;

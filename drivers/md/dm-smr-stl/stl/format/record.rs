@@ -11,6 +11,7 @@ use super::entries;
 use crate::stl::base::{
     EntryId, Error, Extent, HomeId, HostSector, RingId, Sectors, SlotId, ZoneId,
 };
+use crate::stl::plan::sizes::LOST_PREFIX_BYTES;
 
 const END: u16 = 0;
 const HOME: u16 = 1;
@@ -20,6 +21,7 @@ const SEGMENT: u16 = 4;
 const EXTENT: u16 = 5;
 const PAGE: u16 = 6;
 const ENTRIES: u16 = 7;
+const LOST: u16 = 8;
 
 const PREFIX_BYTES: usize = 4;
 
@@ -112,6 +114,13 @@ pub enum Record<'a> {
         /// Four bytes for each block.
         places: &'a [u8; 4 * PAGE_BLOCKS],
     },
+    /// The end of the list of lost sectors.
+    Lost {
+        /// How many runs of the list come before these.
+        first: u32,
+        /// A start and a length for each run.
+        runs: &'a [u8],
+    },
 }
 
 impl<'a> Record<'a> {
@@ -127,6 +136,7 @@ impl<'a> Record<'a> {
                 (ENTRIES, entries::PREFIX_BYTES.saturating_add(packed.len()))
             }
             Self::Page { .. } => (PAGE, PAGE_BYTES),
+            Self::Lost { runs, .. } => (LOST, LOST_PREFIX_BYTES.saturating_add(runs.len())),
         };
         if size > out.room() {
             return false;
@@ -176,6 +186,7 @@ impl<'a> Record<'a> {
                 .u32(offset.0 as u32),
             Self::Entries { first, packed } => out.u32(first.0).bytes(packed),
             Self::Page { number, places } => out.u32(number).bytes(places),
+            Self::Lost { first, runs } => out.u32(first).bytes(runs),
         };
         true
     }
@@ -231,6 +242,10 @@ impl<'a> Record<'a> {
             PAGE => Self::Page {
                 number: body.u32()?,
                 places: body.bytes(4 * PAGE_BLOCKS)?.try_into().ok()?,
+            },
+            LOST => Self::Lost {
+                first: body.u32()?,
+                runs: core::mem::take(&mut body.0),
             },
             _ => return None,
         };

@@ -26,6 +26,7 @@ pub const FIRST: u64 = 1;
 
 const FEATURE_CACHE_DEV: u64 = 1;
 const FEATURE_PIECES: u64 = 2;
+const FEATURE_BAD_SECTORS: u64 = 4;
 const FLAG_PROMOTION_MAP: u32 = 1;
 
 /// A volume's name, padded with zeros.
@@ -73,6 +74,9 @@ pub struct Superblock {
     /// Raised whenever the superblock changes, so that the newer copy is known. With a cache device
     /// each start raises it, so that an old copy of that device is known too.
     pub revision: u64,
+    /// Whether the journal may list lost sectors, and the log hold manifests. The first writable
+    /// start sets it.
+    pub bears_bad_sectors: bool,
     /// The volume's identity.
     pub uuid: Uuid,
     /// The volume's name.
@@ -113,6 +117,7 @@ impl Superblock {
         Self {
             compatible: 0,
             revision: FIRST,
+            bears_bad_sectors: true,
             uuid,
             name: [0; 64],
             cleaning: config.cleaning,
@@ -155,15 +160,14 @@ impl Superblock {
             ..
         } = &self.plan;
         let [first_mirror, second_mirror] = self.plan.mirrors;
-        let pieces = if self.plan.in_pieces {
-            FEATURE_PIECES
-        } else {
-            0
-        };
+        let bit = |bit: u64, is_set: bool| if is_set { bit } else { 0 };
+        let incompatible = bit(FEATURE_CACHE_DEV, shape.cache_dev.is_some())
+            | bit(FEATURE_PIECES, self.plan.in_pieces)
+            | bit(FEATURE_BAD_SECTORS, self.bears_bad_sectors);
         Writer::framed(sector)
             .u32(VERSION)
             .u64(self.compatible)
-            .u64(shape.cache_dev.map_or(0, |_| FEATURE_CACHE_DEV) | pieces)
+            .u64(incompatible)
             .u64(self.revision)
             .bytes(&self.uuid.0)
             .bytes(&self.name)
@@ -228,7 +232,7 @@ impl Superblock {
             return unsupported("format version", version.into());
         }
         let (compatible, incompatible) = (fields.u64()?, fields.u64()?);
-        if incompatible & !(FEATURE_CACHE_DEV | FEATURE_PIECES) != 0 {
+        if incompatible & !(FEATURE_CACHE_DEV | FEATURE_PIECES | FEATURE_BAD_SECTORS) != 0 {
             return unsupported("incompatible features", incompatible);
         }
         let (revision, uuid, name) = (fields.u64()?, Uuid(fields.array()?), fields.array()?);
@@ -306,6 +310,7 @@ impl Superblock {
             beta,
             compatible,
             revision,
+            bears_bad_sectors: incompatible & FEATURE_BAD_SECTORS != 0,
             uuid,
             name,
             cleaning,

@@ -2,9 +2,9 @@
 
 //! Copies part of a home, as the host would read it, to a zone's write pointer.
 
-use super::faults::note_read;
 use super::idle::is_interrupted;
-use crate::stl::base::{Extent, IoError, IoResult, Sectors, ZoneId};
+use super::salvage::{fetch_or_salvage, salvage};
+use crate::stl::base::{await_in_place, Extent, IoError, Sectors, ZoneId};
 use crate::stl::io;
 use crate::stl::map::{Lookup, Run, Thawed};
 use crate::stl::platform::Data;
@@ -35,6 +35,8 @@ pub(crate) struct Copier<'a, R: Runtime> {
     pub(super) blocking: bool,
     /// Whether it does idle work.
     pub(super) idle: bool,
+    /// Whether it gets past bad sectors. That takes long, and a stream can do without its copy.
+    pub(super) salvages: bool,
 }
 
 impl<'a, R: Runtime> Copier<'a, R> {
@@ -45,6 +47,7 @@ impl<'a, R: Runtime> Copier<'a, R> {
             patch: None,
             blocking: false,
             idle: false,
+            salvages: false,
         }
     }
 
@@ -90,8 +93,10 @@ impl<'a, R: Runtime> Copier<'a, R> {
             if !run.cached {
                 self.give_way()?;
                 let (part, at) = (rest.first(run.len), rest.start - chunk.start);
-                let read = io::read_home(self.cx, part, self.buffer, at).await;
-                note_read(self.cx, part, read).map_err(|_| CopyError::Read)?;
+                if io::read_home(self.cx, part, self.buffer, at).await.is_err() {
+                    self.salvages.then_some(()).ok_or(CopyError::Read)?;
+                    await_in_place!(salvage(self.cx, part, self.buffer, at))?;
+                }
             }
             rest = rest.after(run.len);
         }
@@ -118,10 +123,7 @@ impl<'a, R: Runtime> Copier<'a, R> {
             });
             let len = match found.await {
                 Lookup::Home(len) => len,
-                found => {
-                    let fetched = self.fetch(&rest, &found, rest.start - chunk.start).await;
-                    fetched.map_err(|_| CopyError::Read)?
-                }
+                found => self.fetch(&rest, &found, rest.start - chunk.start).await?,
             };
             rest = rest.after(len);
         }
@@ -129,17 +131,21 @@ impl<'a, R: Runtime> Copier<'a, R> {
     }
 
     /// Brings what was `found` at the start of an extent to offset `at`, and returns its length.
-    async fn fetch(&mut self, extent: &Extent, found: &Lookup, at: Sectors) -> IoResult<Sectors> {
+    async fn fetch(
+        &mut self,
+        extent: &Extent,
+        found: &Lookup,
+        at: Sectors,
+    ) -> Result<Sectors, CopyError> {
         let cx = self.cx;
         if let Some(len) = R::fetch_prefetched(cx, extent, found, self.buffer, at).await {
             return Ok(len);
         }
-        let read = io::fetch(cx, *found, self.buffer, at).await;
-        let mut tried = extent.within(cx.plan().params.unit);
-        if let Lookup::Cache(hit) = found {
-            tried.len = tried.len.max(hit.len);
+        if !self.salvages {
+            let fetched = io::fetch(cx, *found, self.buffer, at).await;
+            return fetched.map_err(|_| CopyError::Read);
         }
-        note_read(cx, tried, read)
+        fetch_or_salvage(cx, *extent, *found, self.buffer, at).await
     }
 
     /// Drops from the cache what has been copied of an extent, in the transaction that has just

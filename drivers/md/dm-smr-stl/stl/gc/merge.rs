@@ -69,6 +69,7 @@ async fn merge<R: Runtime>(
             patch: *patch,
             blocking,
             idle,
+            salvages: true,
         };
         match Merge::new(copier, home, false).run().await {
             Err(error @ (CopyError::Write | CopyError::NoZone)) if idle => {
@@ -93,7 +94,11 @@ async fn merge<R: Runtime>(
 async fn close_a_front<R: Runtime>(cx: &Cx<'_, R>, buffer: &mut BufferOf<R>) -> bool {
     let mut from = HomeId(0);
     while let Some(home) = cx.with(|core, _| core.homes.fronts().next(from)) {
-        let mut merge = Merge::new(Copier::new(cx, buffer), home, true);
+        let copier = Copier {
+            salvages: true,
+            ..Copier::new(cx, buffer)
+        };
+        let mut merge = Merge::new(copier, home, true);
         // A discard that cancels it frees both zones.
         if matches!(merge.run().await, Ok(_) | Err(CopyError::Cancelled)) {
             return true;

@@ -17,11 +17,13 @@ mod fronts;
 mod idle;
 mod merge;
 mod reclaimer;
+mod salvage;
 
 pub(crate) use cleaner::{awaits_idleness, drain, run_cleaner};
 pub(crate) use copy::{Copier, CopyError, Patch};
-pub(crate) use faults::{note_cleaning, note_read, stall};
+pub(crate) use faults::{note_cleaning, stall};
 pub(crate) use fronts::{ask_to_close_front, keep_fronts_free, may_open_front};
 pub(crate) use idle::is_interrupted;
 pub(crate) use merge::{merge_home, write_through};
 pub(crate) use reclaimer::run_reclaimer;
+pub(crate) use salvage::{fetch_or_salvage, salvage};

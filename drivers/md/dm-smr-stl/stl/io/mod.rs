@@ -10,6 +10,7 @@
 
 mod disk;
 mod fixed_zones;
+mod retry;
 mod segments;
 mod zones;
 
@@ -17,5 +18,6 @@ pub(crate) use disk::{fetch, flush, read, read_home, reset, write};
 pub(crate) use fixed_zones::{
     check_fixed_zones, close_fixed_zone, close_fixed_zones, empty_fixed_zone, make_way,
 };
+pub(crate) use retry::read_or_condemn;
 pub(crate) use segments::{abandon_segment, open_segment, write_segment};
 pub(crate) use zones::{open_home_zone, with_zones, write_zone};

@@ -21,6 +21,7 @@ fn is_full<P: Platform>(core: &Core<P>, layout: &dyn Layout<P>) -> bool {
     let Env { plan, commits, .. } = &core.env;
     let blocks = plan
         .transaction_blocks(core.homes.changed(), layout.changed_blocks())
+        .saturating_add(core.env.lost.changed_blocks())
         .saturating_add(plan.further_front_blocks(core.homes.fronts().len()));
     // The last block of a half is kept for the mark that supersedes it.
     commits.position().index.saturating_add(blocks) >= plan.transactions_end()
@@ -31,6 +32,9 @@ fn freeze<P: Platform>(core: &mut Core<P>, layout: &mut dyn Layout<P>, forced: b
     let checkpoint = forced || is_full(core, layout);
     core.env.commits.freeze();
     core.env.pool.begin_commit();
+    if checkpoint {
+        core.env.lost.include();
+    }
     layout.begin_commit(checkpoint);
     checkpoint
 }
@@ -150,7 +154,7 @@ async fn write_transaction<R: Runtime>(
     while !done {
         let start = *position;
         done = fill(cx, buffer, position, (first, end), |core, layout, out| {
-            core.homes.encode(&mut cursor, out) && layout.encode(out)
+            core.homes.encode(&mut cursor, out) && core.env.lost.encode(out) && layout.encode(out)
         });
         if done {
             cx.with(|Core { env, .. }, _| env.commits.thaw(&mut env.sleepers));

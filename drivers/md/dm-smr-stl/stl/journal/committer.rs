@@ -50,7 +50,9 @@ pub(crate) async fn run_committer<R: Runtime>(cx: &Cx<'_, R>, writable: bool) {
             Duty::Stop => break,
             _ if !writable => Ok(()),
             Duty::Refuse => Err(IoError),
-            Duty::Flush => io::flush(cx).await,
+            Duty::Flush => {
+                (io::flush(cx).await).inspect(|()| cx.with(|_, layout| layout.flushed()))
+            }
             Duty::Commit => commit(cx, buffer, false, Mark::Commit).await,
         };
         while let Some(request) = requests.pop() {

@@ -33,7 +33,18 @@ fn apply<P: Platform>(
     layout: &mut dyn Layout<P>,
     record: Record<'_>,
 ) -> Result<(), Error> {
-    let Env { plan, counters, .. } = &core.env;
+    let Env {
+        plan,
+        counters,
+        lost,
+        ..
+    } = &mut core.env;
+    if let Record::Lost { first, runs } = record {
+        let applied = lost.replay(plan, first, runs);
+        return applied.ok_or(Error::Damaged(
+            "the log holds an impossible run of lost sectors",
+        ));
+    }
     if matches!(record, Record::Home { .. }) {
         let applied = core.homes.replay(plan, record, counters.host_written);
         return applied.ok_or(Error::Damaged("the log holds an impossible home"));

@@ -136,6 +136,15 @@ impl<P: Platform> Merging<P> for ERegion<P> {
 }
 
 impl<P: Platform> Journaled<P> for ERegion<P> {
+    fn promise(&mut self, _env: &Env<P>) -> bool {
+        self.0.rings.begin_flush();
+        true
+    }
+
+    fn flushed(&mut self) {
+        self.0.rings.end_flush();
+    }
+
     fn changed_blocks(&self) -> u32 {
         self.0.changed_blocks()
     }

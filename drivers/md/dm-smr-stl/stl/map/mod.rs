@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The maps from the volume to the disk that layouts share: homes, fronts, blocks and discarded
-//! runs.
+//! The maps from the volume to the disk that layouts share: homes, fronts, blocks, and the runs
+//! that are discarded or lost.
 //!
 //! These are plain structs that do no I/O. They keep two rules of order:
 //!
@@ -15,6 +15,7 @@ mod discarded;
 mod fronts;
 mod homes;
 mod lookup;
+mod lost;
 mod mapping;
 mod record;
 #[cfg(test)]
@@ -26,4 +27,5 @@ pub(crate) use discarded::Discarded;
 pub(crate) use fronts::Front;
 pub(crate) use homes::Homes;
 pub use lookup::{Hit, Lookup, Run};
+pub(crate) use lost::LostList;
 pub(crate) use mapping::{Home, Pieces, ZoneMapping};

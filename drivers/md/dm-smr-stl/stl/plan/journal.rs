@@ -3,8 +3,8 @@
 //! How long the journal is, and where its blocks lie: in the area, or in sequential zones.
 
 use super::sizes::{
-    blocks_for, BASE_BYTES, ENTRY_BYTES, ENTRY_PREFIX_BYTES, EXTENT_BYTES, FRONTS_PER_BLOCK,
-    PAGE_BLOCKS, PAGE_BYTES, PIECES_BYTES, SEGMENT_BYTES,
+    blocks_for, lost_blocks, BASE_BYTES, ENTRY_BYTES, ENTRY_PREFIX_BYTES, EXTENT_BYTES,
+    FRONTS_PER_BLOCK, MAX_LOST_RUNS, PAGE_BLOCKS, PAGE_BYTES, PIECES_BYTES, SEGMENT_BYTES,
 };
 use super::Plan;
 use crate::stl::base::{DiskSector, Sectors, ZoneId, BLOCK};
@@ -16,8 +16,13 @@ const TRANSACTION_BLOCKS: (u32, u32) = (64, 4096);
 /// The fronts that the journal's length is planned for. It is part of the format.
 const PLANNED_FRONTS: u32 = 16;
 
-// A checkpoint with every front leaves most of the room for transactions.
-const _: () = assert!(MAX_STREAMS.div_ceil(FRONTS_PER_BLOCK) <= TRANSACTION_BLOCKS.0 / 4);
+/// The shortest list of lost sectors. It holds a record whose strips are all bad.
+const MIN_LOST_RUNS: u64 = 256;
+
+// A checkpoint with every front and every lost run leaves half of the room for transactions.
+const _: () = assert!(
+    MAX_STREAMS.div_ceil(FRONTS_PER_BLOCK) + lost_blocks(MAX_LOST_RUNS) <= TRANSACTION_BLOCKS.0 / 2
+);
 
 impl Plan {
     fn with_journal_blocks(mut self) -> Self {
@@ -107,14 +112,24 @@ impl Plan {
             .div_ceil(FRONTS_PER_BLOCK)
     }
 
+    /// Whether a checkpoint may be longer than planned, at the expense of the transactions.
+    fn has_slack(&self) -> bool {
+        self.log_blocks.saturating_sub(self.checkpoint_blocks()) >= TRANSACTION_BLOCKS.0
+    }
+
     /// How many fronts a checkpoint has room for.
     pub(crate) fn most_fronts(&self) -> u32 {
-        let room = self.log_blocks.saturating_sub(self.checkpoint_blocks());
-        if room >= TRANSACTION_BLOCKS.0 {
+        if self.has_slack() {
             MAX_STREAMS
         } else {
             PLANNED_FRONTS
         }
+    }
+
+    /// How many runs of lost sectors it has room for.
+    pub(crate) fn most_lost_runs(&self) -> u32 {
+        let most = self.capacity().count(BLOCK).max(MIN_LOST_RUNS);
+        (most.min(MAX_LOST_RUNS.into()) as u32).saturating_mul(self.has_slack().into())
     }
 
     /// The most blocks that `count` entries of the extent map take.

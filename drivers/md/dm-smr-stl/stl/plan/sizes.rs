@@ -38,6 +38,20 @@ pub(crate) const PIECES_BYTES: usize = 4 + 8 * MAX_PIECES;
 pub(crate) const FRONTS_PER_BLOCK: u32 =
     (RECORD_BYTES / (BASE_BYTES + 2 * PIECES_BYTES + 8)) as u32;
 
+/// The size of a run of lost sectors.
+pub(crate) const LOST_RUN_BYTES: usize = 16;
+/// The most such runs in one record, and in the list.
+pub(crate) const LOST_RUNS_PER_RECORD: usize = 31;
+pub(crate) const MAX_LOST_RUNS: u32 = 4096;
+/// What such a record takes besides.
+pub(crate) const LOST_PREFIX_BYTES: usize = 8;
+
+/// The most blocks that a list of so many `runs` takes.
+pub(crate) const fn lost_blocks(runs: u32) -> u32 {
+    const EACH: usize = RECORD_BYTES / (LOST_PREFIX_BYTES + LOST_RUNS_PER_RECORD * LOST_RUN_BYTES);
+    runs / (EACH * LOST_RUNS_PER_RECORD) as u32 + 1
+}
+
 /// How many blocks hold `count` records of `size` bytes.
 pub fn blocks_for(count: u32, size: usize) -> u32 {
     let each = RECORD_BYTES.checked_div(size).unwrap_or(0) as u32;

@@ -16,7 +16,7 @@ pub trait Buffer<R>: Send {
     fn zero(&mut self, at: Sectors, len: Sectors);
     /// Fills part of the payload with a write's data, less its first `skip` sectors.
     fn copy(&mut self, at: Sectors, request: &R, skip: Sectors, len: Sectors);
-    /// Fills part of the payload from another buffer's.
+    /// Fills part of the payload from another buffer's head or payload.
     fn copy_from(&mut self, at: Sectors, other: &Self, from: Sectors, len: Sectors);
     /// Gives part of the payload to a read, as what follows its first `skip` sectors.
     fn deliver(&self, at: Sectors, request: &mut R, skip: Sectors, len: Sectors);

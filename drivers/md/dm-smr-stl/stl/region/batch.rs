@@ -5,6 +5,7 @@
 //! Each copies its data into its ring's open batch. The worker that opened the batch locks
 //! the head, closes the batch, and writes and maps it for all of them.
 
+use super::chain::Framing;
 use super::head::Head;
 use super::{with_region, HasRegion};
 use crate::stl::base::{await_in_place, Extent, IoError, IoResult, NoMemory, RingId, Sectors};
@@ -25,8 +26,8 @@ struct Batch<P: Platform> {
     open: bool,
     list: EntryList,
     members: TaskSet,
-    /// A header and a unit. It is lent out for a copy, which ends before any other task runs, and
-    /// for the write.
+    /// A header, a unit and a trailer. It is lent out for a copy, which ends before any other task
+    /// runs, and for the write.
     buffer: Option<P::Buffer>,
 }
 
@@ -47,6 +48,8 @@ pub(super) struct Batches<P: Platform> {
     /// Workers whose batch has yet to end, and those whose last one failed.
     waiting: TaskSet,
     failed: TaskSet,
+    /// Where a trailer is made. Like a batch's, it is lent only until the next await.
+    pub(super) trailer: Option<P::Buffer>,
 }
 
 /// A worker's share of a batch.
@@ -63,13 +66,17 @@ impl<P: Platform> Batches<P> {
             _ => BATCH_MEMORY.count(plan.params.unit).clamp(2, MAX_BATCHES),
         };
         let mut batches = platform.array::<Batch<P>>(count as usize)?;
+        let header = plan.rings.header;
         for batch in batches.iter_mut() {
-            batch.buffer = Some(platform.buffer(plan.rings.header, plan.params.unit)?);
+            batch.buffer = Some(platform.buffer(header, plan.params.unit + header)?);
         }
         Ok(Self {
             batches,
             waiting: TaskSet::default(),
             failed: TaskSet::default(),
+            trailer: (count > 0)
+                .then(|| platform.buffer(header, Sectors::ZERO))
+                .transpose()?,
         })
     }
 
@@ -185,25 +192,24 @@ async fn write_record<R: Runtime, L: HasRegion<R::P>>(
     buffer: &mut BufferOf<R>,
 ) -> IoResult<bool> {
     let (cx, grain) = (head.cx, head.cx.plan().rings.header);
-    let header = with_region(cx, |region, env| {
-        region.take_header(env.flushes.count(), list.len())
+    let framing = with_region(cx, |region, env| {
+        region.take_framing(head.ring, env.flushes.count(), list)
     });
-    let len = header + list.len().round_up(grain);
+    let len = framing.len(grain) + list.len().round_up(grain);
     let Some(reserved) = head.reserve_for_host(len).await? else {
         return Ok(false);
     };
-    let may_chain = !reserved.fresh && !header.is_zero();
-    let chained = may_chain && with_region(cx, |region, _| region.chain.admit(list));
-    if header.is_zero() {
-        buffer.zero(grain + list.len(), len - list.len());
-    } else {
-        head.seal(reserved, list, chained, buffer);
+    match framing {
+        Framing::Bare => buffer.zero(grain + list.len(), len - list.len()),
+        Framing::Header => head.seal_header(reserved, list, buffer),
+        Framing::Chained => head.seal_chained(reserved, list, buffer),
     }
+    let header = framing.len(grain).min(grain);
     let written = head
         .write(reserved, Data::Buffer(&*buffer, grain - header))
         .await
         .is_ok();
-    let durability = if chained {
+    let durability = if framing == Framing::Chained {
         Durability::Flush
     } else {
         Durability::Commit

@@ -3,26 +3,25 @@
 //! The records beyond the length that the journal gives a head segment. They need no transaction to
 //! be durable.
 //!
-//! A ring has one write in flight, so its records land in order and a flush covers them all.
-//! Recovery reads on from that length for as long as a header is marked *chained*, bears the id of
-//! that start and its own address, and has the right checksum. Records are never rewritten.
+//! A ring has one write in flight, so its records land in order and a flush covers them all. Each
+//! such *chained* record has a manifest at both ends, with the id of that start and its own
+//! address, by which [`super::follow`] finds it. Records are never rewritten.
 //!
-//! A header only spares the next flush a transaction. So a layout may do without them once those
-//! since the last flush have cost as much. Recovery stops at such a *bare* record.
+//! The manifests only spare the next flush a transaction. So records are not chained once those
+//! since the last flush have cost as much. They then have a plain header or are *bare*, and
+//! recovery stops at them.
 //!
 //! A transaction allows only a limited number of chained records. That bounds recovery's time, and
 //! sees to it that the map which it replays has room for them all, in any order.
 
 use super::head::{Head, Reservation};
-use super::rings::LogAddress;
 use super::{with_region, HasRegion, Region};
-use crate::stl::base::{Device, Error, Extent, IoError, IoResult, RingId, Sectors, Whereabouts};
+use crate::stl::base::{Extent, RingId, Sectors};
 use crate::stl::format::entry_list::{EntryList, RecordHeader};
-use crate::stl::map::Thawed;
+use crate::stl::format::manifest::{Manifest, MAX_STRIPS};
 use crate::stl::plan::ENTRY_RESERVE;
 use crate::stl::platform::{Buffer, Platform};
-use crate::stl::runtime::{BufferOf, LayoutCx, Runtime};
-use crate::stl::{io, journal};
+use crate::stl::runtime::{BufferOf, Runtime};
 
 const MAX_RECORDS: u32 = 4096;
 const MAX_DATA: Sectors = Sectors::mib(128);
@@ -78,20 +77,34 @@ impl RecordChain {
     }
 
     /// Whether a record may be chained. If so, it is charged to both allowances.
-    pub(super) fn admit(&mut self, list: &EntryList) -> bool {
+    fn admit(&mut self, list: &EntryList) -> bool {
         let left = self.durable.less(list).zip(self.latest.less(list));
         left.map(|left| (self.durable, self.latest) = left)
             .is_some()
     }
 }
 
+/// What a record has besides its data.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Framing {
+    Bare = 0,
+    Header = 1,
+    Chained = 2,
+}
+
+impl Framing {
+    /// Its length, if a header's is `header`.
+    pub(super) fn len(self, header: Sectors) -> Sectors {
+        header.times(self as u64)
+    }
+}
+
 impl<R: Runtime, L: HasRegion<R::P>> Head<'_, R, L> {
-    /// Completes a record whose data is in the buffer.
-    pub(super) fn seal(
+    /// Puts a header before the data in the buffer.
+    pub(super) fn seal_header(
         &self,
         reserved: Reservation,
         list: &EntryList,
-        chained: bool,
         buffer: &mut BufferOf<R>,
     ) {
         let (header, len) = (self.cx.plan().rings.header, list.len());
@@ -103,38 +116,105 @@ impl<R: Runtime, L: HasRegion<R::P>> Head<'_, R, L> {
             chain,
             born: reserved.born,
             offset: reserved.at.offset,
-            chained,
+            chained: false,
             checksum: buffer.checksum(header, len),
             list: *list,
         };
         record.encode(buffer.head());
     }
+
+    /// Puts a manifest before that data, and behind it.
+    #[inline(never)]
+    pub(super) fn seal_chained(
+        &self,
+        reserved: Reservation,
+        list: &EntryList,
+        buffer: &mut BufferOf<R>,
+    ) {
+        let (plan, born, len) = (self.cx.plan(), reserved.born, list.len());
+        let (header, strip) = (
+            plan.rings.header,
+            Manifest::strip_for(list, plan.shape.block),
+        );
+        let (uuid, chain, flushed, trailer) = with_region(self.cx, |region, env| {
+            let flushed = region.rings.flushed(self.ring, born);
+            let trailer = region.batches.trailer.take();
+            (env.commits.uuid(), region.chain.id, flushed, trailer)
+        });
+        let mut manifest = Manifest {
+            uuid,
+            chain,
+            born,
+            offset: reserved.at.offset,
+            flushed,
+            list: *list,
+            strip,
+            checksums: [0; MAX_STRIPS],
+            has_trailer: true,
+        };
+        let mut done = Sectors::ZERO;
+        for checksum in manifest.checksums.iter_mut() {
+            if done < len {
+                *checksum = buffer.checksum(header + done, strip.min(len - done));
+                done += strip;
+            }
+        }
+        manifest.encode(buffer.head());
+        buffer.zero(header + len, len.round_up(header) - len);
+        if let Some(mut trailer) = trailer {
+            manifest.encode(trailer.head());
+            buffer.copy_from(
+                header + len.round_up(header),
+                &trailer,
+                Sectors::ZERO,
+                header,
+            );
+            with_region(self.cx, |region, _| region.batches.trailer = Some(trailer));
+        }
+    }
 }
 
 impl<P: Platform> Region<P> {
-    /// The length of the next record's header, now that the host has asked for so many `flushes`.
-    pub(crate) fn next_header(&self, flushes: u64) -> Sectors {
-        let chain = &self.chain;
-        match self.header_budget {
-            Some(budget) if flushes == chain.flushes && chain.unflushed >= budget => Sectors::ZERO,
-            _ => self.plan.rings.header,
+    /// The next record's framing, now that the host has asked for so many `flushes`, if there is
+    /// room for it.
+    fn next_framing(&self, flushes: u64) -> Framing {
+        let share = Sectors(self.plan.ring_cache_size().0 / HEADER_SHARE);
+        if flushes != self.chain.flushes || self.chain.unflushed < HEADERS_PER_COMMIT.min(share) {
+            Framing::Chained
+        } else if self.bare {
+            Framing::Bare
+        } else {
+            Framing::Header
         }
     }
 
-    /// The same, for a record with `len` sectors of data that is about to be written.
-    pub(super) fn take_header(&mut self, flushes: u64, len: Sectors) -> Sectors {
-        let header = self.next_header(flushes);
+    /// The length of that.
+    pub(crate) fn next_overhead(&self, flushes: u64) -> Sectors {
+        self.next_framing(flushes).len(self.plan.rings.header)
+    }
+
+    /// Settles the framing of a record that is about to be written to a ring. Room is planned for
+    /// records with a header, so a trailer gets only what is there anyway.
+    #[inline(never)]
+    pub(super) fn take_framing(&mut self, ring: RingId, flushes: u64, list: &EntryList) -> Framing {
+        let (mut framing, header) = (self.next_framing(flushes), self.plan.rings.header);
+        let len = framing.len(header) + list.len().round_up(header);
+        if framing == Framing::Chained {
+            let fits = len <= self.rings.left_in_head(ring) && self.has_room(ring, len);
+            if !(fits && self.chain.admit(list)) {
+                framing = Framing::Header;
+            }
+        }
         if core::mem::replace(&mut self.chain.flushes, flushes) != flushes {
             self.chain.unflushed = Sectors::ZERO;
         }
-        self.chain.unflushed += header + Sectors(len.0 / DATA_PER_HEADER);
-        header
+        self.chain.unflushed += framing.len(header) + Sectors(list.len().0 / DATA_PER_HEADER);
+        framing
     }
 
     /// Lets records be bare while the host does not flush.
     pub(crate) fn with_bare_records(mut self) -> Self {
-        let share = Sectors(self.plan.ring_cache_size().0 / HEADER_SHARE);
-        self.header_budget = Some(HEADERS_PER_COMMIT.min(share));
+        self.bare = true;
         self
     }
 
@@ -149,78 +229,4 @@ impl<P: Platform> Region<P> {
             && aligned(extent.len)
             && plan.cache_of(plan.home_of(extent.start).0) == ring
     }
-}
-
-/// Adds to the replayed map the chained records at a ring's head.
-pub(super) async fn follow<R: Runtime, L: HasRegion<R::P>>(
-    cx: &LayoutCx<'_, R, L>,
-    ring: RingId,
-    buffer: &mut BufferOf<R>,
-) -> Result<(), Error> {
-    while let Some(head) = with_region(cx, |region, _| region.rings.head(ring)) {
-        let at = head.sector(cx.plan());
-        let whereabouts = match at.locate().0 {
-            Device::Disk => Whereabouts::Zone(cx.plan().zone_of(at).0),
-            Device::Cache => Whereabouts::CacheDevice,
-        };
-        match adopt_next(cx, ring, head, buffer).await {
-            Ok(true) => {}
-            Ok(false) => break,
-            Err(_) => return journal::salvage(cx, whereabouts),
-        }
-    }
-    Ok(())
-}
-
-/// Returns whether there was a record to adopt.
-async fn adopt_next<R: Runtime, L: HasRegion<R::P>>(
-    cx: &LayoutCx<'_, R, L>,
-    ring: RingId,
-    head: LogAddress,
-    buffer: &mut BufferOf<R>,
-) -> IoResult<bool> {
-    let (plan, header) = (cx.plan(), cx.plan().rings.header);
-    let (written, offline) = cx.with(|_, env| {
-        (
-            env.pool.written(head.segment),
-            env.pool.is_offline(head.segment),
-        )
-    });
-    // No record can follow in a segment that is full.
-    if offline && head.offset + header < plan.segment_size() {
-        return Err(IoError);
-    }
-    if head.offset + header > written {
-        return Ok(false);
-    }
-    io::read(cx, head.sector(plan), header, buffer, Sectors::ZERO).await?;
-    let Some(record) = RecordHeader::decode(buffer.head()) else {
-        return Ok(false);
-    };
-    let (data, len) = (head + header, record.list.len());
-    let end = data + len.round_up(header);
-    let expected = with_region(cx, |region, env| {
-        let born = region.rings.born(head.segment);
-        (record.uuid, record.chain) == (env.commits.uuid(), region.chain.id)
-            && (record.born, record.offset, record.chained) == (born, head.offset, true)
-            && record
-                .list
-                .iter()
-                .all(|extent| region.is_sound(ring, extent))
-            && record.list.count().saturating_mul(2) <= region.extents.room()
-    });
-    if !expected || len.is_zero() || len > plan.params.unit || end.offset > written {
-        return Ok(false);
-    }
-    io::read(cx, data.sector(plan), len, buffer, header).await?;
-    let whole = buffer.checksum(header, len) == record.checksum;
-    if whole {
-        with_region(cx, |region, env| {
-            let txn = &mut env.transaction(Thawed::at_start());
-            let change = txn.commits.change_at_start();
-            region.rings.extend(end, change);
-            region.put_all(txn, data, &record.list, change);
-        });
-    }
-    Ok(whole)
 }

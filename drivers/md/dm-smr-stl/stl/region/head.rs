@@ -155,7 +155,7 @@ impl<'a, R: Runtime, L: HasRegion<R::P>> Head<'a, R, L> {
         }
         let reserved = self.reserve(len).await?;
         if let Some(list) = list {
-            self.seal(reserved, list, false, buffer);
+            self.seal_header(reserved, list, buffer);
         }
         let data = Data::Buffer(&*buffer, Sectors::ZERO);
         let written = self.write(reserved, data).await;

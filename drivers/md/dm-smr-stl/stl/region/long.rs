@@ -28,7 +28,7 @@ impl<P: Platform> Region<P> {
             most = most.min(Sectors(self.rings.room(ring).0 / PACED_SHARE));
         }
         let part = extent.first(extent.len.min(most).round_down(grain));
-        let is_bare = self.next_header(env.flushes.count()).is_zero();
+        let is_bare = self.next_overhead(env.flushes.count()).is_zero();
         (is_bare && part.len > unit).then_some(part)
     }
 

@@ -17,6 +17,7 @@
 mod batch;
 mod chain;
 mod extents;
+mod follow;
 mod head;
 mod long;
 mod needs;
@@ -70,8 +71,8 @@ pub(crate) struct Region<P: Platform> {
     pub(crate) rings: RingSet<P>,
     batches: Batches<P>,
     chain: RecordChain,
-    /// How much of headers may be written between two flushes, if that is limited.
-    header_budget: Option<Sectors>,
+    /// Records that are not worth chaining have no header.
+    bare: bool,
     /// The oldest entries of each ring.
     oldest: Shortlists<P>,
     /// Lent to whoever moves entries from a tail.
@@ -95,7 +96,7 @@ impl<P: Platform> Region<P> {
             rings: RingSet::new(platform, plan)?,
             batches: Batches::new(platform, plan)?,
             chain: RecordChain::default(),
-            header_budget: None,
+            bare: false,
             oldest: Shortlists::new(platform, plan.rings.count, plan.entries())?,
             load: None,
             stuck: Set::new(platform, plan.rings.count as usize)?,

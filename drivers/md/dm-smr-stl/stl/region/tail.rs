@@ -9,10 +9,10 @@ use super::shortlist::Candidate;
 use super::{with_region, HasRegion, Region};
 use crate::stl::base::{successor, EntryId, Extent, HomeId, IoError, IoResult, NoMemory, RingId};
 use crate::stl::format::entry_list::{EntryList, MAX_EXTENTS};
+use crate::stl::gc;
 use crate::stl::plan::Plan;
 use crate::stl::platform::Platform;
 use crate::stl::runtime::{LayoutCx, Runtime};
-use crate::stl::{gc, io};
 
 /// Memory for one record's worth of entries on their way to the head.
 pub(super) struct TailLoad<P: Platform> {
@@ -220,8 +220,11 @@ async fn load_entries<R: Runtime, L: HasRegion<R::P>>(
             break;
         };
         let found = with_region(cx, |region, env| region.read(env, entry.extent));
-        let read = io::fetch(cx, found, buffer, plan.rings.header + list.len()).await;
-        if gc::note_read(cx, entry.extent, read).is_err() {
+        let at = plan.rings.header + list.len();
+        if gc::fetch_or_salvage(cx, entry.extent, found, buffer, at)
+            .await
+            .is_err()
+        {
             with_region(cx, |region, _| {
                 region.rings.set_stuck(entry.at.segment, true)
             });

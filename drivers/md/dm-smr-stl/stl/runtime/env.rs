@@ -2,8 +2,10 @@
 
 //! The part of the state that a layout may use, and the way to change what the journal keeps.
 
-use crate::stl::base::{Counters, Device, DiskSector, Failure, NoMemory, Sectors, SegmentId, Uuid};
-use crate::stl::map::{Change, CommitState, Durability, Stamp, Thawed};
+use crate::stl::base::{
+    Counters, Device, DiskSector, Extent, Failure, NoMemory, Sectors, SegmentId, Uuid,
+};
+use crate::stl::map::{Change, CommitState, Durability, LostList, Stamp, Thawed};
 use crate::stl::plan::Plan;
 use crate::stl::platform::{Platform, Task, Wake};
 use crate::stl::sched::{
@@ -27,6 +29,7 @@ pub struct Env<P: Platform> {
     pub(crate) plan: Plan,
     pub(crate) pool: SegmentPool<P>,
     pub(crate) commits: CommitState,
+    pub(crate) lost: LostList<P>,
     pub(crate) cleaner: Cleaner<P>,
     pub(crate) idle: IdleTime,
     pub(crate) pacing: Pacing,
@@ -55,6 +58,7 @@ impl<P: Platform> Env<P> {
             plan: *plan,
             pool: SegmentPool::new(platform, platform.geometry(), plan)?,
             commits: CommitState::new(Uuid::default()),
+            lost: LostList::new(platform, plan)?,
             cleaner: Cleaner::new(platform, plan)?,
             idle: IdleTime::new(idle_budget, plan.home_size()),
             pacing: Pacing::default(),
@@ -74,6 +78,7 @@ impl<P: Platform> Env<P> {
     /// Begins a start of the volume `uuid`.
     pub(super) fn clear(&mut self, uuid: Uuid) {
         self.pool.zones_mut().clear();
+        self.lost.clear();
         self.cleaner.clear();
         self.idle.clear();
         (self.pacing, self.readers, self.flushes) = Default::default();
@@ -136,6 +141,12 @@ impl<P: Platform> Env<P> {
     /// because the drive has dropped its cache.
     pub(crate) fn is_in_doubt(&self, stamp: Stamp) -> bool {
         self.failure == Some(Failure::Flush) && !self.commits.is_settled(stamp)
+    }
+
+    /// Whether a write in place must wait, for a blocking merge or for a verdict on a bad sector.
+    pub(crate) fn is_fenced(&self, extent: Extent) -> bool {
+        let is_near = |block: Extent| block.widen(self.plan.params.unit).overlaps(extent);
+        self.cleaner.is_fenced(extent) || self.lost.watched().is_some_and(is_near)
     }
 
     /// The count of host requests, which stands still while the volume is idle.

@@ -48,6 +48,11 @@ pub trait Routing<P: Platform> {
         None
     }
 
+    /// Whether a write in place to a logical block may be in flight.
+    fn is_overwriting(&mut self, _block: Extent) -> bool {
+        false
+    }
+
     /// Ends a [`Hit`] whose pin is the layout's own.
     fn unpin(&mut self, _env: &mut Env<P>, _pinned: Pinned) {}
 }
@@ -197,6 +202,9 @@ pub trait Journaled<P: Platform> {
         true
     }
 
+    /// Notes that the flush which followed the last promise has ended.
+    fn flushed(&mut self) {}
+
     /// How many blocks its records take in the next transaction.
     fn changed_blocks(&self) -> u32;
 
@@ -266,8 +274,8 @@ pub(crate) fn unpin<P: Platform>(
         Pinned::Period(period) => env.readers.unpin(period, sleepers),
         Pinned::Read(_) | Pinned::Write(_) => layout.unpin(env, pinned),
     }
-    // A blocking merge waits for the writes in flight to its units.
-    if env.cleaner.has_fence() {
+    // Whoever has set a fence waits for the writes in flight behind it.
+    if env.cleaner.has_fence() || env.lost.watched().is_some() {
         env.sleepers.wake_waiting();
     }
 }

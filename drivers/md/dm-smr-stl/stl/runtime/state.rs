@@ -129,7 +129,7 @@ impl<P: Platform> Core<P> {
     pub(crate) fn health(&self) -> Health {
         if self.env.has_failed() {
             Health::Failed
-        } else if self.degraded || self.env.pool.zones().failed() > 0 {
+        } else if self.degraded || !self.env.lost.is_empty() || self.env.pool.zones().failed() > 0 {
             Health::Degraded
         } else {
             Health::Ok
@@ -149,6 +149,7 @@ impl<P: Platform> Core<P> {
     /// Notes that the host has replaced an extent within one home.
     pub(crate) fn note_replaced(&mut self, extent: Extent) {
         let env = &mut self.env;
+        env.lost.note_replaced(extent);
         env.cleaner
             .note_replaced(&env.plan, extent, &mut env.sleepers);
     }

@@ -5,7 +5,7 @@
 use super::layouts::{AnyLayout, MakeState, Volume};
 use super::status::Status;
 use super::{monitor, open};
-use crate::stl::base::{DrainError, Error};
+use crate::stl::base::{DrainError, Error, Extent, HostSector};
 use crate::stl::config::Config;
 use crate::stl::plan::Plan;
 use crate::stl::platform::{Platform, Task};
@@ -119,11 +119,17 @@ impl<P: Platform, L> Engine<P, L> {
             .with(|Core { env, .. }, _| env.cleaner.bar_drains(barred, &mut env.sleepers));
     }
 
+    /// The first run of lost sectors that ends after `sector`.
+    pub fn lost_from(&self, sector: HostSector) -> Option<Extent> {
+        self.control().with(|core, _| core.env.lost.next(sector))
+    }
+
     /// The volume at this moment.
     pub fn status(&self) -> Status {
         let now_ms = self.platform().now_ms();
         self.control().with(|core, layout| {
             let (env, zones, usage) = (&core.env, core.env.pool.zones(), layout.usage());
+            let (lost_runs, lost_sectors) = env.lost.totals();
             Status {
                 layout: env.plan.params.layout,
                 health: core.health(),
@@ -141,6 +147,8 @@ impl<P: Platform, L> Engine<P, L> {
                 zones_used: zones.mapped(),
                 zones_free: zones.spare(),
                 zones_failed: zones.failed(),
+                lost_sectors,
+                lost_runs,
                 capacity: env.plan.capacity(),
                 counters: env.counters,
             }

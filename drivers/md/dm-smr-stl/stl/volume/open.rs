@@ -7,7 +7,7 @@
 //! behind can be recovered by a later one.
 
 use super::superblocks;
-use crate::stl::base::{DiskSector, Error, Event, HomeId, Id, IoResult, Uuid, ZoneId};
+use crate::stl::base::{DiskSector, Error, Event, HomeId, HostSector, Id, IoResult, Uuid, ZoneId};
 use crate::stl::format::block::Mark;
 use crate::stl::format::superblock::Superblock;
 use crate::stl::platform::{Condition, Platform};
@@ -77,6 +77,11 @@ pub(super) async fn open<R: Runtime>(
     }
     if short > 0 {
         cx.degrade(Event::DataLost(short));
+    }
+    let lost =
+        cx.with(|core, _| Some((core.env.lost.next(HostSector(0))?, core.env.lost.totals())));
+    if let Some((first, (_, sectors))) = lost {
+        platform.notify(Event::Lost(first.start, sectors));
     }
     Ok(())
 }

@@ -70,6 +70,9 @@ fn route_read<P: Platform>(
     if extent.is_empty() {
         return Route::Zeros(Sectors::ZERO);
     }
+    if core.env.lost.first_in(extent).is_some() {
+        return Route::Fail;
+    }
     if let Some(len) = layout.defer_read(extent).filter(|_| core.reader_runs) {
         note_split(core, extent, len);
         count_read(&mut core.env.counters, extent, len, true);
@@ -142,7 +145,7 @@ fn route_write<P: Platform>(
     extent: Extent,
     fua: bool,
 ) -> Route {
-    if extent.is_empty() || core.env.cleaner.is_fenced(extent) {
+    if extent.is_empty() || core.env.is_fenced(extent) || core.env.lost.first_in(extent).is_some() {
         return Route::Defer;
     }
     let Some(Hit {

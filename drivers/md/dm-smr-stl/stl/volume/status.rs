@@ -36,6 +36,10 @@ pub struct Status {
     pub zones_free: u32,
     /// Zones that will not be written again.
     pub zones_failed: u32,
+    /// Sectors of the volume that read as errors until they are written.
+    pub lost_sectors: Sectors,
+    /// The runs that those make.
+    pub lost_runs: u32,
     /// The longest table that the disk allows.
     pub capacity: Sectors,
     /// See [`Counters`].
@@ -96,6 +100,7 @@ impl fmt::Display for Status {
             write!(f, " idle_bytes={moved} idle_left_bytes={left}")?;
             write!(f, " idle_budget_bytes={budget}")?;
         }
-        Ok(())
+        let (sectors, runs) = (self.lost_sectors.0, self.lost_runs);
+        write!(f, " lost_sectors={sectors} lost_runs={runs}")
     }
 }

@@ -43,7 +43,9 @@ pub(super) async fn revise_superblocks<R: Runtime>(
     blank: bool,
 ) -> IoResult {
     let name = name.unwrap_or(superblock.name);
-    let changed = blank || name != superblock.name || cx.plan().shape.cache_dev.is_some();
+    let upgraded = !core::mem::replace(&mut superblock.bears_bad_sectors, true);
+    let changed =
+        blank || upgraded || name != superblock.name || cx.plan().shape.cache_dev.is_some();
     superblock.name = name;
     superblock.revision = superblock
         .revision

@@ -12,6 +12,7 @@
 mod admission;
 mod append;
 mod discard;
+mod heal;
 mod lock;
 mod points;
 mod tasks;

@@ -4,7 +4,7 @@
 //!
 //! Each takes a request from the intake, and then the writes that have lined up in its backlog.
 
-use super::{append, discard};
+use super::{append, discard, heal};
 use crate::stl::base::{Extent, HostSector, IoError, IoResult, Sectors};
 use crate::stl::map::Run;
 use crate::stl::platform::{Buffer, Command, Data, Op, Platform, Queue, Request, Task, Wake};
@@ -176,14 +176,23 @@ async fn serve<R: Runtime>(
         Some(buffer) => Data::Buffer(buffer, Sectors::ZERO),
         None => Data::Request(request, Sectors::ZERO),
     };
-    if op != Op::Discard {
-        cx.with(|core, _| core.discarded.remove(extent));
-    }
+    let mut substitutions = cx.with(|core, _| {
+        if op != Op::Discard {
+            core.discarded.remove(extent);
+        }
+        core.env.lost.substitutions()
+    });
     let mut hit = true;
     let mut rest = extent;
     while !rest.is_empty() {
         let part = rest.within(cx.plan().home_size());
-        match op {
+        // What stands in for a lost sector may be anything, so a discard first writes zeros there.
+        let zeroed = (op == Op::Discard).then(|| cx.with(|core, _| core.env.lost.first_in(part)));
+        let (step, part) = match zeroed.flatten() {
+            Some(lost) => (Op::WriteZeroes, lost),
+            None => (op, part),
+        };
+        match step {
             Op::Write => {
                 let data = data.skip(part.start - extent.start);
                 hit &= write_part(cx, part, data, stream).await?;
@@ -193,10 +202,14 @@ async fn serve<R: Runtime>(
             Op::Read | Op::Flush => return Err(IoError),
         }
         let ((home, _), now_ms) = (cx.plan().home_of(part.start), cx.platform().now_ms());
-        cx.with(|core, _| {
+        let heals = cx.with(|core, _| {
             core.note_replaced(part);
             core.heat.note_write(home, now_ms);
+            step != Op::Discard && core.env.lost.first_in(part).is_some()
         });
+        if (heals && !heal::heal(cx, part, &mut substitutions).await?) || step != op {
+            continue;
+        }
         rest = rest.after(part.len);
         if !rest.is_empty() {
             cx.pause().await;

@@ -36,7 +36,7 @@ pub(super) fn longest_fragment(plan: &Plan) -> Sectors {
 }
 
 /// Whether a fragment is one to prefetch. One that runs on into a neighbour, in the volume and but
-/// for a header on the disk, is as long as the two.
+/// for two manifests on the disk, is as long as the two.
 fn is_short<P: Platform>(region: &Region<P>, entry: Entry) -> bool {
     let (plan, extent) = (region.plan(), entry.extent);
     let entry_at = |sector| {
@@ -47,7 +47,7 @@ fn is_short<P: Platform>(region: &Region<P>, entry: Entry) -> bool {
     let runs_long = |first: Entry, next: Entry| {
         let end = first.at + first.extent.len;
         end.segment == next.at.segment
-            && (end.offset..end.offset + plan.rings.header.times(2)).contains(&next.at.offset)
+            && (end.offset..end.offset + plan.rings.header.times(3)).contains(&next.at.offset)
             && first.extent.len + next.extent.len > longest_fragment(plan)
     };
     let before = || entry_at(HostSector(extent.start.0.checked_sub(1)?));
@@ -190,10 +190,18 @@ async fn deliver<R: Runtime>(
     }
     let mut rest = whole;
     while !rest.is_empty() {
+        // Cleaning may have put zeros in the place of a sector since the read came.
+        let substitutions = cx.with(|_, env| {
+            let is_lost = env.lost.first_in(rest).is_some();
+            (!is_lost).then(|| env.lost.substitutions()).ok_or(IoError)
+        })?;
         let (at, len) = match prefetch.find(cx, rest) {
             Some(prefetched) => prefetched,
             None => read_anew(cx, prefetch, rest).await?,
         };
+        if cx.with(|_, env| env.lost.substitutions()) != substitutions {
+            continue;
+        }
         prefetch
             .buffer
             .deliver(at, request, rest.start - whole.start, len);

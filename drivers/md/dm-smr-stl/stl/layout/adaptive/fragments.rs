@@ -6,7 +6,8 @@
 //! write ever has, so whoever uses it can tell whether the map still points there.
 
 use super::{slices, Context};
-use crate::stl::base::{heap, Extent, NoMemory, Sectors};
+use crate::stl::base::{await_in_place, heap, Extent, NoMemory, Sectors};
+use crate::stl::gc::CopyError;
 use crate::stl::map::Lookup;
 use crate::stl::plan::Plan;
 use crate::stl::platform::{Buffer, Platform, Task};
@@ -144,7 +145,7 @@ impl<P: Platform> Fragments<P> {
     }
 
     /// Reads them into the buffer. Stops at the first that cannot be read, and returns that as the
-    /// error. If the host interrupts idle work, the rest are left unloaded. With a buffer for a
+    /// error; the cleaner does so only if it cannot be salvaged. If the host interrupts idle work, the rest are left unloaded. With a buffer for a
     /// `span`, those that lie close are read in one request, along with what is between them.
     pub(super) async fn load<R: Runtime<P = P>>(
         &mut self,
@@ -241,7 +242,15 @@ async fn read_in_order<R: Runtime>(
             };
             match io::fetch(cx, found, into, at).await {
                 Ok(_) => {}
-                Err(_) if count == 1 => return Err(first.entry),
+                Err(_) if count == 1 && cx.task() != Task::CLEANER => return Err(first.entry),
+                // This may get what the host has written since, but then the map has moved on.
+                Err(_) if count == 1 => {
+                    match await_in_place!(gc::salvage(cx, first.entry.extent, into, at)) {
+                        Ok(()) => {}
+                        Err(CopyError::Cancelled) => return Ok(()),
+                        Err(_) => return Err(first.entry),
+                    }
+                }
                 Err(_) => {
                     most = 1;
                     continue;

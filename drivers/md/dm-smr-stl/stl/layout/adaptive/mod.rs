@@ -103,6 +103,10 @@ impl<P: Platform> Routing<P> for Adaptive<P> {
         self.begin_overwrite(env, extent)
     }
 
+    fn is_overwriting(&mut self, block: Extent) -> bool {
+        !self.overwrites.await_none(|it| it.extent.overlaps(block))
+    }
+
     fn unpin(&mut self, env: &mut Env<P>, pinned: Pinned) {
         if let Pinned::Write(SlotId(number)) = pinned {
             self.overwrites.end(env, OverwriteId(number));
@@ -248,6 +252,15 @@ impl<P: Platform> Merging<P> for Adaptive<P> {
 }
 
 impl<P: Platform> Journaled<P> for Adaptive<P> {
+    fn promise(&mut self, _env: &Env<P>) -> bool {
+        self.region.rings.begin_flush();
+        true
+    }
+
+    fn flushed(&mut self) {
+        self.region.rings.end_flush();
+    }
+
     fn changed_blocks(&self) -> u32 {
         self.region.changed_blocks()
     }

@@ -107,7 +107,7 @@ impl<P: Platform> FragmentMover<P> {
             if let Err(bad) = self.fragments.load(cx, buffer, None).await {
                 cx.with(|layout, _| layout.region.rings.set_stuck(segment, true));
                 gc::note_cleaning(cx, cx.plan().home_of(bad.extent.start).0, false);
-                return gc::note_read(cx, bad.extent, Err(IoError));
+                return Err(IoError);
             }
             if gc::is_interrupted(cx) {
                 return Err(IoError);

@@ -182,11 +182,11 @@ pub(super) async fn admit<R: Runtime>(cx: Context<'_, R>, extent: Extent) -> IoR
     let (grain, unit, len) = (cx.plan().rings.header, cx.plan().params.unit, extent.len);
     let units = extent.widen(unit).len.count(unit);
     write::admit(cx, |layout, env| {
-        let header = layout.region.next_header(env.flushes.count());
+        let overhead = layout.region.next_overhead(env.flushes.count());
         let slices = &mut layout.slices;
         slices.debt.allows(env.counters.writes.0).then_some(())?;
         slices.writing = slices.writing.saturating_add(1);
-        let ((entries, sectors), record) = (slices.budgets, header + len.round_up(grain));
+        let ((entries, sectors), record) = (slices.budgets, overhead + len.round_up(grain));
         slices.debt.charge(record, env.counters.writes.0);
         let space = record.times(WHOLE).0.checked_div(sectors);
         let cost = WHOLE

@@ -184,6 +184,11 @@ impl<P: Platform> Routing<P> for MuCache<P> {
         })
     }
 
+    fn is_overwriting(&mut self, block: Extent) -> bool {
+        let slot = self.cache.find(self.shape.part(block).bucket);
+        slot.is_some_and(|slot| self.cache.at(slot).writers > 0)
+    }
+
     fn unpin(&mut self, env: &mut Env<P>, pinned: Pinned) {
         if let Pinned::Read(slot) | Pinned::Write(slot) = pinned {
             self.cache

@@ -7,13 +7,13 @@
 
 use super::shape::{BucketPart, SlotShape};
 use super::{Context, MuCache};
-use crate::stl::base::{Extent, IoError, IoResult, Sectors, SlotId};
+use crate::stl::base::{await_in_place, Extent, IoError, IoResult, Sectors, SlotId};
 use crate::stl::config::Promotion;
 use crate::stl::format::header::Header;
 use crate::stl::map::{Durability, Run};
 use crate::stl::platform::{Buffer, Data, Pinned};
 use crate::stl::runtime::{unpin, BufferOf, Env, Runtime};
-use crate::stl::{io, write};
+use crate::stl::{gc, io, write};
 
 pub(super) struct BucketWrite<'a, R: Runtime> {
     cx: Context<'a, R>,
@@ -57,7 +57,7 @@ impl<'a, R: Runtime> BucketWrite<'a, R> {
         let Some(slot) = layout.cache.find(self.part.bucket) else {
             return Some(None);
         };
-        if env.cleaner.is_fenced(self.extent) {
+        if env.is_fenced(self.extent) {
             return None;
         }
         if !layout.may_overwrite(env, slot) {
@@ -147,8 +147,15 @@ impl<'a, R: Runtime> BucketWrite<'a, R> {
                 .await
                 .is_err()
         {
-            io::read_home(self.cx, before, buffer, offset(before)).await?;
-            io::read_home(self.cx, after, buffer, offset(after)).await?;
+            for side in [before, after] {
+                if io::read_home(self.cx, side, buffer, offset(side))
+                    .await
+                    .is_err()
+                {
+                    await_in_place!(gc::salvage(self.cx, side, buffer, offset(side)))
+                        .map_err(|_| IoError)?;
+                }
+            }
         }
         self.data.copy_to(buffer, offset(written), written.len);
         Ok(())

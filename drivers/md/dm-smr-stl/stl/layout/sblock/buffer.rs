@@ -14,12 +14,12 @@ use super::{Context, SBlock};
 use crate::stl::base::{
     BlockId, Event, Extent, Id, IoError, IoResult, NoMemory, RingId, Sectors, SegmentId,
 };
-use crate::stl::io;
 use crate::stl::map::Durability;
 use crate::stl::plan::Plan;
 use crate::stl::platform::{Data, Platform};
 use crate::stl::region::{Candidate, Head, LogAddress};
 use crate::stl::runtime::{BufferOf, Runtime, Transaction};
+use crate::stl::{gc, io};
 
 /// The memory for defrag.
 pub(super) struct BlockMover<P: Platform> {
@@ -264,8 +264,12 @@ impl<'a, R: Runtime> BufferHead<'a, R> {
         let reserved = self.head.reserve(unit.times(group.len() as u64)).await?;
         let mut written = true;
         for &block in group {
-            let found = cx.with(|layout, env| layout.read_block(env, layout.blocks.extent(block)));
-            if io::fetch(cx, found, buffer, Sectors::ZERO).await.is_err() {
+            let extent = cx.with(|layout, _| layout.blocks.extent(block));
+            let found = cx.with(|layout, env| layout.read_block(env, extent));
+            if gc::fetch_or_salvage(cx, extent, found, buffer, Sectors::ZERO)
+                .await
+                .is_err()
+            {
                 cx.with(|layout, _| layout.region.rings.set_stuck(from, true));
                 cx.degrade(Event::Unmovable(from.as_zone()));
                 self.head.withdraw(reserved).await?;

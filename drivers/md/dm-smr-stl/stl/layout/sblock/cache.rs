@@ -8,7 +8,7 @@
 
 use super::buffer::BufferHead;
 use super::{Context, SBlock};
-use crate::stl::base::{BlockId, EntryId, Extent, HomeId, IoResult, RingId, Sectors};
+use crate::stl::base::{BlockId, EntryId, Extent, HomeId, RingId, Sectors};
 use crate::stl::config::Destage;
 use crate::stl::gc::CopyError;
 use crate::stl::map::Lookup;
@@ -158,8 +158,9 @@ async fn destage<R: Runtime>(
     let (home, _) = cx.plan().home_of(extent.start);
     let head = BufferHead::lock(cx, block).await?;
     cx.with(|_, env| env.cleaner.begin_merge(home));
-    let read = gather(cx, extent, buffer).await;
-    let mut result = gc::note_read(cx, extent, read).map_err(|_| CopyError::Read);
+    let mut result = gather(cx, extent, buffer)
+        .await
+        .map_err(|_| CopyError::Read);
     if result.is_ok() {
         let data = Data::Buffer(&*buffer, Sectors::ZERO);
         let written = head.write(data, |layout, txn, at| {
@@ -184,7 +185,7 @@ async fn gather<R: Runtime>(
     cx: Context<'_, R>,
     whole: Extent,
     buffer: &mut BufferOf<R>,
-) -> IoResult {
+) -> Result<(), CopyError> {
     let offset = |part: Extent| part.start - whole.start;
     let block = |part| cx.with(|layout, env| layout.read_block(env, part));
     // One read costs less than several with gaps between, unless a gap holds a bad sector.
@@ -193,13 +194,15 @@ async fn gather<R: Runtime>(
         .is_ok();
     let mut rest = whole;
     while !rest.is_empty() {
-        let len = match cx.with(|layout, env| layout.region.destage(env, rest)) {
-            Lookup::Home(len) if has_all => len,
-            Lookup::Home(len) => {
-                io::fetch(cx, block(rest.first(len)), buffer, offset(rest)).await?
+        let (found, len) = match cx.with(|layout, env| layout.region.destage(env, rest)) {
+            Lookup::Home(len) if has_all => {
+                rest = rest.after(len);
+                continue;
             }
-            cached => io::fetch(cx, cached, buffer, offset(rest)).await?,
+            Lookup::Home(len) => (block(rest.first(len)), len),
+            cached => (cached, rest.len),
         };
+        let len = gc::fetch_or_salvage(cx, rest.first(len), found, buffer, offset(rest)).await?;
         rest = rest.after(len);
     }
     Ok(())

@@ -176,6 +176,15 @@ impl<P: Platform> Cleanable<P> for SBlock<P> {
 }
 
 impl<P: Platform> Journaled<P> for SBlock<P> {
+    fn promise(&mut self, _env: &Env<P>) -> bool {
+        self.region.rings.begin_flush();
+        true
+    }
+
+    fn flushed(&mut self) {
+        self.region.rings.end_flush();
+    }
+
     fn changed_blocks(&self) -> u32 {
         self.blocks
             .map

@@ -8,7 +8,7 @@
 
 mod records;
 
-use crate::stl::base::{DiskSector, Link, NoMemory, RingId, Sectors, SegmentId, Set, Table};
+use crate::stl::base::{DiskSector, Id, Link, NoMemory, RingId, Sectors, SegmentId, Set, Table};
 use crate::stl::map::{Change, Stamp};
 use crate::stl::plan::Plan;
 use crate::stl::platform::{Platform, Wake};
@@ -90,6 +90,10 @@ pub(crate) struct Ring {
     lock: TicketLock,
     /// A write to the head is in flight.
     writing: bool,
+    /// The age up to which the latest flush without a transaction covers the ring, and up to which
+    /// the last that has ended did.
+    flushing: u64,
+    flushed: u64,
 }
 
 impl Ring {
@@ -252,6 +256,26 @@ impl<P: Platform> RingSet<P> {
     pub(crate) fn now(&self, ring: RingId) -> u64 {
         let head = self.head(ring).map(|head| self.age(head));
         head.unwrap_or(u64::from(self.last_born) << 32)
+    }
+
+    /// Notes that a flush begins which covers every record so far.
+    pub(crate) fn begin_flush(&mut self) {
+        for id in (0..self.rings.len()).map(RingId::from_index) {
+            let now = self.head(id).map_or(0, |head| self.age(head));
+            self.rings.edit(id, |ring| ring.flushing = now);
+        }
+    }
+
+    pub(crate) fn end_flush(&mut self) {
+        for ring in self.rings.range_mut(0..self.rings.len()) {
+            ring.flushed = ring.flushing;
+        }
+    }
+
+    /// How much of the segment that joined a ring as `born` such flushes have covered.
+    pub(super) fn flushed(&self, ring: RingId, born: u32) -> Sectors {
+        let age = self.at(ring).flushed;
+        Sectors(age.saturating_sub(u64::from(born) << 32))
     }
 
     /// The first segment from `from` on that is in any ring.
