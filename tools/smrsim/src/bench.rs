@@ -350,10 +350,10 @@ impl Bench {
     pub fn until(&mut self, mut holds: impl FnMut(&Self) -> bool) -> Result<(), Halt> {
         let mut watch = None;
         for step in 0..PATIENCE {
-            self.collect()?;
             if step % STEPS_PER_LOOK == STEPS_PER_LOOK - 1 {
                 self.demand_progress(&mut watch)?;
             }
+            self.collect()?;
             if holds(self) {
                 return Ok(());
             }
@@ -361,8 +361,9 @@ impl Bench {
             let waiting = self.in_flight > 0 || self.volume().is_controlled();
             ensure(!waiting || !self.machine.is_waiting(), || {
                 format!(
-                    "hang: all tasks sleep while requests wait: {}",
-                    self.status()
+                    "hang: all tasks sleep while requests wait: {}\n  the oldest is {:?}",
+                    self.status(),
+                    self.volume().unfinished().first()
                 )
             })?;
             self.volume().step()?;

@@ -153,6 +153,14 @@ impl Volume {
         self.machine.step(|step| self.take(step))
     }
 
+    /// The requests that have yet to end, the oldest first.
+    pub fn unfinished(&self) -> Vec<Command> {
+        let unfinished = self.unfinished.borrow();
+        let mut requests: Vec<_> = unfinished.values().map(|it| &it.completion).collect();
+        requests.sort_by_key(|it| it.id);
+        requests.iter().map(|it| it.command).collect()
+    }
+
     /// Takes a request that has ended.
     pub fn completion(&self) -> Option<Completion> {
         for (part, result, data) in self.done.1.try_iter() {
