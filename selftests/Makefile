@@ -6,7 +6,7 @@ TEST_PROGS := checks.sh table.sh refusal.sh io.sh lifecycle.sh geometry.sh mucac
 	fio.sh filesystems.sh cuts.sh damage.sh idle.sh large.sh \
 	stacks.sh stacks_raid.sh cache_dev.sh \
 	smradm.sh smradm-fsck.sh \
-	serve.sh faults.sh power.sh formats.sh memory.sh shingles.sh \
+	serve.sh faults.sh bad_sectors.sh power.sh formats.sh memory.sh shingles.sh \
 	layouts.sh alignment.sh resume.sh queueing.sh sleep.sh paths.sh field.sh manual.sh record.sh
 # It needs the debug kernel.
 TEST_PROGS_EXTENDED := allocations.sh
