@@ -218,7 +218,7 @@ impl Workload {
         let count = self.rng.u64(20..=40);
         let first = self.rng.u64(..self.capacity / self.home - count);
         let fua = std::mem::take(&mut self.fua);
-        for len in [self.home, self.home / 8 * 5] {
+        for len in [self.home, (self.home / 8 * 5).next_multiple_of(self.block)] {
             (first..first + count).for_each(|home| self.plan(Op::Write, home * self.home, len));
         }
         self.fua = fua;
