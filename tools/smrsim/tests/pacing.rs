@@ -5,8 +5,9 @@
 //! The drives have the zones, the speed and the share of log of real ones, but far fewer zones. A
 //! merge thus takes as long, and frees as little.
 
-use serde_json::Value;
-use std::process::Command;
+mod desk;
+
+use desk::{number, Desk};
 
 const LONGEST_MS: f64 = 5000.0;
 
@@ -18,19 +19,11 @@ fn never_stalls(drive: &str, sizes: &[&str]) {
             "zipf --theta 0.9 --cluster 64m",
         ] {
             let work = format!("{drive} --size {size} --workload {skew}");
-            let output = Command::new(env!("CARGO_BIN_EXE_smrsim"))
-                .args("replay --layout adaptive --json --steady-state --turnovers 2".split(' '))
-                .args(work.split(' '))
-                .output()
-                .unwrap();
-            assert!(output.status.success(), "{work}: {output:?}");
-            let run: Value = serde_json::from_slice(&output.stdout).unwrap();
-            let longest = run["latency_ms"]["max"].as_f64().unwrap();
+            let steady = "--layout adaptive --no-drain --steady-state --turnovers 2";
+            let run = &Desk::with("").json(&format!("{steady} {work}"))[0];
+            let longest = number(run, "latency_ms/max");
             println!("{work}: {longest} ms");
-            assert!(
-                run["cleaning_cycles"].as_u64() > Some(0),
-                "{work}: no merge"
-            );
+            assert!(number(run, "cleaning_cycles") > 0.0, "{work}: no merge");
             assert!(longest <= LONGEST_MS, "{work}: one waited {longest} ms");
         }
     }

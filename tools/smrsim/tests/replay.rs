@@ -2,56 +2,17 @@
 
 //! `smrsim replay`, against figures that can be worked out by hand.
 
+mod desk;
+
+use desk::{number, Desk};
 use serde_json::Value;
 use std::fs;
-use std::process::Command;
-use tempfile::TempDir;
 
 /// 100 GiB, with 1 GiB of conventional zones.
 const SMALL: &str = "--conventional 4 --sequential 400";
 
-struct Desk(TempDir);
-
-impl Desk {
-    fn with(trace: &str) -> Self {
-        let desk = Self(TempDir::new().unwrap());
-        fs::write(desk.0.path().join("trace"), trace).unwrap();
-        desk
-    }
-
-    fn run(&self, arguments: &str) -> Result<String, String> {
-        self.command("replay", arguments)
-    }
-
-    fn command(&self, name: &str, arguments: &str) -> Result<String, String> {
-        let mut command = Command::new(env!("CARGO_BIN_EXE_smrsim"));
-        command.arg(name).args(arguments.split_whitespace());
-        let output = command.current_dir(self.0.path()).output().unwrap();
-        let text = |bytes| String::from_utf8(bytes).unwrap();
-        output
-            .status
-            .success()
-            .then(|| text(output.stdout))
-            .ok_or(text(output.stderr))
-    }
-
-    fn json(&self, arguments: &str) -> Vec<Value> {
-        let lines = self.run(&format!("{arguments} --json")).unwrap();
-        lines
-            .lines()
-            .map(|line| serde_json::from_str(line).unwrap())
-            .collect()
-    }
-}
-
 fn synthetic(arguments: &str) -> Vec<Value> {
     Desk::with("").json(&format!("{SMALL} --workload {arguments}"))
-}
-
-fn number(run: &Value, key: &str) -> f64 {
-    run.pointer(&format!("/{key}"))
-        .and_then(Value::as_f64)
-        .expect(key)
 }
 
 #[track_caller]
@@ -332,4 +293,28 @@ fn a_trace_can_be_timed_on_the_drive_alone() {
     assert_eq!(cost["disk_written_bytes"], 200 * 4096);
     let error = desk.command("time", "trace --conventional 0 --sequential 1");
     assert!(error.unwrap_err().contains("choose a larger drive"));
+}
+
+#[test]
+fn the_profile_accounts_for_all_time_and_bytes() {
+    let work = "uniform --size 1m --layout adaptive --timing queued --steady-state --turnovers 3";
+    let run = &synthetic(&format!("{work} --no-drain"))[0];
+    let sum = |unit: &str| -> f64 {
+        let parts = ["host", "merges", "compaction", "journal"].iter();
+        parts
+            .map(|it| number(run, &format!("profile/{it}/{unit}")))
+            .sum()
+    };
+    // The cleaner's last job may not have ended.
+    let moved = number(run, "disk_read_bytes") + number(run, "disk_written_bytes");
+    assert!((0.99..=1.0).contains(&(sum("bytes") / moved)), "{run}");
+    assert!(
+        (0.99..=1.0).contains(&(sum("seconds") / number(run, "seconds"))),
+        "{run}"
+    );
+
+    let steady = |key: &str| number(run, &format!("steady_profile/{key}"));
+    let mebibytes_each = steady("merges/bytes") / steady("cleaning_cycles") / f64::from(1 << 20);
+    assert!((505.0..520.0).contains(&mebibytes_each), "{run}");
+    assert!(steady("compaction/bytes") > 0.0, "{run}");
 }

@@ -3,11 +3,13 @@
 //! The devices under a volume. They hold no data: they keep time, count, and know the write
 //! pointers.
 
+use super::profile::Ledger;
 use super::traffic::Traffic;
 use crate::drive::Spec;
 use crate::timing::{Access, Model, Server};
 use stl::platform::{Condition, ZoneReport};
 use stl::units::{Device, DiskSector, Sectors};
+use stl::Task;
 
 /// Each command bears a tag `T`. Times are in nanoseconds.
 pub(super) struct Devices<T> {
@@ -19,6 +21,7 @@ pub(super) struct Devices<T> {
     pub(super) traffic: Traffic,
     pub(super) background: Traffic,
     pub(super) cache_traffic: Traffic,
+    pub(super) ledger: Ledger,
     pointers: Vec<u64>,
 }
 
@@ -28,7 +31,8 @@ pub(super) struct Transfer {
     pub(super) at: DiskSector,
     pub(super) len: Sectors,
     pub(super) access: fn(std::ops::Range<u64>) -> Access,
-    pub(super) in_background: bool,
+    /// `None` if it was remapped.
+    pub(super) task: Option<Task>,
 }
 
 impl<T> Devices<T> {
@@ -40,6 +44,7 @@ impl<T> Devices<T> {
             traffic: Traffic::default(),
             background: Traffic::default(),
             cache_traffic: Traffic::default(),
+            ledger: Ledger::default(),
             pointers: vec![0; spec.zones() as usize],
         }
     }
@@ -61,7 +66,8 @@ impl<T> Devices<T> {
             self.advance_pointer(start, transfer.len.0);
         }
         self.traffic.add(&access);
-        if transfer.in_background {
+        self.ledger.note_transfer(transfer.task, transfer.len.0);
+        if transfer.task == Some(Task::CLEANER) {
             self.background.add(&access);
         }
         self.disk.send(now, access, tag);

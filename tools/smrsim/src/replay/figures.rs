@@ -4,6 +4,7 @@
 
 use super::afterwards::Rest;
 use super::latency::{Latencies, Latency};
+use super::profile::Profile;
 use super::timeline::Timeline;
 use serde::Serialize;
 use stl::units::Sectors;
@@ -49,6 +50,8 @@ pub struct Figures {
     pub steady_slowdown: Option<f64>,
     pub steady_requests_per_second: Option<f64>,
     pub steady_io_amplification: Option<f64>,
+    pub profile: Profile,
+    pub steady_profile: Option<Profile>,
     pub idle: Option<Rest>,
     /// The rate of a sequential read afterwards, over a conventional disk's.
     pub read_back_ratio: Option<f64>,

@@ -82,12 +82,12 @@ impl TimedMachine {
     /// Sends a task's command to a device. Returns false if it needs none, and has ended.
     fn send(&self, task: Task, io: Io<'_, Self>) -> bool {
         let (mut devices, now) = (self.devices.borrow_mut(), self.scheduler.now());
-        let (owner, in_background) = (Owner::Task(task), task == Task::CLEANER);
+        let owner = Owner::Task(task);
         let transfer = |at, len, access| Transfer {
             at,
             len,
             access,
-            in_background,
+            task: Some(task),
         };
         match io {
             Io::Read {
@@ -113,7 +113,7 @@ impl TimedMachine {
                 return false;
             }
         }
-        if in_background {
+        if task == Task::CLEANER {
             self.cleaning_until.set(u64::MAX);
         }
         true

@@ -6,6 +6,7 @@ use super::afterwards::{self, Rest};
 use super::conventional::Conventional;
 use super::figures::Figures;
 use super::latency::Latencies;
+use super::profile::{Ledger, Share};
 use super::rig::{Ended, Rig};
 use super::timeline::Timeline;
 use super::{bytes, ratio, seconds, Replay, GLANCE};
@@ -34,11 +35,13 @@ struct Moment {
     /// The sectors that the host had moved, and the disk.
     host: u64,
     disk: u64,
+    ledger: Ledger,
 }
 
 impl Moment {
     fn of(rig: &Rig, conventional: &Conventional, requests: u64) -> Self {
-        let devices = rig.machine.devices.borrow();
+        let mut devices = rig.machine.devices.borrow_mut();
+        devices.ledger.settle(rig.status().counters);
         Self {
             time: rig.now(),
             conventional: conventional.time(),
@@ -46,6 +49,7 @@ impl Moment {
             busy: devices.disk.busy_time(rig.now()),
             host: conventional.traffic.sectors(),
             disk: devices.traffic.sectors(),
+            ledger: devices.ledger,
         }
     }
 }
@@ -144,7 +148,7 @@ impl Meter {
     }
 
     pub(super) fn begin_last_turnover(&mut self, rig: &Rig) {
-        self.last_turnover = self.last_turnover.or(Some(self.now(rig)));
+        self.last_turnover = self.last_turnover.or_else(|| Some(self.now(rig)));
     }
 
     /// Works out the figures. For the last of them it rests, reads back and drains the cache.
@@ -169,6 +173,13 @@ impl Meter {
         let rate = |from: Moment| per_second(end.requests - from.requests, from);
         let count = |of: fn(&Counters) -> std::num::Wrapping<u64>| {
             (of(&status.counters) - of(&self.before)).0
+        };
+        let profile = |from: Moment| {
+            let conventional = Share {
+                seconds: seconds(end.conventional - from.conventional),
+                bytes: bytes(end.host - from.host),
+            };
+            end.ledger.since(&from.ledger, conventional)
         };
         let (host, steady) = (self.conventional.traffic, self.last_turnover);
         let (time, conventional) = (end.time - start.time, end.conventional - start.conventional);
@@ -215,6 +226,8 @@ impl Meter {
             steady_requests_per_second: steady.and_then(rate),
             steady_io_amplification: steady
                 .and_then(|from| ratio(end.disk - from.disk, end.host - from.host)),
+            profile: profile(start),
+            steady_profile: steady.map(profile),
             idle,
             read_back_ratio,
             read_back_ratio_drained: read_back_drained.transpose()?.flatten(),

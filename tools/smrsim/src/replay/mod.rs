@@ -16,6 +16,7 @@ mod latency;
 mod machine;
 mod meter;
 mod passes;
+mod profile;
 mod report;
 mod rig;
 mod synthetic;
@@ -28,6 +29,7 @@ pub use bare::{time_trace, Cost};
 pub use figures::Figures;
 pub use latency::Latency;
 pub use passes::Passes;
+pub use profile::{Profile, Share};
 pub use report::report;
 pub use synthetic::{Pattern, Synthetic};
 

@@ -154,7 +154,7 @@ impl Rig {
                         at: to,
                         len,
                         access,
-                        in_background: false,
+                        task: None,
                     };
                     let mut devices = self.machine.devices.borrow_mut();
                     devices.transfer(self.now(), transfer, Owner::Remapped(slot, pinned));
@@ -277,6 +277,19 @@ impl Rig {
         Ok(woken.contains(Task::CONTROL))
     }
 
+    /// Charges the time up to now to the owner of a command that has ended.
+    fn charge(&self, owner: Owner) {
+        let task = match owner {
+            Owner::Task(task) => Some(task),
+            _ => None,
+        };
+        let ledger = &mut self.machine.devices.borrow_mut().ledger;
+        if task == Some(Task::CLEANER) {
+            ledger.settle(self.status().counters);
+        }
+        ledger.note_end(task, self.now());
+    }
+
     fn wait(&mut self, until: u64) -> Result<()> {
         let machine = &self.machine;
         let until = machine.scheduler.alarm().map_or(until, |at| at.min(until));
@@ -287,6 +300,7 @@ impl Rig {
             return Ok(());
         };
         machine.scheduler.advance_to(at);
+        self.charge(owner);
         match owner {
             Owner::Task(task) => machine.serve(task),
             Owner::Replay => self.flushing = false,
