@@ -33,8 +33,7 @@ fn next_turn<P: Platform>(
     closed: bool,
 ) -> Option<Turn> {
     if !closed || core.env.cleaner.is_resting() || !layout.is_short(BUSY_SHARE) {
-        let wanted = core.env.appends.take_wanted();
-        if let Some(home) = front_to_close(core, wanted) {
+        if let Some(home) = front_to_close(core) {
             return Some(Turn::Close(home));
         }
     }

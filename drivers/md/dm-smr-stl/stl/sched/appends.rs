@@ -2,7 +2,7 @@
 
 //! The appends to homes that are in flight, and the streams that wait to begin one.
 
-use crate::stl::base::{HomeId, Memory, NoMemory, Sectors, Set};
+use crate::stl::base::{HomeId, Memory, NoMemory, Set};
 use crate::stl::plan::Plan;
 use crate::stl::platform::{Task, Wake};
 
@@ -11,8 +11,8 @@ pub(crate) struct Appends<M: Memory> {
     homes: Set<M, HomeId>,
     /// How many of those appends open a front.
     opening: u32,
-    /// The longest reach of the streams that wait for the cleaner to close a front.
-    wanted: Sectors,
+    /// The home whose front a stream has asked the cleaner to close.
+    to_close: Option<HomeId>,
 }
 
 impl<M: Memory> Appends<M> {
@@ -20,7 +20,7 @@ impl<M: Memory> Appends<M> {
         Ok(Self {
             homes: Set::new(memory, plan.homes as usize)?,
             opening: 0,
-            wanted: Sectors::ZERO,
+            to_close: None,
         })
     }
 
@@ -33,7 +33,9 @@ impl<M: Memory> Appends<M> {
         self.opening
     }
 
+    /// A front that grows again is no longer one to close.
     pub(crate) fn begin(&mut self, home: HomeId, opens_front: bool) {
+        self.to_close.take_if(|it| *it == home);
         self.homes.insert(home);
         self.opening = self.opening.saturating_add(opens_front.into());
     }
@@ -44,18 +46,18 @@ impl<M: Memory> Appends<M> {
         wake.wake_waiting();
     }
 
-    /// Asks the cleaner to close a front, for a stream that can pay for copying `reach` sectors.
-    pub(crate) fn want_front(&mut self, reach: Sectors, wake: &mut impl Wake) {
-        self.wanted = self.wanted.max(reach);
+    /// Asks the cleaner to close a home's front, in place of any other that it has yet to begin on.
+    pub(crate) fn ask_to_close(&mut self, home: HomeId, wake: &mut impl Wake) {
+        self.to_close = Some(home);
         wake.wake(Task::CLEANER);
     }
 
+    /// Whether a stream has asked for that since the cleaner last looked.
     pub(crate) fn is_front_wanted(&self) -> bool {
-        !self.wanted.is_zero()
+        self.to_close.is_some()
     }
 
-    /// The longest reach that has been offered since the last call.
-    pub(crate) fn take_wanted(&mut self) -> Sectors {
-        core::mem::take(&mut self.wanted)
+    pub(crate) fn take_to_close(&mut self) -> Option<HomeId> {
+        self.to_close.take()
     }
 }

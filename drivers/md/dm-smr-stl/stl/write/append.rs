@@ -13,7 +13,7 @@ use crate::stl::io;
 use crate::stl::map::ZoneMapping;
 use crate::stl::platform::{Data, Platform};
 use crate::stl::runtime::{Core, Cx, Layout, Runtime};
-use crate::stl::sched::Stream;
+use crate::stl::sched::{Stream, Ticket};
 
 /// Streams leave this many zones spare, so that cleaning always has one to write to.
 const RESERVE: u32 = 1;
@@ -32,18 +32,29 @@ struct Growth<P: Platform> {
 /// Which way a write goes next.
 enum Way<P: Platform> {
     Cache,
-    /// It must catch up, and so needs the lock for that.
-    Queue,
+    /// It waits a while for a front to be closed.
+    AwaitFront,
     Grow(Growth<P>),
 }
 
-/// Begins to append for a write, which may have `locked` the catching up. `None` if it must wait.
+/// What [`append`] has done.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Appended {
+    /// How much of the extent's start is now in its home. If none, that must go to the cache.
+    pub(super) len: Sectors,
+    /// A write pointer has caught up by a step.
+    pub(super) caught_up: bool,
+}
+
+/// Begins to append for a write. `None` if it must wait. One that must catch up takes a `ticket`,
+/// so that streams get the buffer in the order in which they came for it. While any waits, the other
+/// streams queue too: a drive whose write cache they keep full holds each read up for long.
 fn begin_growth<P: Platform>(
     core: &mut Core<P>,
     layout: &mut dyn Layout<P>,
     extent: Extent,
     stream: Option<Stream>,
-    locked: bool,
+    ticket: &mut Option<Ticket>,
 ) -> Option<Way<P>> {
     let (home, offset) = core.env.plan.home_of(extent.start);
     if core.env.appends.is_appending(home) {
@@ -57,17 +68,17 @@ fn begin_growth<P: Platform>(
         return Some(Way::Cache);
     };
     let catches_up = span.start < offset;
-    if catches_up && !locked {
-        return Some(Way::Queue);
+    let queue = &mut core.env.catch_up_lock;
+    if catches_up || (stream.is_some() && queue.is_taken()) {
+        let ticket = *ticket.get_or_insert_with(|| queue.ask());
+        queue.is_granted(ticket).then_some(())?;
     }
-    let lacks_buffer = catches_up && !core.catch_up_buffer.is_available();
-    if lacks_buffer
-        || point
-            .zone
-            .is_some_and(|zone| !core.env.pool.zones_mut().acquire(zone))
-    {
-        return None;
-    }
+    (!catches_up || core.catch_up_buffer.is_available()).then_some(())?;
+    let zones = core.env.pool.zones_mut();
+    point
+        .zone
+        .is_none_or(|it| zones.acquire(it))
+        .then_some(())?;
     core.env.appends.begin(home, point.opens_front);
     if let Some(stream) = stream.filter(|_| point.opens_front) {
         gc::keep_fronts_free(core, stream.reach);
@@ -80,39 +91,39 @@ fn begin_growth<P: Platform>(
     }))
 }
 
-/// Waits until a write's next growth has begun, unless it is for the cache. Those that catch up
-/// get the buffer in the order in which they came for it.
-async fn next_growth<R: Runtime>(
+/// Waits until a write's next way is settled. One that `is_new` has taken none yet.
+async fn next_way<R: Runtime>(
     cx: &Cx<'_, R>,
     extent: Extent,
     stream: Option<Stream>,
-) -> IoResult<Option<Growth<R::P>>> {
+    mut is_new: bool,
+) -> IoResult<Way<R::P>> {
     let mut ticket = None;
-    cx.try_wait(|core, layout| loop {
+    cx.try_wait(|core, layout| {
+        if core::mem::take(&mut is_new) {
+            if points::suits_cache(core, extent) {
+                return Some(Way::Cache);
+            } else if awaits_front(core, extent, stream) {
+                return Some(Way::AwaitFront);
+            }
+        }
         let queue = &core.env.catch_up_lock;
         ticket.is_none_or(|it| queue.is_granted(it)).then_some(())?;
-        let growth = match begin_growth(core, layout, extent, stream, ticket.is_some())? {
-            Way::Queue => {
-                ticket = Some(core.env.catch_up_lock.ask());
-                continue;
-            }
-            Way::Cache => None,
-            Way::Grow(growth) => Some(growth),
-        };
+        let way = begin_growth(core, layout, extent, stream, &mut ticket)?;
         if ticket.is_some() {
             core.env.catch_up_lock.release(&mut core.env.sleepers);
         }
-        return Some(growth);
+        Some(way)
     })
     .await
 }
 
 /// Has a front closed if that stands in a stream's way. Returns whether it is worth waiting for.
-fn clear_way<P: Platform>(core: &mut Core<P>, extent: Extent, stream: Stream) -> bool {
+fn awaits_front<P: Platform>(core: &mut Core<P>, extent: Extent, stream: Option<Stream>) -> bool {
     let (home, _) = core.env.plan.home_of(extent.start);
-    if core.env.appends.is_appending(home) {
+    let Some(stream) = stream.filter(|_| !core.env.appends.is_appending(home)) else {
         return false;
-    }
+    };
     let front = core.homes.at(home).front;
     if front.is_some_and(|front| !core.can_grow(&front)) {
         gc::ask_to_close_front(core, stream.reach);
@@ -122,22 +133,28 @@ fn clear_way<P: Platform>(core: &mut Core<P>, extent: Extent, stream: Stream) ->
         && gc::ask_to_close_front(core, stream.reach)
 }
 
-/// Appends the start of an extent to its home, and returns how much of it. Zero means that it must
-/// go to the cache, as it also must if the zone fails the write. Catching up uses up the `stream`.
+/// Appends the start of an extent to its home, unless that must go to the cache, as it also must if
+/// the zone fails the write. Catching up uses up the `stream`.
 pub(super) async fn append<R: Runtime>(
     cx: &Cx<'_, R>,
     extent: Extent,
     data: Data<'_, R::P>,
     stream: &mut Option<Stream>,
-) -> IoResult<Sectors> {
-    if cx.with(|core, _| points::suits_cache(core, extent)) {
-        return Ok(Sectors::ZERO);
-    }
-    if let Some(stream) = *stream {
-        let cleared = cx.try_wait(|core, _| (!clear_way(core, extent, stream)).then_some(()));
-        cx.timeout(PATIENCE_MS, cleared).await;
-    }
-    while let Some(mut growth) = next_growth(cx, extent, *stream).await? {
+) -> IoResult<Appended> {
+    let (mut done, mut is_new) = (Appended::default(), true);
+    loop {
+        let mut growth = match next_way(cx, extent, *stream, core::mem::take(&mut is_new)).await? {
+            Way::Cache => {
+                return Ok(done);
+            }
+            Way::AwaitFront => {
+                let freed =
+                    cx.try_wait(|core, _| (!awaits_front(core, extent, *stream)).then_some(()));
+                cx.timeout(PATIENCE_MS, freed).await;
+                continue;
+            }
+            Way::Grow(growth) => growth,
+        };
         let grown = grow(cx, &mut growth, data).await;
         let Growth {
             point,
@@ -149,8 +166,10 @@ pub(super) async fn append<R: Runtime>(
                 .end(point.home, point.opens_front, &mut env.sleepers)
         });
         let Some(buffer) = buffer else {
-            return Ok(grown.map_or(Sectors::ZERO, |()| span.len));
+            done.len = grown.map_or(Sectors::ZERO, |()| span.len);
+            return Ok(done);
         };
+        done.caught_up = grown.is_ok();
         cx.hand_over(buffer, |core, buffer| {
             core.catch_up_buffer
                 .give_back(buffer, &mut core.env.sleepers);
@@ -160,7 +179,6 @@ pub(super) async fn append<R: Runtime>(
             }
         });
     }
-    Ok(Sectors::ZERO)
 }
 
 /// Writes the span to the append point's zone, or to a new one if it has none, and releases the

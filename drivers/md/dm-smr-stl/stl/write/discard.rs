@@ -92,7 +92,6 @@ pub(super) async fn write_zeroes<R: Runtime>(
 ) -> IoResult {
     shorten_home(cx, extent, |_, extent| extent).await?;
     let mut stream = stream.filter(|_| cx.runtime().write_rules().appends);
-    let caught_up = || cx.with(|core, _| core.env.counters.caught_up);
     let mut rest = extent;
     while !rest.is_empty() {
         let (home, offset) = cx.plan().home_of(rest.start);
@@ -108,11 +107,11 @@ pub(super) async fn write_zeroes<R: Runtime>(
         });
         let mut len = already_zeros.await?.unwrap_or_default();
         if stream.is_some() && !in_home.is_zero() {
-            let (part, before) = (rest.first(in_home.min(CHUNK)), caught_up());
-            let mut unspent = stream;
-            len = await_in_place!(append(cx, part, Data::Zeros, &mut unspent))?;
+            let (part, mut unspent) = (rest.first(in_home.min(CHUNK)), stream);
+            let appended = await_in_place!(append(cx, part, Data::Zeros, &mut unspent))?;
+            len = appended.len;
             // Each chunk may catch up as a write does, until that fails.
-            stream = unspent.or(stream.filter(|_| caught_up() != before));
+            stream = unspent.or(stream.filter(|_| appended.caught_up));
         }
         if len.is_zero() {
             len = await_in_place!(R::store(cx, &rest, &Data::Zeros))?.len;

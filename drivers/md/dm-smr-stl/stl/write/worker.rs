@@ -238,7 +238,7 @@ async fn write_part<R: Runtime>(
     while !extent.is_empty() {
         let mut run = Run::uncached(Sectors::ZERO);
         if cx.runtime().write_rules().appends {
-            run.len = append::append(cx, extent, data, &mut stream).await?;
+            run.len = append::append(cx, extent, data, &mut stream).await?.len;
         }
         if run.len.is_zero() {
             run = R::store(cx, &extent, &data).await?;
