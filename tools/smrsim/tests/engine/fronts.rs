@@ -91,6 +91,20 @@ fn small_files_open_no_front_and_a_large_one_does() -> Test {
 }
 
 #[test]
+fn a_stream_of_tiny_writes_leaves_its_beginning_to_the_cleaner() -> Test {
+    const HOME: u64 = 128 * MIB;
+    let mut bench = filled(Spec::new(HOME, 3, 10), ["adaptive", "256k", "streams 3"], 1)?;
+    write_run(&mut bench, 0, 36 * MIB, 16)?;
+    let status = bench.status();
+    assert_eq!((status.fronts, status.counters.caught_up.0), (1, 0));
+    assert!(status.counters.appends.0 > 500, "{status}");
+    bench.flush()?;
+    bench.survive_a_cut()?;
+    assert_eq!(bench.drain()?, Ok(()));
+    bench.survive_a_cut()
+}
+
+#[test]
 fn zeros_within_a_home_go_past_the_cache() -> Test {
     for layout in LAYOUTS {
         let mut bench = filled(Spec::new(ZONE, 3, 56), [layout, "16k", ""], 4)?;

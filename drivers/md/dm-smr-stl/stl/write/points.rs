@@ -6,7 +6,7 @@
 //! into the holes of that. Any write may go on where a piece ends, or start a home that has no
 //! data. A stream may also open a front, and start anywhere in a hole. The write pointer then first
 //! *catches up* with it: from where the stream's own cached writes begin or, if the zone can take
-//! no more pieces, from the start of the hole.
+//! no more pieces, from the start of the hole. A front leaves out what is too scattered for that.
 
 use crate::stl::base::{Extent, HomeId, Sectors, Span, ZoneId};
 use crate::stl::gc;
@@ -24,6 +24,9 @@ const MAX_CATCH_UP: Sectors = Sectors::mib(32);
 const MAX_RUNS: usize = 256;
 /// A shorter run in the cache takes as long to fetch as this much.
 const LEAST_FETCH: Sectors = Sectors::kib(256);
+/// If a step would gain less than this, what lies behind is too scattered for a write to wait for.
+/// A front then leaves it as a hole, for the cleaner to fill.
+const SCATTERED: Sectors = Sectors::kib(256);
 /// A home's own data is copied so many times as fast as the cache's.
 const HOME_SPEED: u64 = 4;
 /// A new hole leaves this many pieces unused, for holes that are filled in more than one go.
@@ -135,16 +138,21 @@ pub(super) fn plan_growth<P: Platform>(
     if start == offset {
         return Some((point, Span { start, len }));
     }
-    // Catching up trusts the marks, so no merge may be setting them.
     let behind = plan.extent_of(home, Span::between(start, offset));
     let step = catch_up_step(layout, behind, extent.len);
+    let is_front = point.opens_front || core.homes.at(home).front.is_some();
+    if is_front && step < SCATTERED && behind.len > GAIN {
+        return fits(offset).then_some((point, Span { start: offset, len }));
+    }
+    let step = step.max(extent.len + Sectors(GAIN.0 / 3)).min(MAX_CATCH_UP);
     // No unit is cut in two.
     let len = behind.len.min((start + step).round_up(unit) - start);
     let span = Span { start, len };
+    // Catching up trusts the marks, so no merge may be setting them.
     (!cleaner.is_marking(home) && point.fits(span, size, 0)).then_some((point, span))
 }
 
-/// How much of what lies `behind` a write of `len` sectors is copied while that waits.
+/// How much of what lies `behind` a write of `len` sectors can be copied while that waits.
 fn catch_up_step<P: Platform>(layout: &dyn Merging<P>, behind: Extent, len: Sectors) -> Sectors {
     let (mut rest, mut budget) = (behind, len + GAIN);
     for _ in 0..MAX_RUNS {
@@ -158,8 +166,7 @@ fn catch_up_step<P: Platform>(layout: &dyn Merging<P>, behind: Extent, len: Sect
         };
         (rest, budget) = (rest.after(run.len), budget - cost);
     }
-    let least = len + Sectors(GAIN.0 / 3);
-    (rest.start - behind.start).max(least).min(MAX_CATCH_UP)
+    rest.start - behind.start
 }
 
 /// How much of an extent's start is not in the cache.
