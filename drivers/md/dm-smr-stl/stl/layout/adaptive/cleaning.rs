@@ -198,8 +198,9 @@ fn emptiest<R: Runtime>(cx: Context<'_, R>) -> Option<(Sectors, SegmentId)> {
 /// sectors.
 ///
 /// A fuller log makes merges cheaper by the byte, and compaction dearer. Their sum is least where
-/// (dead / live)² is half of the share of a home that a merge frees. But the merge of a `cold` home
-/// gets no cheaper by waiting, and its data would be compacted again and again meanwhile.
+/// (dead / live)² is twice the share of a home that a merge frees, since the emptiest segment has
+/// about twice the log's mean of dead space. But the merge of a `cold` home gets no cheaper by
+/// waiting, and its data would be compacted again and again meanwhile.
 ///
 /// A log that has just filled has no dead space, and merges take hours to make so much. So once the
 /// `room` is nearly used up, ever less will do: only compaction gives writers any.
@@ -212,19 +213,16 @@ fn compaction_pays(
 ) -> bool {
     const ONE: u64 = 1 << 10;
     let ratio = (plan.segment_size() - live).times(ONE).count(live);
-    let ease = Sectors(room).times(LOW_ROOM * ONE).count(Sectors(size));
-    let ease = ease.min(ONE);
-    let saved = plan
-        .home_size()
-        .times(ratio.min(ONE))
-        .times(ratio.min(ONE))
-        .times(2);
+    let low = Sectors(room).times(LOW_ROOM * ONE).count(Sectors(size));
+    let ease = Sectors(low.min(ONE)).times(low.min(ONE)).0 / ONE;
+    let enough = ratio.min(2 * ONE);
+    let saved = plan.home_size().times(enough).times(enough);
     let goes_first = cold
         && ease == ONE
         && cached.times(WELL_CACHED) >= plan.home_size()
         && ratio < NEARLY_DEAD * ONE
         && plan.home_size().times(ratio) < cached.times(COLD_FACTOR * ONE);
-    ratio > 0 && !goes_first && saved >= cached.times(ease).times(ease)
+    ratio > 0 && !goes_first && saved >= cached.times(2).times(ease).times(ease)
 }
 
 pub(super) async fn step<R: Runtime>(cx: Context<'_, R>, job: Job, buffer: &mut BufferOf<R>) {
