@@ -15,7 +15,7 @@ use stl::format::superblock::Name;
 use stl::plan::Plan;
 use stl::platform::{Command, IoResult, Op};
 use stl::units::{Device, Extent, HostSector, Sectors};
-use stl::{Config, DrainError, Error, Health, Status};
+use stl::{Config, DrainError, Error, Health, Scrub, Status};
 
 /// What has not happened after so many steps never will.
 const PATIENCE: u64 = 2_000_000;
@@ -294,6 +294,17 @@ impl Bench {
         let drain = self.begin_drain();
         self.wait_for_control()?;
         Ok(drain.take().expect("an ended drain"))
+    }
+
+    /// Scrubs the volume, in place of any scrub that is running.
+    pub fn scrub(&mut self, with_data: bool) -> Result<Scrub, Halt> {
+        self.volume().engine().cancel_scrub();
+        let begun = self.volume().engine().scrub(with_data);
+        ensure(begun.is_ok() || self.is_excused(Op::Write), || {
+            format!("a scrub gave {begun:?}")
+        })?;
+        self.until(|bench| !bench.status().scrub.stage.is_running())?;
+        Ok(self.status().scrub)
     }
 
     /// Reads an extent of whole pages, `piece` sectors at a time.

@@ -102,10 +102,13 @@ impl Drive {
         let (zone, offset) = self.reach(start, len)?;
         require(self.zones.failed(zone).is_none(), Error::Fault)?;
         let granule = self.spec.granule_of(zone);
+        let part = self.writable_part(start..start + len);
+        let most = part.map_or(len, |part| part / granule * granule);
+        let fails = fails || part.is_some();
         let landed = if fails && self.rng.u8(..3) > 0 {
-            self.rng.u64(..=len / granule) * granule
+            self.rng.u64(..=most / granule) * granule
         } else {
-            len
+            most
         };
         if self.spec.is_sequential(zone) {
             require(offset == self.zones.written(zone), Rule::OffPointer)?;

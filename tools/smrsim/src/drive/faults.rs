@@ -22,6 +22,8 @@ pub enum Fault {
     },
     /// Reads that touch these sectors fail, until the sectors are written again.
     Unreadable(Range<u64>),
+    /// Writes that touch these sectors fail, and land at most up to them. They keep what they held.
+    Unwritable(Range<u64>),
     /// These sectors turn to garbage, and the drive does not notice.
     Corrupt(Range<u64>),
     /// A zone's write pointer moves to so many sectors from its start, with no write.
@@ -85,6 +87,7 @@ impl Drive {
                 self.faults.failing.push((kind, turns));
             }
             Fault::Unreadable(sectors) => self.faults.unreadable.push(sectors),
+            Fault::Unwritable(sectors) => self.unwritable.push(sectors),
             Fault::Corrupt(sectors) => {
                 let start = sectors.start;
                 let garbage: Vec<_> = sectors.map(|_| Sector::garbage(self.rng.u64(..))).collect();
@@ -103,5 +106,17 @@ impl Drive {
     /// Ends [`Fault::Fail`], [`Fault::Unreadable`] and [`Fault::Dead`]. The others are for good.
     pub fn heal(&mut self) {
         self.faults = Faults::default();
+    }
+
+    /// Ends [`Fault::Unwritable`], as a drive does that finds spare sectors after all.
+    pub fn reallocate(&mut self) {
+        self.unwritable.clear();
+    }
+
+    /// How much of a write comes before its first unwritable sector, if it has one.
+    pub(super) fn writable_part(&self, write: Range<u64>) -> Option<u64> {
+        let bad = self.unwritable.iter();
+        let bad = bad.filter(|bad| bad.start < write.end && write.start < bad.end);
+        bad.map(|bad| bad.start.saturating_sub(write.start)).min()
     }
 }

@@ -103,6 +103,8 @@ pub enum Injection {
     },
     /// Fail the reads of some sectors, until they are written again
     Unreadable(Run),
+    /// Fail the writes to some sectors, for good
+    Unwritable(Run),
     /// Turn some sectors to garbage
     Corrupt(Run),
     /// Move a write pointer without a write
@@ -135,6 +137,7 @@ impl Injection {
                 count,
             },
             Self::Unreadable(run) => Fault::Unreadable(run.within(spec)?),
+            Self::Unwritable(run) => Fault::Unwritable(run.within(spec)?),
             Self::Corrupt(run) => Fault::Corrupt(run.within(spec)?),
             Self::Pointer { zone, sectors } => {
                 let (capacity, block) = (spec.capacity_of(sequential(zone, spec)?), spec.block);

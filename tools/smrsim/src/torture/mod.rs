@@ -7,6 +7,7 @@
 mod rot;
 mod run;
 mod setup;
+mod unwritable;
 mod workload;
 
 use crate::testbed::Halt;
@@ -80,6 +81,10 @@ counts!(
     boots_with_lost,
     /// Runs with hundreds of homes.
     wide_runs,
+    /// Boots that ended with a mirror that could not be written.
+    boots_with_bad_mirror,
+    /// Scrubs begun.
+    scrubs,
     /// Times that the host came back during idle work.
     idle_interruptions,
 );

@@ -13,9 +13,9 @@ use crate::testbed::{unstamp, Halt};
 use fastrand::Rng;
 use std::ops::Range;
 use stl::config::{LayoutKind, Promotion};
-use stl::format::manifest;
+use stl::format::{manifest, BLOCK};
 use stl::plan::Plan;
-use stl::units::{Device, Sectors};
+use stl::units::{Device, DiskSector, Sectors};
 
 /// How many places are looked at for one that may go bad.
 const TRIES: u32 = 32;
@@ -73,12 +73,30 @@ impl Rot {
         sector.saturating_sub(reach)..sector + reach
     }
 
+    /// The same block in the other mirror, if a sector is the journal's.
+    fn twin(&self, device: Device, sector: u64) -> Range<u64> {
+        let [(on, first), (_, second)] = self.plan.mirrors.map(DiskSector::locate);
+        let size = self.plan.mirror_size().0;
+        for (own, other) in [(first, second), (second, first)] {
+            if on == device && (own..own + size).contains(&sector) {
+                let start = other + (sector - own) / BLOCK.0 * BLOCK.0;
+                return start..start + BLOCK.0;
+            }
+        }
+        0..0
+    }
+
     fn is_alone(&self, bench: &Bench, device: Device, sector: u64) -> bool {
         let (reach, bad) = (
             self.reach(sector),
             bench.machine.device(device).bad_sectors(),
         );
-        let near = |it: &Range<u64>| it.start < reach.end && reach.start < it.end;
+        let shunned = [reach.clone(), self.twin(device, sector)];
+        let near = |it: &Range<u64>| {
+            shunned
+                .iter()
+                .any(|by| it.start < by.end && by.start < it.end)
+        };
         !bad.iter().any(near)
             && !self
                 .scar
@@ -144,6 +162,7 @@ impl Rot {
             return Ok(false);
         }
         bench.machine.device(device).mend(self.reach(sector));
+        bench.machine.device(device).mend(self.twin(device, sector));
         self.scar = Some((device, sector));
         bench.condemn(torn);
         bench.inject_into(device, Fault::Unreadable(sector..sector + block as u64));

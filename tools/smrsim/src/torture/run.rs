@@ -4,6 +4,7 @@
 
 use super::rot::Rot;
 use super::setup::{pick, skewed, Setup, WIDE};
+use super::unwritable::Unwritable;
 use super::workload::Workload;
 use super::Counts;
 use crate::bench::{ensure, Bench};
@@ -13,7 +14,7 @@ use fastrand::Rng;
 use stl::format::BLOCK;
 use stl::platform::{Op, Urgency};
 use stl::units::Device;
-use stl::{Error, Health, Whereabouts};
+use stl::{Error, Health, ScrubStage, Whereabouts};
 
 /// What a run suffers, besides crashes.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -21,6 +22,8 @@ enum Trouble {
     None,
     /// One copy of the metadata at a time is destroyed.
     Damage,
+    /// Sectors of the metadata cannot be written.
+    Unwritable,
     /// Commands fail, until the next boot.
     Errors,
     /// Zones fail for good, too.
@@ -36,6 +39,7 @@ pub(super) struct Run {
     workload: Workload,
     trouble: Trouble,
     rot: Option<Rot>,
+    unwritable: Option<Unwritable>,
     formatted: bool,
     /// The copy of the metadata that has been damaged since the last writable start.
     damaged: Option<usize>,
@@ -55,7 +59,7 @@ impl Run {
         let mut bench = Bench::with_cache(spec, cache, config, Schedule::Hostile, rng.u64(..));
         let rot = Rot::new(&setup.plan, rng.fork()).filter(|_| rng.u8(..4) == 0);
         bench.exact = rot.is_some();
-        Self {
+        let mut run = Self {
             bench,
             workload: Workload::new(&setup.plan, rng.fork()),
             trouble: match rot {
@@ -63,6 +67,7 @@ impl Run {
                 None => pick(&mut rng, &[Spared, Spared, Spared, Damage, Errors, Wear]),
             },
             rot,
+            unwritable: None,
             formatted: false,
             damaged: None,
             starting: false,
@@ -71,7 +76,12 @@ impl Run {
             counts: Counts::default(),
             setup,
             rng,
+        };
+        if run.trouble == Spared && run.one_in(3) {
+            (run.trouble, run.bench.exact) = (Trouble::Unwritable, true);
+            run.unwritable = Some(Unwritable::new(&setup.plan, run.rng.fork()));
         }
+        run
     }
 
     pub(super) fn finish(mut self) -> Result<Counts, Halt> {
@@ -144,6 +154,8 @@ impl Run {
             self.counts.cleaning_cycles += status.counters.cleaning_cycles.0;
             self.counts.checkpoints += status.counters.checkpoints.0;
             self.counts.boots_with_lost += u64::from(status.lost_runs > 0);
+            self.counts.scrubs += u64::from(status.scrub.number);
+            self.counts.boots_with_bad_mirror += u64::from(status.bad_mirrors > 0);
         }
         if self.one_in(if self.flickers > 0 { 2 } else { 6 }) {
             self.counts.host_crashes += 1;
@@ -175,6 +187,9 @@ impl Run {
         if self.trouble == Trouble::Damage && self.formatted && self.one_in(3) {
             self.damage();
         }
+        if let Some(unwritable) = self.unwritable.as_mut().filter(|_| self.formatted) {
+            unwritable.lose_the_other(&mut self.bench)?;
+        }
         if self.one_in(if self.rot.is_some() { 2 } else { 8 }) {
             self.fault();
         }
@@ -185,7 +200,7 @@ impl Run {
         } else if self.one_in(4) {
             self.plan_cut_in_start();
         }
-        if self.one_in(16) {
+        if self.one_in(16) && self.unwritable.iter().all(Unwritable::allows_renaming) {
             self.bench.new_name = Some([self.rng.u8(..); 64]);
         }
         (self.starting, self.unsettled) = (true, self.unsettled || writable);
@@ -242,6 +257,8 @@ impl Run {
             }
             8..=11 => self.fault(),
             12..=15 => self.bench.wait()?,
+            20 if self.trouble == Trouble::Damage && writable => self.damage_and_scrub()?,
+            20 => self.begin_or_cancel_scrub(),
             _ => self.burst()?,
         }
         Ok(true)
@@ -280,7 +297,9 @@ impl Run {
             - self.setup.plan.first_pool_zone().0;
         let counted = status.zones_used + status.zones_free + status.zones_failed;
         ensure(counted == pool, || format!("{pool} zones became: {status}"))?;
-        let well = status.health == Health::Ok || self.trouble != Trouble::None;
+        let good = status.bad_mirrors + status.bad_superblocks == 0;
+        let well = (status.health == Health::Ok && (good || !self.bench.is_writable()))
+            || self.trouble != Trouble::None;
         ensure(well, || format!("a sound drive gave: {status}"))
     }
 
@@ -307,6 +326,24 @@ impl Run {
         ensure(sound, || format!("a drain gave {result:?}: {status}"))
     }
 
+    fn begin_or_cancel_scrub(&mut self) {
+        let (with_data, engine) = (self.rng.u8(..4) == 0, self.bench.volume().engine());
+        if engine.scrub(with_data).is_err() {
+            engine.cancel_scrub();
+        }
+    }
+
+    /// A scrub mends what is damaged, so the other copy may be next.
+    fn damage_and_scrub(&mut self) -> Result<(), Halt> {
+        self.damage();
+        let (scrub, status) = (self.bench.scrub(false)?, self.bench.status());
+        let mended = status.bad_mirrors + status.bad_superblocks == 0;
+        self.damaged = None;
+        ensure(scrub.stage == ScrubStage::Done && mended, || {
+            format!("a scrub left: {status}")
+        })
+    }
+
     fn has_errors(&self) -> bool {
         matches!(self.trouble, Trouble::Errors | Trouble::Wear)
     }
@@ -321,6 +358,9 @@ impl Run {
     fn fault(&mut self) {
         if let Some(rot) = self.rot.as_mut().filter(|_| self.formatted) {
             self.counts.bad_sectors += u64::from(rot.strike(&mut self.bench, !self.unsettled));
+        }
+        if let Some(unwritable) = self.unwritable.as_mut().filter(|_| self.formatted) {
+            unwritable.strike(&mut self.bench);
         }
         if !self.has_errors() {
             return;

@@ -324,15 +324,17 @@ fn writers_keep_step_with_the_cleaning_of_a_zone() -> Test {
 }
 
 #[test]
-fn a_worn_zone_of_metadata_leaves_the_data_readable() -> Test {
+fn zones_worn_in_both_mirrors_leave_the_data_readable() -> Test {
     let mut bench = full(Spec::new(ZONE, 0, 24), "")?;
     bench.stop()?;
     bench.inject(Fault::Offline(1));
     bench.start(true)?;
     assert_eq!(bench.status().health, Health::Degraded);
     bench.stop()?;
-    bench.inject(Fault::ReadOnly(3));
-    assert!(matches!(refusal(&mut bench), Error::WornLog(zone) if zone.0 == 3));
+    for mirror in bench.plan().mirrors {
+        bench.inject(Fault::ReadOnly((mirror.0 / ZONE) as u32));
+    }
+    assert!(matches!(refusal(&mut bench), Error::WornLog(zone) if zone.0 == 2));
     bench.start(false)?;
     bench.must(Op::Read, 0, bench.plan().capacity().0)
 }

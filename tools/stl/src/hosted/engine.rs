@@ -8,7 +8,8 @@ use crate::plan::Plan;
 use crate::platform::{Command, IoResult};
 use crate::units::{Extent, HostSector, ZoneId};
 use crate::{
-    Config, DrainError, Engine, Error, Findings, Pinned, Platform, Route, Status, Task, ZoneRole,
+    Config, DrainError, Engine, Error, Findings, Pinned, Platform, Route, ScrubError, Status, Task,
+    ZoneRole,
 };
 use alloc::{boxed::Box, rc::Rc};
 
@@ -23,6 +24,8 @@ pub trait AnyEngine<'a, P: Platform> {
     fn submit(&self, request: P::Request);
     fn cancel_drain(&self);
     fn bar_drains(&self, barred: bool);
+    fn scrub(&self, with_data: bool) -> Result<(), ScrubError>;
+    fn cancel_scrub(&self);
     fn rename(&self, name: Name);
     fn zone_role(&self, zone: ZoneId) -> ZoneRole;
     fn audit(self: Rc<Self>) -> Job<'a, Result<Findings, Error>>;
@@ -73,6 +76,14 @@ impl<'a, P: Platform + 'a, L: 'a> AnyEngine<'a, P> for Engine<P, L> {
 
     fn bar_drains(&self, barred: bool) {
         Engine::bar_drains(self, barred);
+    }
+
+    fn scrub(&self, with_data: bool) -> Result<(), ScrubError> {
+        Engine::scrub(self, with_data)
+    }
+
+    fn cancel_scrub(&self) {
+        Engine::cancel_scrub(self);
     }
 
     fn rename(&self, name: Name) {

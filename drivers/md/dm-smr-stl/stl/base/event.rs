@@ -34,7 +34,7 @@ impl Health {
 pub enum Failure {
     /// The disk failed a flush, so what it had completed may be gone.
     Flush,
-    /// The disk failed a write to the journal.
+    /// A block of the journal could be written to neither mirror, or its floor to no superblock.
     Log,
     /// Cleaning has no zone to write to.
     NoZones,
@@ -49,6 +49,10 @@ pub enum Event {
     Recovered,
     /// One copy of this was bad, and the other was used.
     BadCopy(&'static str),
+    /// One copy of this could not be written, and the other was.
+    UnwritableCopy(&'static str),
+    /// A mirror of the journal was bad, and both are whole again.
+    Mended,
     /// This many home zones hold less than the metadata says.
     DataLost(u32),
     /// The disk has begun to fail requests.
@@ -75,7 +79,7 @@ pub enum Event {
 impl Event {
     /// Whether something is wrong.
     pub fn is_trouble(self) -> bool {
-        !matches!(self, Self::Formatted | Self::Recovered)
+        !matches!(self, Self::Formatted | Self::Recovered | Self::Mended)
     }
 }
 
@@ -85,6 +89,11 @@ impl fmt::Display for Event {
             Self::Formatted => f.write_str("formatted a blank disk"),
             Self::Recovered => f.write_str("recovered from an unclean stop"),
             Self::BadCopy(what) => write!(f, "one copy of the {what} is bad: using the other"),
+            Self::UnwritableCopy(what) => write!(
+                f,
+                "one copy of the {what} cannot be written: going on with the other"
+            ),
+            Self::Mended => f.write_str("both mirrors of the journal are whole again"),
             Self::DataLost(zones) => write!(
                 f,
                 "{zones} home zones are offline or shorter than recorded: \

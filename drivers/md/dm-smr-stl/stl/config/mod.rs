@@ -9,6 +9,7 @@ mod error;
 mod value;
 
 pub use error::TableError;
+pub(crate) use value::parse_number;
 pub use value::{
     parse_size, Amount, Cleaning, Count, Destage, LayoutKind, Media, Promotion, Recovery,
     StreamCount, TrackCount, WearLimit, MAX_RINGS, MAX_STREAMS,
@@ -17,7 +18,7 @@ pub use value::{
 use crate::stl::base::{Sectors, BLOCK};
 use crate::stl::platform::Geometry;
 use core::fmt;
-use value::{parse_number, Setting};
+use value::Setting;
 
 /// The smallest unit.
 pub const MIN_UNIT: Sectors = Sectors::kib(16);

@@ -281,7 +281,7 @@ fn sectors_in(suffix: &str) -> Option<u64> {
     }
 }
 
-pub(super) fn parse_number(word: &str) -> Option<u64> {
+pub(crate) fn parse_number(word: &str) -> Option<u64> {
     let mut digits = word.chars().map(|digit| digit.to_digit(10));
     digits.next()?.map(u64::from).and_then(|first| {
         digits.try_fold(first, |sum, digit| {

@@ -9,6 +9,7 @@ pub mod block;
 pub mod codec;
 pub mod entries;
 pub mod entry_list;
+pub mod floor;
 pub mod header;
 pub mod manifest;
 pub mod record;

@@ -89,11 +89,11 @@ pub(crate) async fn run_cleaner<R: Runtime>(cx: &Cx<'_, R>) {
 }
 
 /// Waits for the cleaning buffer.
-pub(super) async fn borrow_buffer<R: Runtime>(cx: &Cx<'_, R>) -> IoResult<BufferOf<R>> {
+pub(crate) async fn borrow_buffer<R: Runtime>(cx: &Cx<'_, R>) -> IoResult<BufferOf<R>> {
     cx.try_wait(|core, _| core.cleaning_buffer.borrow()).await
 }
 
-pub(super) fn return_buffer<R: Runtime>(cx: &Cx<'_, R>, buffer: BufferOf<R>) {
+pub(crate) fn return_buffer<R: Runtime>(cx: &Cx<'_, R>, buffer: BufferOf<R>) {
     cx.hand_over(buffer, |core, buffer| {
         core.cleaning_buffer
             .give_back(buffer, &mut core.env.sleepers)

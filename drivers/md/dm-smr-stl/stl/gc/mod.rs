@@ -19,7 +19,7 @@ mod merge;
 mod reclaimer;
 mod salvage;
 
-pub(crate) use cleaner::{awaits_idleness, drain, run_cleaner};
+pub(crate) use cleaner::{awaits_idleness, borrow_buffer, drain, return_buffer, run_cleaner};
 pub(crate) use copy::{Copier, CopyError, Patch};
 pub(crate) use faults::{note_cleaning, stall};
 pub(crate) use fronts::{ask_to_close_front, keep_fronts_free, may_open_front};

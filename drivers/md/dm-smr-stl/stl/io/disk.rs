@@ -4,7 +4,7 @@
 
 use crate::stl::base::{Device, DiskSector, Extent, Failure, IoError, IoResult, Sectors, ZoneId};
 use crate::stl::map::Lookup;
-use crate::stl::platform::{read_across_zones, Buffer, Data, Platform};
+use crate::stl::platform::{read_across_zones, Buffer, Data, Platform, Task};
 use crate::stl::runtime::{unpin, BufferOf, Core, Cx, Runtime, Source};
 
 /// Reads `len` sectors from the disk to offset `at` of a buffer.
@@ -130,5 +130,10 @@ fn changed<R: Runtime>(cx: &Cx<'_, R>, device: Device, result: IoResult) -> IoRe
 
 /// Passes a result on, and counts it if it is an error.
 pub(super) fn counted<R: Runtime>(cx: &Cx<'_, R>, result: IoResult) -> IoResult {
-    result.inspect_err(|_| cx.with(|core, _| core.note_disk_error()))
+    result.inspect_err(|_| {
+        cx.with(|core, _| match cx.task() {
+            Task::COMMITTER => core.note_committer_error(),
+            _ => core.note_disk_error(),
+        });
+    })
 }

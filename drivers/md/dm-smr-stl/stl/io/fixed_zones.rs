@@ -8,41 +8,69 @@ use crate::stl::base::{Error, IoError, IoResult, Sectors, ZoneId};
 use crate::stl::platform::{Condition, Platform};
 use crate::stl::runtime::{Cx, Runtime};
 use crate::stl::zone::Opening;
+use core::ops::Range;
 
-/// Fails unless every zone of the journal can be written, and of a `blank` disk's superblocks too.
+/// How often a reset or a finish is tried. The metadata has no other zone to turn to.
+const ATTEMPTS: u8 = 2;
+
+/// Fails unless each half of the journal can be written in some mirror. A `blank` disk needs every
+/// zone, and those of its superblocks too.
 pub(crate) fn check_fixed_zones<R: Runtime>(cx: &Cx<'_, R>, blank: bool) -> Result<(), Error> {
     let plan = cx.plan();
-    let first = if blank {
-        plan.shape.conventional
-    } else {
-        plan.shape.first_plain_zone().0
+    let worn = |zones: Range<u32>| {
+        let mut zones = zones.map(ZoneId);
+        zones.find(|&zone| !with_zones(cx, |zones| zones.is_writable(zone)))
     };
-    let mut zones = (first..plan.first_pool_zone().0).map(ZoneId);
-    let worn = zones.find(|&zone| !with_zones(cx, |zones| zones.is_writable(zone)));
-    worn.map_or(Ok(()), |zone| Err(Error::WornLog(zone)))
+    let worn_in_both = |half| {
+        let [first, second] = plan.mirrors;
+        worn(plan.zones_of_half(second, half)).and(worn(plan.zones_of_half(first, half)))
+    };
+    let fatal = if blank {
+        worn(plan.shape.conventional..plan.first_pool_zone().0)
+    } else {
+        worn_in_both(0).or_else(|| worn_in_both(1))
+    };
+    fatal.map_or(Ok(()), |zone| Err(Error::WornLog(zone)))
 }
 
-/// Resets a zone unless it is empty. The metadata has no other zone, so a failure is tried again.
+/// Resets a zone unless it is empty. That also forgets its failed writes.
 pub(crate) async fn empty_fixed_zone<R: Runtime>(cx: &Cx<'_, R>, zone: ZoneId) -> IoResult {
-    if !with_zones(cx, |zones| zones.is_at(zone, Sectors::ZERO)) {
-        if disk::reset(cx, zone).await.is_err() {
-            disk::reset(cx, zone).await?;
-        }
-        with_zones(cx, |zones| zones.observe(zone, Condition::Empty));
+    if with_zones(cx, |zones| zones.is_at(zone, Sectors::ZERO)) {
+        return Ok(());
     }
-    Ok(())
+    // Nothing is known of it meanwhile, and a failed reset may have happened.
+    with_zones(cx, |zones| zones.learn(zone, false, Condition::Offline));
+    for _ in 0..ATTEMPTS {
+        if disk::reset(cx, zone).await.is_ok() {
+            with_zones(cx, |zones| zones.observe(zone, Condition::Empty));
+            return Ok(());
+        }
+    }
+    zones::report_zone(cx, zone).await.and(Err(IoError))
 }
 
-/// Finishes a zone that is partly written, if the drive limits how many may be.
+/// Finishes a zone that is partly written, if the drive limits how many may be. If that fails, the
+/// zone may still be active.
 pub(crate) async fn close_fixed_zone<R: Runtime>(cx: &Cx<'_, R>, zone: ZoneId) -> IoResult {
-    let limited = cx.platform().geometry().max_active != 0;
-    if limited && with_zones(cx, |zones| zones.is_partial(zone)) {
-        if disk::finish(cx, zone).await.is_err() {
-            disk::finish(cx, zone).await?;
-        }
-        with_zones(cx, |zones| zones.observe(zone, Condition::Full));
+    if cx.platform().geometry().max_active == 0 {
+        return Ok(());
     }
-    Ok(())
+    for attempt in 0..ATTEMPTS + 1 {
+        if !with_zones(cx, |zones| zones.is_writable(zone)) {
+            zones::report_zone(cx, zone).await?;
+        }
+        if !with_zones(cx, |zones| zones.is_partial(zone)) {
+            return Ok(());
+        } else if attempt == ATTEMPTS {
+            break;
+        }
+        let finished = disk::finish(cx, zone).await;
+        with_zones(cx, |zones| match finished {
+            Ok(()) => zones.observe(zone, Condition::Full),
+            Err(_) => zones.fail_finish(zone),
+        });
+    }
+    Err(IoError)
 }
 
 pub(crate) async fn close_fixed_zones<R: Runtime>(cx: &Cx<'_, R>) -> IoResult {

@@ -101,13 +101,17 @@ pub(crate) async fn write_zone<R: Runtime>(
 
 /// Reads a zone's state again. After a failed write, the block layer needs that as we do.
 async fn resync_zone<R: Runtime>(cx: &Cx<'_, R>, zone: ZoneId) {
+    if let Ok(Condition::ReadOnly | Condition::Offline) = report_zone(cx, zone).await {
+        cx.degrade(Event::ZoneFailed(zone));
+    }
+}
+
+/// Asks the drive for a zone's state, and records it.
+pub(super) async fn report_zone<R: Runtime>(cx: &Cx<'_, R>, zone: ZoneId) -> IoResult<Condition> {
     let mut report = [ZoneReport::default()];
     let reported = cx.platform().report(cx.task(), zone, &mut report).await;
-    if disk::counted(cx, reported).is_ok() {
-        let [ZoneReport { condition, .. }] = report;
-        with_zones(cx, |zones| zones.observe(zone, condition));
-        if matches!(condition, Condition::ReadOnly | Condition::Offline) {
-            cx.degrade(Event::ZoneFailed(zone));
-        }
-    }
+    disk::counted(cx, reported)?;
+    let [ZoneReport { condition, .. }] = report;
+    with_zones(cx, |zones| zones.observe(zone, condition));
+    Ok(condition)
 }

@@ -5,8 +5,9 @@
 //! A layout may write most of a checkpoint *ahead*, before the maps are frozen. What changes
 //! meanwhile is written again further on, where it replaces the earlier record.
 
-use super::medium;
-use crate::stl::base::{Failure, HomeId, Id, IoResult, Sectors, BLOCK};
+use super::reader::{Mirror, MIRRORS};
+use super::{medium, mirrors, superblocks};
+use crate::stl::base::{Failure, HomeId, Id, IoError, IoResult, Sectors, BLOCK};
 use crate::stl::format::block;
 use crate::stl::format::block::{Epoch, Label, Mark};
 use crate::stl::format::codec::Writer;
@@ -16,7 +17,7 @@ use crate::stl::platform::Buffer;
 use crate::stl::platform::{Data, Platform};
 use crate::stl::runtime::{BufferOf, Core, Cx, Env, Layout, Runtime};
 
-/// Whether the next transaction would not fit its half.
+/// Whether the next transaction would not fit its half, or is to leave it anyway.
 fn is_full<P: Platform>(core: &Core<P>, layout: &dyn Layout<P>) -> bool {
     let Env { plan, commits, .. } = &core.env;
     let blocks = plan
@@ -25,6 +26,7 @@ fn is_full<P: Platform>(core: &Core<P>, layout: &dyn Layout<P>) -> bool {
         .saturating_add(plan.further_front_blocks(core.homes.fronts().len()));
     // The last block of a half is kept for the mark that supersedes it.
     commits.position().index.saturating_add(blocks) >= plan.transactions_end()
+        || core.redundancy.is_mending()
 }
 
 /// Freezes the maps. Returns whether the transaction is a checkpoint, as it is if that is `forced`.
@@ -51,7 +53,7 @@ fn label(Position { uuid, epoch, index }: Position, first: u32, mark: Mark) -> L
 }
 
 /// Makes the maps durable as they are now, in a transaction whose last block is marked `end`. If
-/// that fails, so does the volume.
+/// some block of it can be written to neither mirror, the volume fails.
 pub(crate) async fn commit<R: Runtime>(
     cx: &Cx<'_, R>,
     buffer: &mut BufferOf<R>,
@@ -63,7 +65,7 @@ pub(crate) async fn commit<R: Runtime>(
     let ahead =
         !checkpoint && cx.with(|core, layout| is_full(core, layout) && layout.begin_ahead());
     if ahead {
-        position = begin_epoch(cx, old).await?;
+        position = begin_epoch(cx, buffer, old).await?;
         write_ahead(cx, buffer, &mut position).await?;
     }
     let checkpoint = cx.with(|core, layout| freeze(core, layout, checkpoint || ahead));
@@ -73,14 +75,19 @@ pub(crate) async fn commit<R: Runtime>(
         });
     }
     if checkpoint && !ahead {
-        position = begin_epoch(cx, old).await?;
+        position = begin_epoch(cx, buffer, old).await?;
     }
     let first = if checkpoint { 0 } else { old.index };
     write_transaction(cx, buffer, &mut position, first, end).await?;
     io::flush(cx).await?;
     if checkpoint && old.epoch.generation > 0 {
-        supersede(cx, buffer, old).await?;
+        supersede(cx, buffer, old).await;
     }
+    if old.epoch.generation == 0 && cx.with(|core, _| core.redundancy.missed.contains(&true)) {
+        // A disk is not formatted with a mirror that is bad already.
+        return or_fail(cx, Err(IoError));
+    }
+    or_fail(cx, mirrors::settle(cx, buffer, position, checkpoint).await)?;
     let durable = cx.with(|Core { env, .. }, _| {
         env.counters.commits += 1;
         env.counters.checkpoints += u64::from(checkpoint);
@@ -94,13 +101,39 @@ pub(crate) async fn commit<R: Runtime>(
     Ok(())
 }
 
+/// Like [`commit`], with a checkpoint. That writes both mirrors anew, and any bad superblock.
+pub(super) async fn commit_to_mend<R: Runtime>(
+    cx: &Cx<'_, R>,
+    buffer: &mut BufferOf<R>,
+    end: Mark,
+) -> IoResult {
+    let now_ms = cx.platform().now_ms();
+    cx.with(|core, _| core.redundancy.begin_mending(now_ms));
+    commit(cx, buffer, false, end).await
+}
+
 /// Makes the other half ready for a checkpoint, and returns its start.
-async fn begin_epoch<R: Runtime>(cx: &Cx<'_, R>, old: Position) -> IoResult<Position> {
+async fn begin_epoch<R: Runtime>(
+    cx: &Cx<'_, R>,
+    buffer: &mut BufferOf<R>,
+    old: Position,
+) -> IoResult<Position> {
     let epoch = Epoch {
         generation: old.epoch.generation.saturating_add(1),
         nonce: cx.platform().random(),
     };
-    or_fail(cx, medium::begin_half(cx, epoch.generation).await)?;
+    let mut missed = [false; 2];
+    for mirror in MIRRORS {
+        let begun = medium::begin_half(cx, mirror.pick(cx.plan().mirrors), epoch.generation);
+        *mirror.pick(missed.each_mut()) = begun.await.is_err();
+    }
+    cx.with(|core, _| core.redundancy.missed = missed);
+    or_fail(cx, missed.contains(&false).then_some(()).ok_or(IoError))?;
+    // Only now does a journal in zones leave one to be opened for a superblock. A start writes
+    // those itself.
+    if cx.with(|core, _| core.env.is_running()) {
+        or_fail(cx, superblocks::mend_superblocks(cx, buffer).await)?;
+    }
     Ok(Position {
         epoch,
         index: 0,
@@ -167,41 +200,63 @@ async fn write_transaction<R: Runtime>(
     Ok(())
 }
 
-/// Marks the old half, so that it cannot pass for the newest if the other is destroyed.
-async fn supersede<R: Runtime>(
-    cx: &Cx<'_, R>,
-    buffer: &mut BufferOf<R>,
-    old: Position,
-) -> IoResult {
-    if cx.plan().is_log_zoned() {
-        for mirror in cx.plan().mirrors {
-            or_fail(
-                cx,
-                medium::empty_half(cx, mirror, old.epoch.generation).await,
-            )?;
-        }
-        return Ok(());
-    }
+/// Marks the old half, so that it cannot pass for the newest if the other is destroyed. The new
+/// half does not depend on that, so a mirror that fails here is not held to be bad.
+async fn supersede<R: Runtime>(cx: &Cx<'_, R>, buffer: &mut BufferOf<R>, old: Position) {
     let block = buffer.head().get_mut(..BLOCK.size()).unwrap_or_default();
     block.fill(0);
     label(old, old.index, Mark::Superseded).seal(block);
-    write_blocks(cx, buffer, old, old.index.saturating_add(1), false).await
+    let data = Data::Buffer(&*buffer, Sectors::ZERO);
+    for mirror in cx.plan().mirrors {
+        let _ = if cx.plan().is_log_zoned() {
+            medium::empty_half(cx, mirror, old.epoch.generation).await
+        } else {
+            medium::write_mirror(cx, mirror, old, old.index.saturating_add(1), data).await
+        };
+    }
 }
 
-/// Writes the start of the buffer to both mirrors, as the blocks from `start` up to `end`.
+/// Writes the start of the buffer to both mirrors, as the blocks from `start` up to `end`, and
+/// notes which mirror has missed any. A failed write counts as missed, though it may have landed.
 async fn write_blocks<R: Runtime>(
     cx: &Cx<'_, R>,
     buffer: &BufferOf<R>,
-    start: Position,
+    mut start: Position,
     end: u32,
     flush_between: bool,
 ) -> IoResult {
-    let ([first, second], data) = (cx.plan().mirrors, Data::Buffer(buffer, Sectors::ZERO));
-    or_fail(cx, medium::write_mirror(cx, first, start, end, data).await)?;
-    if flush_between {
-        io::flush(cx).await?;
+    let (zoned, mut data) = (
+        cx.plan().is_log_zoned(),
+        Data::Buffer(buffer, Sectors::ZERO),
+    );
+    let mut count = end.abs_diff(start.index);
+    while start.index < end {
+        let (next, mut failed) = (start.index.saturating_add(count), [true; 2]);
+        for mirror in MIRRORS {
+            if flush_between && mirror == Mirror::Second {
+                io::flush(cx).await?;
+            }
+            if !(zoned && cx.with(|core, _| mirror.pick(core.redundancy.missed))) {
+                let to = mirror.pick(cx.plan().mirrors);
+                let written = medium::write_mirror(cx, to, start, next, data).await;
+                *mirror.pick(failed.each_mut()) = written.is_err();
+            }
+        }
+        if failed.contains(&false) {
+            cx.with(|core, _| {
+                let ([first, second], [first_failed, second_failed]) =
+                    (&mut core.redundancy.missed, failed);
+                (*first, *second) = (*first || first_failed, *second || second_failed);
+            });
+            (start.index, data) = (next, data.skip(BLOCK.times(count.into())));
+        } else if count > 1 && !zoned {
+            // The mirrors' bad sectors may lie in different blocks.
+            count = 1;
+        } else {
+            return or_fail(cx, Err(IoError));
+        }
     }
-    or_fail(cx, medium::write_mirror(cx, second, start, end, data).await)
+    Ok(())
 }
 
 fn or_fail<R: Runtime>(cx: &Cx<'_, R>, result: IoResult) -> IoResult {

@@ -3,7 +3,8 @@
 //! Writes the journal's blocks, to the area or to sequential zones.
 //!
 //! In zones, a half is reset before a checkpoint starts it, and again once the next checkpoint is
-//! durable. At most one zone of each mirror is active.
+//! durable. At most one zone of each mirror is active, so a mirror whose zone cannot be finished
+//! opens no other.
 
 use crate::stl::base::{DiskSector, IoError, IoResult, Sectors, ZoneId, BLOCK};
 use crate::stl::io;
@@ -72,10 +73,22 @@ pub(super) async fn empty_half<R: Runtime>(
     Ok(())
 }
 
-/// Makes both mirrors ready for a generation's checkpoint.
-pub(super) async fn begin_half<R: Runtime>(cx: &Cx<'_, R>, generation: u64) -> IoResult {
-    for mirror in cx.plan().mirrors {
-        empty_half(cx, mirror, generation).await?;
+/// Finishes the zones of a mirror, if it has any and the drive limits how many may be active.
+pub(super) async fn close_mirror<R: Runtime>(cx: &Cx<'_, R>, mirror: DiskSector) -> IoResult {
+    for half in [0, 1] {
+        for zone in cx.plan().zones_of_half(mirror, half) {
+            io::close_fixed_zone(cx, ZoneId(zone)).await?;
+        }
     }
-    io::close_fixed_zones(cx).await
+    Ok(())
+}
+
+/// Makes a mirror ready for a generation's checkpoint.
+pub(super) async fn begin_half<R: Runtime>(
+    cx: &Cx<'_, R>,
+    mirror: DiskSector,
+    generation: u64,
+) -> IoResult {
+    let emptied = empty_half(cx, mirror, generation).await;
+    close_mirror(cx, mirror).await.and(emptied)
 }

@@ -15,6 +15,10 @@
 //! 3. Write the transaction's last block.
 //! 4. Flush again.
 //! 5. Only then release what the transaction freed.
+//!
+//! A block need reach only one mirror. The other is then *bad* until a checkpoint has been written
+//! whole to both. It holds a journal that merely seems to end early, so before step 5 the
+//! superblocks are given a *floor*: replay refuses a journal that ends below that.
 
 mod commit;
 mod committer;
@@ -22,8 +26,11 @@ mod medium;
 mod mirrors;
 mod reader;
 mod replay;
+mod scrub;
+mod superblocks;
 
 pub(crate) use commit::commit;
 pub(crate) use committer::run_committer;
 pub(crate) use mirrors::{mend_checkpoint, whole_mirrors};
 pub(crate) use replay::{replay, salvage};
+pub(crate) use superblocks::{copies_on, rewrite_superblock, write_superblock, Written};

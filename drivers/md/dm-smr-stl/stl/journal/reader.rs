@@ -52,6 +52,8 @@ pub(super) struct BlockReader<'a, R: Runtime> {
     cx: &'a Cx<'a, R>,
     buffer: &'a mut BufferOf<R>,
     uuid: Uuid,
+    /// It reads no further ahead than to this block.
+    end: u32,
     windows: [Window; 2],
 }
 
@@ -61,8 +63,19 @@ impl<'a, R: Runtime> BlockReader<'a, R> {
             cx,
             buffer,
             uuid,
+            end: u32::MAX,
             windows: Default::default(),
         }
+    }
+
+    /// The same, for the blocks before `end` alone.
+    pub(super) fn up_to(self, end: u32) -> Self {
+        Self { end, ..self }
+    }
+
+    /// How many blocks of a mirror it reads with one request. Each mirror has half of the buffer.
+    pub(super) fn blocks_at_once(&mut self) -> u32 {
+        (self.buffer.head().len() / 2 / BLOCK.size()) as u32
     }
 
     /// Block `index` of a generation's half in one mirror, if it is this volume's and belongs
@@ -115,16 +128,22 @@ impl<'a, R: Runtime> BlockReader<'a, R> {
         whole
     }
 
-    /// Gives a mirror the other's copy of an epoch's block, unless it has its own.
-    pub(super) async fn mend(&mut self, mirror: Mirror, epoch: Epoch, index: u32) -> IoResult {
-        if self.has(mirror, epoch, index).await {
-            return Ok(());
-        }
-        let block = self.find(epoch, index).await.ok().flatten();
+    /// Gives a mirror the other's copy of an epoch's block, and returns whether that was written.
+    /// Fails if the other has none to be read.
+    pub(super) async fn copy_to(
+        &mut self,
+        mirror: Mirror,
+        epoch: Epoch,
+        index: u32,
+    ) -> IoResult<bool> {
+        let other = mirror.pick([Mirror::Second, Mirror::First]);
+        let block = self.read(other, epoch.generation, index).await?;
+        let block = block.filter(|block| block.label.epoch == epoch);
         let data = Data::Buffer(&*self.buffer, block.ok_or(IoError)?.at);
         let (to, uuid) = (mirror.pick(self.cx.plan().mirrors), self.uuid);
         let start = Position { uuid, epoch, index };
-        medium::write_mirror(self.cx, to, start, index.saturating_add(1), data).await
+        let written = medium::write_mirror(self.cx, to, start, index.saturating_add(1), data);
+        Ok(written.await.is_ok())
     }
 
     /// Drops what it has read ahead.
@@ -151,24 +170,25 @@ impl<'a, R: Runtime> BlockReader<'a, R> {
         let plan = self.cx.plan();
         let offset = plan.log_offset(generation, index);
         let from = mirror.pick(plan.mirrors) + offset;
-        // Each mirror has half of the buffer to read ahead into.
-        let half = Sectors::from_bytes(self.buffer.head().len() as u64 / 2);
+        let half = BLOCK.times(self.blocks_at_once().into());
+        let ahead = half.min(BLOCK.times(self.end.saturating_sub(index).into()));
         let base = mirror.pick([Sectors::ZERO, half]);
         let window = mirror.pick(self.windows.each_mut());
         if !window.held.contains(&offset) {
-            let mut len = half.min(medium::readable(self.cx, from, index)?);
+            let mut len = ahead.min(medium::readable(self.cx, from, index)?);
             if len.is_zero() {
                 return Ok(None);
             }
             window.held = Range::default();
-            if !window.bad.contains(&offset)
+            if len > BLOCK
+                && !window.bad.contains(&offset)
                 && io::read(self.cx, from, len, self.buffer, base)
                     .await
                     .is_err()
             {
                 window.bad = offset..offset + len;
             }
-            if window.bad.contains(&offset) {
+            if len == BLOCK || window.bad.contains(&offset) {
                 len = BLOCK;
                 io::read(self.cx, from, len, self.buffer, base).await?;
             }

@@ -3,19 +3,24 @@
 //! Rebuilds the maps from the newest whole checkpoint and the transactions after it.
 //!
 //! The journal ends at the first block that neither mirror has. After a crash that is where it was
-//! being written. If something shows that it once went further, it is damaged and is refused: an
-//! older map would point at slots and zones that have since been reused.
+//! being written. If a later block or the floor shows that it once went further, it is damaged and
+//! is refused: an older map would point at slots and zones that have since been reused.
 
 use super::reader::{BlockReader, Mirror, MIRRORS};
+use super::superblocks::read_floor;
 use crate::stl::base::{Error, Event, Uuid, Whereabouts};
 use crate::stl::config::Recovery;
 use crate::stl::format::block::{Epoch, Mark};
+use crate::stl::format::floor::Floor;
 use crate::stl::format::record::Record;
 use crate::stl::map::Position;
 use crate::stl::platform::Platform;
 use crate::stl::runtime::{BufferOf, Core, Cx, Env, Layout, Runtime};
 
 const LOST: Error = Error::Damaged("part of the log is bad in both mirrors");
+/// A disk that has died would take its time over every block, so after this many in a row that
+/// cannot be read, the rest of a mirror is not searched.
+const MAX_UNREADABLE: u8 = 8;
 
 /// What an epoch holds.
 #[derive(Default)]
@@ -60,18 +65,20 @@ pub(crate) async fn replay<R: Runtime>(
     buffer: &mut BufferOf<R>,
     uuid: Uuid,
 ) -> Result<bool, Error> {
+    let floor = read_floor(cx, buffer, uuid).await?;
     let mut reader = BlockReader::new(cx, buffer, uuid);
     let errors = || cx.with(|core, _| core.env.counters.disk_errors);
     let before = errors();
     // What seems to be missing may be what could not be read.
-    let (epoch, scan) = newest_epoch(cx, &mut reader)
-        .await
-        .map_err(|error| match error {
-            Error::Damaged(_) if errors() != before => {
-                Error::Io("reading a part of the log that the other mirror lacks")
-            }
-            other => other,
-        })?;
+    let (epoch, scan) =
+        newest_epoch(cx, &mut reader, floor)
+            .await
+            .map_err(|error| match error {
+                Error::Damaged(_) if errors() != before => {
+                    Error::Io("reading a part of the log that the other mirror lacks")
+                }
+                other => other,
+            })?;
     for index in 0..scan.end {
         // The scan found it, perhaps in just the mirror that now fails to be read.
         let found = reader.find(epoch, index).await?;
@@ -93,10 +100,11 @@ pub(crate) async fn replay<R: Runtime>(
     Ok(scan.clean)
 }
 
-/// The newest epoch that has a whole checkpoint.
+/// The newest epoch that has a whole checkpoint. It must go as far as the `floor`.
 async fn newest_epoch<R: Runtime>(
     cx: &Cx<'_, R>,
     reader: &mut BlockReader<'_, R>,
+    floor: Floor,
 ) -> Result<(Epoch, Scan), Error> {
     let mut epochs = [[None; 2]; 2];
     for (half, found) in [0, 1].into_iter().zip(&mut epochs) {
@@ -118,6 +126,10 @@ async fn newest_epoch<R: Runtime>(
         }
         let scan = scan(cx, reader, epoch).await?;
         if scan.end > 0 {
+            let (generation, index) = (epoch.generation, scan.end);
+            if (Floor { generation, index }) < floor {
+                return Err(LOST);
+            }
             return Ok((epoch, scan));
         }
         for tried in epochs.iter_mut().filter(|tried| **tried == Some(epoch)) {
@@ -169,13 +181,14 @@ async fn goes_on<R: Runtime>(
     gap: u32,
 ) -> bool {
     for mirror in MIRRORS {
+        let mut unreadable = 0u8;
         for index in gap..cx.plan().log_blocks {
             match reader.read(mirror, epoch.generation, index).await {
                 Ok(Some(block)) if block.label.epoch == epoch && block.label.first > gap => {
                     return true;
                 }
-                Ok(_) => {}
-                // A disk that has died would take its time over every block.
+                Ok(_) => unreadable = 0,
+                Err(_) if unreadable < MAX_UNREADABLE => unreadable = unreadable.saturating_add(1),
                 Err(_) => break,
             }
         }

@@ -21,7 +21,9 @@ impl Task {
     pub const SORTER: Self = Self(5);
     /// Serves the reads that are not remapped.
     pub const READER: Self = Self(6);
-    const FIRST_WORKER: u8 = 7;
+    /// Reads the data for a scrub.
+    pub const SCRUBBER: Self = Self(7);
+    const FIRST_WORKER: u8 = 8;
     /// How many deferred requests are served at once.
     pub const WORKERS: usize = 32;
     /// How many tasks there are.

@@ -19,6 +19,8 @@ mod blocks;
 mod cx;
 mod env;
 mod layout;
+mod redundancy;
+mod scrub;
 mod state;
 mod usage;
 
@@ -28,6 +30,7 @@ pub(crate) use cx::{Cx, LayoutCx};
 pub(crate) use env::{Env, Transaction};
 pub(crate) use layout::{unpin, Job, WriteRules};
 pub use layout::{Appending, Cleanable, Journaled, Layout, Merging, Recoverable, Routing, Storing};
+pub use scrub::{Scrub, ScrubError, ScrubStage};
 pub use state::{Core, State};
 pub(crate) use state::{Source, CHUNK};
 pub use usage::{Space, Usage};

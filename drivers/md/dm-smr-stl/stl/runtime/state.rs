@@ -3,6 +3,8 @@
 //! All that the tasks and the fast path share, under one lock.
 
 use super::env::Env;
+use super::redundancy::Redundancy;
+use super::scrub::{Scrub, ScrubStage};
 use crate::stl::base::{DiskSector, Extent, Health, HomeId, NoMemory, Sectors, Span, Uuid, ZoneId};
 use crate::stl::config::{Config, MAX_STREAMS};
 use crate::stl::format::superblock::Name;
@@ -52,12 +54,16 @@ pub struct Core<P: Platform> {
     degraded: bool,
     /// The disk has failed a request since the monitor last looked.
     pub(crate) troubled: bool,
+    /// One that was not the committer's, so no transaction has shown that the disk still works.
+    pub(crate) suspect: bool,
     /// The zoned disk has been changed since it was last flushed. Kept only beside a cache device.
     pub(crate) disk_unflushed: bool,
     /// What the next start is to call the volume.
     pub(crate) new_name: Option<Name>,
-    /// What the last start found.
+    /// What the last start found. Which copies are good is kept up to date.
     pub(crate) findings: Findings,
+    pub(crate) redundancy: Redundancy<P>,
+    pub(crate) scrub: Scrub,
 }
 
 /// Where a run of a home's sectors comes from.
@@ -97,9 +103,12 @@ impl<P: Platform> Core<P> {
             tasks_left: 0,
             degraded: false,
             troubled: false,
+            suspect: false,
             disk_unflushed: false,
             new_name: None,
-            findings: Findings::default(),
+            findings: Findings::new([true; 4], true, 0),
+            redundancy: Redundancy::new(platform)?,
+            scrub: Scrub::default(),
         })
     }
 
@@ -108,7 +117,9 @@ impl<P: Platform> Core<P> {
         self.env.clear(uuid);
         self.homes.limit_fronts(self.env.plan.most_fronts());
         self.discarded.clear();
-        (self.degraded, self.troubled, self.disk_unflushed) = (false, false, true);
+        self.redundancy.clear();
+        (self.degraded, self.troubled, self.suspect) = Default::default();
+        self.disk_unflushed = true;
     }
 
     /// Ends a start.
@@ -141,9 +152,21 @@ impl<P: Platform> Core<P> {
     }
 
     pub(crate) fn note_disk_error(&mut self) {
+        self.note_committer_error();
+        self.suspect = true;
+    }
+
+    /// Like [`Core::note_disk_error`], but asks for no transaction, which would only meet the same
+    /// bad sector again.
+    pub(crate) fn note_committer_error(&mut self) {
         self.env.counters.disk_errors += 1;
         self.troubled = true;
         self.env.sleepers.wake(Task::MONITOR);
+    }
+
+    /// The scrub, if it is at this stage and may go on.
+    pub(crate) fn scrub_at(&self, stage: ScrubStage) -> Option<Scrub> {
+        (self.scrub.stage == stage && !self.env.is_halted()).then_some(self.scrub)
     }
 
     /// Notes that the host has replaced an extent within one home.

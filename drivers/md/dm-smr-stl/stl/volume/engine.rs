@@ -4,12 +4,12 @@
 
 use super::layouts::{AnyLayout, MakeState, Volume};
 use super::status::Status;
-use super::{monitor, open};
+use super::{monitor, open, scrubber};
 use crate::stl::base::{DrainError, Error, Extent, HostSector};
 use crate::stl::config::Config;
 use crate::stl::plan::Plan;
-use crate::stl::platform::{Platform, Task};
-use crate::stl::runtime::{Core, Cx, Runtime};
+use crate::stl::platform::{Platform, Task, Wake};
+use crate::stl::runtime::{Core, Cx, Runtime, ScrubError, ScrubStage};
 use crate::stl::{gc, journal, write};
 use core::marker::PhantomData;
 
@@ -81,6 +81,7 @@ impl<P: Platform, L> Engine<P, L> {
             Task::MONITOR => monitor::run_monitor(cx, self.writable).await,
             Task::SORTER => write::run_sorter(cx).await,
             Task::READER => write::run_reader(cx).await,
+            Task::SCRUBBER => scrubber::run_scrubber(cx, self.writable).await,
             Task::CLEANER | Task::RECLAIMER if !self.writable => {}
             Task::CLEANER => gc::run_cleaner(cx).await,
             Task::RECLAIMER => gc::run_reclaimer(cx).await,
@@ -124,6 +125,26 @@ impl<P: Platform, L> Engine<P, L> {
         self.control().with(|core, _| core.env.lost.next(sector))
     }
 
+    /// Begins a scrub of the metadata, and then of the data if it is `with_data`. It goes on in the
+    /// background until it is done or cancelled, or the volume stops.
+    pub fn scrub(&self, with_data: bool) -> Result<(), ScrubError> {
+        self.control().with(|Core { env, scrub, .. }, _| {
+            if !env.is_running() {
+                return Err(ScrubError::Stopped);
+            } else if env.has_failed() {
+                return Err(ScrubError::Failed);
+            }
+            env.sleepers.wake(Task::COMMITTER);
+            scrub.begin(with_data)
+        })
+    }
+
+    /// Ends any scrub.
+    pub fn cancel_scrub(&self) {
+        self.control()
+            .with(|core, _| core.scrub.end(ScrubStage::Cancelled));
+    }
+
     /// The volume at this moment.
     pub fn status(&self) -> Status {
         let now_ms = self.platform().now_ms();
@@ -151,7 +172,15 @@ impl<P: Platform, L> Engine<P, L> {
                 lost_runs,
                 capacity: env.plan.capacity(),
                 counters: env.counters,
+                bad_mirrors: count_bad(&core.findings.mirrors),
+                bad_superblocks: count_bad(&core.findings.superblocks),
+                scrub: core.scrub,
             }
         })
     }
+}
+
+fn count_bad(good: &[bool]) -> u32 {
+    let bad = good.iter().filter(|&&good| !good);
+    bad.fold(0, |count, _| count.saturating_add(1))
 }

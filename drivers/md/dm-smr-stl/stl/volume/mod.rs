@@ -14,6 +14,7 @@ mod layouts;
 mod monitor;
 mod open;
 mod route;
+mod scrubber;
 mod status;
 mod superblocks;
 

@@ -61,7 +61,8 @@ pub(super) async fn run_monitor<R: Runtime>(cx: &Cx<'_, R>, writable: bool) {
             if !core::mem::replace(&mut told, true) {
                 cx.degrade(Event::DiskErrors);
             }
-            if writable && cx.check_disk().await.is_err() {
+            let suspect = cx.with(|core, _| core::mem::take(&mut core.suspect));
+            if writable && suspect && cx.check_disk().await.is_err() {
                 return;
             }
         }

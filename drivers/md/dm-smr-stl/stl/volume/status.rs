@@ -4,7 +4,7 @@
 
 use crate::stl::base::{Counters, Health, Sectors};
 use crate::stl::config::LayoutKind;
-use crate::stl::runtime::Space;
+use crate::stl::runtime::{Scrub, Space};
 use core::fmt;
 
 /// The volume at one moment. It prints as the status line.
@@ -44,6 +44,12 @@ pub struct Status {
     pub capacity: Sectors,
     /// See [`Counters`].
     pub counters: Counters,
+    /// Mirrors of the journal that are known to lack some of it.
+    pub bad_mirrors: u32,
+    /// Copies of the superblock that are known to be bad or out of date.
+    pub bad_superblocks: u32,
+    /// See [`Scrub`].
+    pub scrub: Scrub,
 }
 
 impl fmt::Display for Status {
@@ -74,6 +80,19 @@ impl fmt::Display for Status {
             ("zones_failed", self.zones_failed.into()),
             ("disk_errors", counters.disk_errors.0),
             ("capacity_sectors", self.capacity.0),
+        ] {
+            write!(f, " {key}={value}")?;
+        }
+        let scrub = &self.scrub;
+        write!(f, " scrub={}", scrub.stage.word())?;
+        for (key, value) in [
+            ("scrubs", scrub.number.into()),
+            ("scrub_done_bytes", scrub.done.bytes()),
+            ("scrub_total_bytes", scrub.total.bytes()),
+            ("scrub_bad_copies", scrub.bad_copies.into()),
+            ("scrub_unread_bytes", scrub.unread.bytes()),
+            ("bad_mirrors", self.bad_mirrors.into()),
+            ("bad_superblocks", self.bad_superblocks.into()),
         ] {
             write!(f, " {key}={value}")?;
         }

@@ -1,12 +1,12 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Writes the copies of the superblock, one at a time, so that a good one is always left.
+//! The superblocks that a start writes. Formatting needs every copy, and a later start only one on
+//! each device.
 
-use crate::stl::base::{Device, DiskSector, Event, IoResult, Sectors, ZoneId, BLOCK};
+use crate::stl::base::{Device, DiskSector, IoError, IoResult, ZoneId};
 use crate::stl::format::superblock::{Name, Superblock, UNFINISHED};
 use crate::stl::io;
-use crate::stl::platform::Buffer;
-use crate::stl::platform::{Data, Platform};
+use crate::stl::journal::{self, Written};
 use crate::stl::probe::Copies;
 use crate::stl::runtime::{BufferOf, Cx, Runtime};
 
@@ -26,11 +26,15 @@ pub(super) async fn mark_unfinished<R: Runtime>(
     else {
         return Ok(());
     };
-    let mark = Superblock {
-        revision: UNFINISHED,
-        ..*superblock
-    };
-    write_superblock(cx, buffer, &mark, at).await
+    cx.with(|core, _| {
+        core.redundancy.set_superblock(&Superblock {
+            revision: UNFINISHED,
+            ..*superblock
+        })
+    });
+    make_way(cx, at.locate().0).await?;
+    let written = journal::write_superblock(cx, buffer, at).await?;
+    written.then_some(()).ok_or(IoError)
 }
 
 /// Writes the copies that are not `good`, and the rest too if anything changes.
@@ -44,12 +48,21 @@ pub(super) async fn revise_superblocks<R: Runtime>(
 ) -> IoResult {
     let name = name.unwrap_or(superblock.name);
     let upgraded = !core::mem::replace(&mut superblock.bears_bad_sectors, true);
-    let changed =
-        blank || upgraded || name != superblock.name || cx.plan().shape.cache_dev.is_some();
+    let has_cache = cx.plan().shape.cache_dev.is_some();
+    let edited = blank || upgraded || name != superblock.name;
+    let changed = edited || has_cache;
     superblock.name = name;
     superblock.revision = superblock
         .revision
         .saturating_add((changed && !blank).into());
+    cx.with(|core, _| {
+        core.redundancy.set_superblock(&superblock);
+        // A blank disk has no good copy, but those of a cache device that it lacks are not bad.
+        let [_, _, on_cache @ ..] = &mut core.findings.superblocks;
+        if !has_cache {
+            *on_cache = [true; 2];
+        }
+    });
     // A finished cache device beside a blank disk is a stranger's, and one that is behind its
     // disk is an old copy.
     let order = if blank {
@@ -58,42 +71,32 @@ pub(super) async fn revise_superblocks<R: Runtime>(
         [Device::Cache, Device::Disk]
     };
     for device in order {
-        for is_good in [false, true] {
-            for (at, good) in cx.plan().superblocks().zip(good) {
-                if at.locate().0 == device && good == is_good && (changed || !good) {
-                    write_superblock(cx, buffer, &superblock, at).await?;
-                }
-            }
+        if device == Device::Cache && !has_cache {
+            continue;
         }
+        let mut revised = !changed;
+        for copy in journal::copies_on(device, good) {
+            if !changed && good.get(copy) == Some(&true) {
+                continue;
+            }
+            make_way(cx, device).await?;
+            revised |= match journal::rewrite_superblock(cx, buffer, copy, blank).await? {
+                Written::Durably => true,
+                _ if blank => return Err(IoError),
+                // The disk may stay a revision behind its cache device, as after a power cut.
+                Written::Spared => !edited,
+                Written::Failed => false,
+            };
+        }
+        revised.then_some(()).ok_or(IoError)?;
     }
     Ok(())
 }
 
-async fn write_superblock<R: Runtime>(
-    cx: &Cx<'_, R>,
-    buffer: &mut BufferOf<R>,
-    superblock: &Superblock,
-    at: DiskSector,
-) -> IoResult {
-    let (shape, (device, _)) = (&cx.plan().shape, at.locate());
-    let len = BLOCK.max(cx.platform().geometry().write_granule);
-    superblock.encode(
-        device,
-        buffer.head().get_mut(..len.size()).unwrap_or_default(),
-    );
-    let data = Data::Buffer(&*buffer, Sectors::ZERO);
-    if device == Device::Disk && shape.has_zoned_superblocks() {
-        let (zone, _) = cx.plan().zone_of(at);
-        if !io::with_zones(cx, |zones| zones.is_writable(zone)) {
-            cx.degrade(Event::ZoneFailed(zone));
-            return Ok(());
-        }
-        io::empty_fixed_zone(cx, zone).await?;
+/// Sees to it that the zone of a superblock on `device` can be opened, if it has one.
+async fn make_way<R: Runtime>(cx: &Cx<'_, R>, device: Device) -> IoResult {
+    if device == Device::Disk && cx.plan().shape.has_zoned_superblocks() {
         io::make_way(cx, 1).await?;
-        io::write_zone(cx, zone, len, data).await?;
-        io::close_fixed_zone(cx, zone).await?;
-    } else {
-        io::write(cx, at, BLOCK, data).await?;
     }
-    io::flush(cx).await
+    Ok(())
 }
