@@ -13,6 +13,7 @@
     clippy::unwrap_used
 )]
 
+mod message;
 mod platform;
 pub mod stl;
 mod sys;

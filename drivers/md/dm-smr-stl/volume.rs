@@ -5,12 +5,13 @@
 //! Loading a table only checks it and sets memory aside, since the table that it replaces may still
 //! be writing. The volume is read from the disk at each resume, and left there at each suspend.
 
+use crate::message::Message;
 use crate::platform::{self, Kernel};
 use crate::stl::config::DISK_WORD;
 use crate::stl::plan::Plan;
 use crate::stl::platform::IoError;
-use crate::stl::units::Sectors;
-use crate::stl::{self, Config, DrainError, Engine, Health, Pinned, Route, Task};
+use crate::stl::units::{HostSector, Sectors};
+use crate::stl::{self, Config, DrainError, Engine, Health, Pinned, Route, ScrubError, Task};
 use crate::sys::bio::{Bio, Incoming, Mapped};
 use crate::sys::disk::{Device, Disk};
 use crate::sys::dm::{Refusal, Report, Target, Words};
@@ -25,6 +26,9 @@ use core::future::Future;
 use kernel::prelude::*;
 use kernel::sync::atomic::{Atomic, Relaxed};
 use kernel::sync::Arc;
+
+/// The most runs in one answer to `lost`. Under 3 KiB, that fits the usual buffer of 16.
+const LOST_RUNS_PER_PAGE: usize = 64;
 
 pub(crate) struct Volume {
     engine: Arc<Engine<Kernel>>,
@@ -190,12 +194,43 @@ impl Volume {
             }
         })
     }
+
+    fn scrub(&self, with_data: bool) -> Result {
+        // A volume whose resume was given up is open, but has no tasks.
+        let running = self.running.load(Relaxed).then_some(());
+        let begun = running.ok_or(ScrubError::Stopped);
+        begun
+            .and_then(|()| self.engine.scrub(with_data))
+            .map_err(|error| {
+                let table = self.platform().table;
+                table.log(Level::Warning, &format_args!("cannot scrub: {error}"));
+                match error {
+                    ScrubError::Busy => EBUSY,
+                    ScrubError::Stopped => EAGAIN,
+                    ScrubError::Failed => EIO,
+                }
+            })
+    }
+
+    /// Writes a page of the lost runs that end after `from`, and where any next page begins.
+    fn write_lost(&self, mut from: HostSector, out: &mut Text<'_>) -> fmt::Result {
+        for _ in 0..LOST_RUNS_PER_PAGE {
+            let Some(run) = self.engine.lost_from(from) else {
+                return Ok(());
+            };
+            writeln!(out, "{} {}", run.start.0, run.len.0)?;
+            from = run.end();
+        }
+        let more = self.engine.lost_from(from);
+        more.map_or(Ok(()), |_| writeln!(out, "next {}", from.0))
+    }
 }
 
 impl Target for Volume {
     const NAME: &'static CStr = c"smr-stl";
     const VERSION: [u32; 3] = [1, 5, 0];
     type Token = Token;
+    type Message = Message;
 
     fn new(table: Table, words: Words<'_>) -> Result<Self, Refusal> {
         let (config, _) = Config::parse(words.iter().map(text))
@@ -324,19 +359,21 @@ impl Target for Volume {
         }
     }
 
-    fn message(&self, words: Words<'_>) -> Result {
-        let mut words = words.iter().map(text);
-        let complain = |message: &dyn Display| {
-            self.platform().table.log(Level::Error, message);
-            Err(EINVAL)
-        };
-        match (words.next().unwrap_or_default(), words.len()) {
-            (word, _) if !word.eq_ignore_ascii_case("drain") => {
-                complain(&format_args!("unknown message '{word}': expected drain"))
-            }
-            (_, 0) => self.drain(),
-            _ => complain(&"message 'drain' takes no arguments"),
+    fn parse_message(&self, words: Words<'_>) -> Result<Message> {
+        Message::parse(words.iter().map(text)).map_err(|error| {
+            self.platform().table.log(Level::Error, &error);
+            EINVAL
+        })
+    }
+
+    fn message(&self, message: Message, out: &mut Text<'_>) -> Result {
+        match message {
+            Message::Drain => self.drain()?,
+            Message::Scrub { with_data } => self.scrub(with_data)?,
+            Message::CancelScrub => self.engine.cancel_scrub(),
+            Message::Lost(from) => self.write_lost(from, out).map_err(|_| EINVAL)?,
         }
+        Ok(())
     }
 }
 

@@ -64,6 +64,8 @@ pub(crate) trait Target: Sized + Send + Sync {
     const VERSION: [u32; 3];
     /// What a bio may carry to [`Target::end_io`].
     type Token: Copy + Send;
+    /// A message, apart from its words: the answer overwrites those.
+    type Message: 'static;
 
     /// Another table of the same device may be running meanwhile.
     fn new(table: Table, words: Words<'_>) -> Result<Self, Refusal>;
@@ -84,7 +86,9 @@ pub(crate) trait Target: Sized + Send + Sync {
     fn prepare_resume(&self) -> Result;
     fn resume(&self);
     fn report(&self, report: Report, out: &mut Text<'_>) -> core::fmt::Result;
-    fn message(&self, words: Words<'_>) -> Result;
+    fn parse_message(&self, words: Words<'_>) -> Result<Self::Message>;
+    /// What it writes to `out` is the answer.
+    fn message(&self, message: Self::Message, out: &mut Text<'_>) -> Result;
 }
 
 /// Makes a target known to device-mapper, until it is dropped. A module has one.
@@ -292,21 +296,15 @@ impl<T: Target> Callbacks<T> {
         result: *mut c_char,
         len: c_uint,
     ) {
-        // SAFETY: by the contract, `result` has `len` bytes, which are initialised here.
-        let (target, buffer) = unsafe {
-            result.write_bytes(0, len as usize);
-            (
-                Self::target(ti),
-                core::slice::from_raw_parts_mut(result, len as usize),
-            )
-        };
+        // SAFETY: by the contract, `result` has `len` bytes.
+        let (target, mut out) = unsafe { (Self::target(ti), result_text(result, len)) };
         let report = match kind {
             c::status_type_t_STATUSTYPE_INFO => Report::Status,
             c::status_type_t_STATUSTYPE_TABLE => Report::Table,
             _ => Report::Measurement,
         };
         // `Text` never fails.
-        let _ = target.report(report, &mut Text::new(buffer));
+        let _ = target.report(report, &mut out);
     }
 
     /// # Safety
@@ -316,11 +314,18 @@ impl<T: Target> Callbacks<T> {
         ti: *mut c::dm_target,
         argc: c_uint,
         argv: *mut *mut c_char,
-        _result: *mut c_char,
-        _len: c_uint,
+        result: *mut c_char,
+        len: c_uint,
     ) -> c_int {
-        // SAFETY: by the contract.
-        errno(unsafe { Self::target(ti).message(Words::new(argc, argv)) })
+        // SAFETY: by the contract. The words lie within `result`, so they are not kept.
+        let (target, words) = unsafe { (Self::target(ti), Words::new(argc, argv)) };
+        let answered = target.parse_message(words).and_then(|message| {
+            // SAFETY: by the contract, `result` has `len` bytes. The message borrows none of them.
+            let mut out = unsafe { result_text(result, len) };
+            target.message(message, &mut out).map(|()| !out.is_empty())
+        });
+        // Device-mapper passes an answer on if this returns 1.
+        answered.map_or_else(Error::to_errno, c_int::from)
     }
 
     /// # Safety
@@ -381,6 +386,17 @@ extern "C" fn report_zones(
     _count: c_uint,
 ) -> c_int {
     EINVAL.to_errno()
+}
+
+/// # Safety
+///
+/// `result` points to `len` bytes, which nothing else uses for `'a`.
+unsafe fn result_text<'a>(result: *mut c_char, len: c_uint) -> Text<'a> {
+    // SAFETY: by the caller's promise, and the bytes are initialised here.
+    Text::new(unsafe {
+        result.write_bytes(0, len as usize);
+        core::slice::from_raw_parts_mut(result, len as usize)
+    })
 }
 
 fn errno(result: Result) -> c_int {

@@ -37,6 +37,10 @@ impl<'a> Text<'a> {
         Self { buffer, len: 0 }
     }
 
+    pub(super) fn is_empty(&self) -> bool {
+        self.len == 0
+    }
+
     /// The text so far, valid for as long as this is not written to.
     pub(super) fn as_char_ptr(&self) -> *const c_char {
         if self.buffer.is_empty() {
