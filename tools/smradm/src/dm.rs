@@ -13,6 +13,7 @@ use devicemapper::{DevId, DeviceInfo, DmCookie, DmError, DmFlags, DmName, DmOpti
 use rustix::io::Errno;
 use std::fs::{self, File};
 use std::io::ErrorKind;
+use std::ops::Range;
 use std::path::Path;
 use std::thread::sleep;
 use std::time::Duration;
@@ -314,11 +315,35 @@ impl Mapper {
         Ok(())
     }
 
-    pub fn drain(&self, volume: &Running) -> Result<()> {
+    /// Sends the target a message, and gives its answer.
+    pub fn message(&self, volume: &Running, message: &str) -> Result<String> {
         let log = KernelLog::from_now();
-        match self.0.target_msg(&by_name(&volume.name)?, None, "drain") {
-            Ok(_) => Ok(()),
+        match self.0.target_msg(&by_name(&volume.name)?, None, message) {
+            Ok((_, answer)) => Ok(answer.unwrap_or_default()),
             Err(error) => Err(explain(error, log, volume.number).context(volume.name.clone())),
         }
+    }
+
+    pub fn drain(&self, volume: &Running) -> Result<()> {
+        self.message(volume, "drain").map(drop)
+    }
+
+    /// The runs of lost sectors of a volume with this `status`.
+    pub fn lost(&self, volume: &Running, status: &StatusLine) -> Result<Vec<Range<u64>>> {
+        let (mut runs, mut next) = (Vec::new(), (status.number("lost_runs") > 0).then_some(0));
+        while let Some(from) = next.take() {
+            for line in self.message(volume, &format!("lost {from}"))?.lines() {
+                let strange = || format!("the target's list of lost sectors has the line '{line}'");
+                let (first, second) = line.split_once(' ').with_context(strange)?;
+                let second: u64 = second.parse().with_context(strange)?;
+                if first == "next" {
+                    next = Some(second);
+                } else {
+                    let first: u64 = first.parse().with_context(strange)?;
+                    runs.push(first..first.saturating_add(second));
+                }
+            }
+        }
+        Ok(runs)
     }
 }

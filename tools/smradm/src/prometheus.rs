@@ -5,7 +5,7 @@
 use crate::status_line::StatusLine;
 use std::collections::BTreeMap;
 
-const COUNTERS: [(&str, &str); 18] = [
+const COUNTERS: [(&str, &str); 19] = [
     ("cleaning_cycles", "Zones or S-blocks rewritten."),
     ("promotions", "Units brought into the cache."),
     ("appends", "Writes made straight at a write pointer."),
@@ -27,9 +27,10 @@ const COUNTERS: [(&str, &str); 18] = [
     ("catch_up_bytes", "What was copied for streams to go on."),
     ("idle_bytes", "What idle work read and wrote on the disk."),
     ("disk_errors", "Requests that the disk failed."),
+    ("scrubs", "Scrubs begun."),
 ];
 
-const GAUGES: [(&str, &str); 13] = [
+const GAUGES: [(&str, &str); 21] = [
     ("cache_used", "Units in the cache."),
     ("cache_total", "Units that the cache can hold."),
     ("cleaning", "1 while a zone is being rewritten."),
@@ -43,7 +44,21 @@ const GAUGES: [(&str, &str); 13] = [
     ("idle_budget_bytes", "What idle work may move in a day."),
     ("memory_bytes", "Kernel memory for tables and buffers."),
     ("devices_missing", "Devices that are gone, or have no size."),
+    (
+        "bad_mirrors",
+        "Mirrors of the journal that lack some of it.",
+    ),
+    ("bad_superblocks", "Copies of the superblock that are bad."),
+    ("lost_sectors", "Sectors that read as errors until written."),
+    ("lost_runs", "The runs that the lost sectors make."),
+    ("scrub_done_bytes", "How far the latest scrub has come."),
+    ("scrub_total_bytes", "How far its present stage goes."),
+    ("scrub_bad_copies", "Bad blocks of metadata that it found."),
+    ("scrub_unread_bytes", "Data that it could not read or list."),
 ];
+
+/// Each run of lost sectors is a time series of its own, so only the first so many are given.
+const LOST_RUNS: usize = 64;
 
 /// The format wants all samples of one metric together.
 #[derive(Default)]
@@ -75,6 +90,23 @@ impl Metrics {
         let about = ("gauge", "1 if the volume refuses writes.");
         let read_only = status.word("mode") == "ro";
         self.sample("read_only", about, &labels, read_only.into());
+        if status.has("scrub") {
+            for state in ["none", "metadata", "data", "done", "cancelled", "failed"] {
+                let labels = format!("{labels},state=\"{state}\"");
+                let about = ("gauge", "1 for the state that the latest scrub is in.");
+                self.sample(
+                    "scrub",
+                    about,
+                    &labels,
+                    (status.word("scrub") == state).into(),
+                );
+            }
+        }
+        for run in status.lost.iter().take(LOST_RUNS) {
+            let labels = format!("{labels},sector=\"{}\"", run.start);
+            let about = ("gauge", "The length of a run of lost sectors.");
+            self.sample("lost_run_sectors", about, &labels, run.end - run.start);
+        }
         for (key, word) in &status.fields {
             if let Ok(value) = word.parse() {
                 self.add_number(key, &labels, value);

@@ -13,6 +13,7 @@ use crate::zone_map::{self, ZoneMap};
 use anyhow::{Context, Result};
 use console::style;
 use serde_json::{json, Value};
+use std::ops::Range;
 use stl::config::CACHE_DEV;
 use stl::format::BLOCK;
 use stl::plan::Plan;
@@ -20,6 +21,9 @@ use stl::platform::Geometry;
 use stl::units::{DiskSector, Sectors};
 
 pub const STOPPED: &str = "stopped";
+
+/// The text shows no more runs of lost sectors than this.
+const LOST_RUNS_SHOWN: usize = 8;
 
 pub struct Report {
     pub name: String,
@@ -52,6 +56,48 @@ pub fn health(word: &str) -> String {
         _ => style(word).red().bold(),
     }
     .to_string()
+}
+
+/// The copies of the metadata that are bad, if any are.
+pub fn bad_copies(status: &StatusLine) -> Option<String> {
+    let kinds = [
+        ("bad_mirrors", "bad journal mirror"),
+        ("bad_superblocks", "bad superblock"),
+    ];
+    let bad = kinds.iter().filter(|(key, _)| status.number(key) > 0);
+    let bad: Vec<_> = bad
+        .map(|(key, noun)| count(status.number(key), noun))
+        .collect();
+    (!bad.is_empty()).then(|| bad.join(" and "))
+}
+
+/// How many sectors are lost, and the first of them, if any are.
+pub fn lost(status: &StatusLine) -> Option<String> {
+    let (sectors, runs) = (status.number("lost_sectors"), status.number("lost_runs"));
+    let mut text = format!("{} in {}", count(sectors, "sector"), count(runs, "run"));
+    let shown = status.lost.iter().take(LOST_RUNS_SHOWN);
+    let shown: Vec<_> = shown
+        .map(|run| format!("{}+{}", run.start, run.end - run.start))
+        .collect();
+    if !shown.is_empty() {
+        text += &format!(": {}", shown.join(", "));
+    }
+    if status.lost.len() > shown.len() {
+        text += ", and more: `smradm status --json` has all";
+    }
+    (sectors > 0).then_some(text)
+}
+
+/// What the latest scrub is doing or has found, if there has been one.
+fn scrub(status: &StatusLine) -> Option<String> {
+    let share = status.ratio(&["scrub_done_bytes"], &["scrub_total_bytes"]);
+    let state = match status.word("scrub") {
+        "" | "none" => return None,
+        what @ ("metadata" | "data") => format!("reading the {what}, at {}", percent(share)),
+        ended => ended.into(),
+    };
+    let found = count(status.number("scrub_bad_copies"), "bad block");
+    Some(format!("{state}; {found} of metadata found"))
 }
 
 fn percent(ratio: Option<f64>) -> String {
@@ -146,9 +192,10 @@ impl Report {
         let mut status = self.status.json();
         if let (Some(fields), STOPPED) = (status.as_object_mut(), self.state) {
             // The rest tells of the reading that gave it, not of the volume.
-            let kept = ["health", "cache_", "map_", "zones_", "capacity_"];
+            let kept = ["health", "cache_", "map_", "zones_", "capacity_", "lost_"];
             fields.retain(|key, _| kept.iter().any(|start| key.starts_with(start)));
         }
+        let run = |run: &Range<u64>| json!({"sector": run.start, "sectors": run.end - run.start});
         json!({
             "name": self.name,
             "uuid": self.uuid,
@@ -160,6 +207,7 @@ impl Report {
             "disk": self.disk.as_ref().map(device_json),
             "cache_dev": self.cache.as_ref().map(device_json),
             "status": status,
+            "lost": self.status.lost.iter().map(run).collect::<Value>(),
             "metadata": self.plan.as_ref().map(metadata_json),
             "notes": self.notes,
             "zones": self.zones.as_ref().map(ZoneMap::json),
@@ -204,6 +252,13 @@ impl Report {
             }
         };
         row("Health", health(word) + &why);
+        if self.state != STOPPED && self.status.has("bad_mirrors") {
+            let bad = bad_copies(&self.status).map(|bad| format!("{bad}: run `smradm scrub`"));
+            row("Metadata", bad.unwrap_or("no bad copy is known".into()));
+        }
+        if let Some(lost) = lost(&self.status) {
+            row("Lost", lost);
+        }
         let mut layout = self.words.first().cloned().unwrap_or_default();
         layout += &format!(", unit {}", size(self.unit().bytes()));
         for (option, value) in self.options() {
@@ -303,6 +358,9 @@ impl Report {
                 .map(|key| size(status.number(key)));
             let work = format!("{moved} moved, {left} left of {budget} a day");
             row("Idle work", work);
+        }
+        if let Some(scrub) = scrub(status) {
+            row("Scrub", scrub);
         }
         row("Memory", size(status.number("memory_bytes")));
     }

@@ -3,10 +3,13 @@
 //! The target's status line. A newer module may add keys, and they are passed on.
 
 use serde_json::{Map, Value};
+use std::ops::Range;
 
 pub struct StatusLine {
     pub layout: String,
     pub fields: Vec<(String, String)>,
+    /// The runs behind `lost_runs`, in the volume's sectors, if they have been asked for.
+    pub lost: Vec<Range<u64>>,
 }
 
 impl StatusLine {
@@ -15,7 +18,11 @@ impl StatusLine {
         let layout = words.next().unwrap_or_default().into();
         let pairs = words.filter_map(|word| word.split_once('='));
         let fields = pairs.map(|(k, v)| (k.into(), v.into())).collect();
-        Self { layout, fields }
+        Self {
+            layout,
+            fields,
+            lost: Vec::new(),
+        }
     }
 
     pub fn word(&self, key: &str) -> &str {
@@ -37,7 +44,7 @@ impl StatusLine {
     }
 
     /// `None` while there is nothing to divide by.
-    fn ratio(&self, parts: &[&str], wholes: &[&str]) -> Option<f64> {
+    pub fn ratio(&self, parts: &[&str], wholes: &[&str]) -> Option<f64> {
         let sum = |keys: &[&str]| keys.iter().map(|key| self.number(key) as f64).sum::<f64>();
         (sum(wholes) > 0.0).then(|| sum(parts) / sum(wholes))
     }

@@ -21,7 +21,10 @@ fn sample(name: Option<&str>) -> Result<Vec<(Running, StatusLine)>> {
     };
     let mut samples = Vec::new();
     for volume in volumes {
-        let status = Mapper::open()?.status(&volume)?;
+        let mapper = Mapper::open()?;
+        let mut status = mapper.status(&volume)?;
+        // The count is shown all the same.
+        status.lost = mapper.lost(&volume, &status).unwrap_or_default();
         samples.push((volume, status));
     }
     Ok(samples)
