@@ -164,7 +164,10 @@ fn summary(status: &StatusLine, with_data: bool) -> (u8, Vec<String>) {
         ),
         Some(bad) => (
             DAMAGE_LEFT,
-            format!("{bad}, which the disk does not let be rewritten. Replace the disk."),
+            format!(
+                "{bad}, which could not be rewritten.\n\
+                 If a restart of the volume does not mend that, replace the disk."
+            ),
         ),
     };
     let mut lines = vec![format!("Metadata: {metadata}")];

@@ -257,7 +257,7 @@ impl Run {
             }
             8..=11 => self.fault(),
             12..=15 => self.bench.wait()?,
-            20 if self.trouble == Trouble::Damage && writable => self.damage_and_scrub()?,
+            20..=22 if self.trouble == Trouble::Damage && writable => self.damage_and_scrub()?,
             20 => self.begin_or_cancel_scrub(),
             _ => self.burst()?,
         }
@@ -333,12 +333,19 @@ impl Run {
         }
     }
 
-    /// A scrub mends what is damaged, so the other copy may be next.
+    /// A scrub mends what is damaged, so the other copy is next.
     fn damage_and_scrub(&mut self) -> Result<(), Halt> {
         self.damage();
         let (scrub, status) = (self.bench.scrub(false)?, self.bench.status());
-        let mended = status.bad_mirrors + status.bad_superblocks == 0;
-        self.damaged = None;
+        let (plan, spec) = (&self.setup.plan, &self.setup.spec);
+        let waits_for_a_start = plan.shape.has_zoned_superblocks()
+            && !plan.is_log_zoned()
+            && spec.max_open + spec.max_active > 0;
+        let mended = status.bad_mirrors == 0 && (status.bad_superblocks == 0 || waits_for_a_start);
+        if status.bad_superblocks == 0 {
+            self.damaged = self.damaged.map(|copy| 1 - copy);
+            self.damage();
+        }
         ensure(scrub.stage == ScrubStage::Done && mended, || {
             format!("a scrub left: {status}")
         })

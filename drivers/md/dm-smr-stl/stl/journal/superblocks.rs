@@ -141,12 +141,18 @@ pub(super) async fn raise_floor<R: Runtime>(
     outcome
 }
 
-/// Tries to write the copies that are bad.
+/// Tries to write the copies that are bad, while no zone of the journal is active.
 pub(super) async fn mend_superblocks<R: Runtime>(
     cx: &Cx<'_, R>,
     buffer: &mut BufferOf<R>,
 ) -> IoResult {
-    for copy in 0..cx.plan().superblocks().count() {
+    let (plan, geometry) = (cx.plan(), cx.platform().geometry());
+    // Beside a cache device the pool may have every zone that the drive lets be open or active. A
+    // copy in a zone then waits for the next start.
+    let is_crowded = plan.shape.has_zoned_superblocks()
+        && !plan.is_log_zoned()
+        && (geometry.max_open, geometry.max_active) != (0, 0);
+    for copy in if is_crowded { 2 } else { 0 }..plan.superblocks().count() {
         if cx.with(|core, _| core.findings.superblocks.get(copy) == Some(&false)) {
             rewrite_superblock(cx, buffer, copy, false).await?;
         }
