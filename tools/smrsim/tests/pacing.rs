@@ -55,3 +55,13 @@ fn a_map_that_fills_before_the_log() {
     let drive = "--drive hc620 --conventional 6 --sequential 594 -o map_size=1m";
     never_stalls(drive, &["4k", "16k"]);
 }
+
+/// Each of these takes a merge of its own, and should not have to wait for a second.
+#[test]
+fn long_writes_do_not_use_up_the_room_of_a_small_log() {
+    let run = &Desk::with("").json(
+        "--layout adaptive --no-drain --steady-state --turnovers 2 --timing queued \
+         --drive hc680 --conventional 6 --sequential 594 --workload uniform --size 16m",
+    )[0];
+    assert!(number(run, "latency_ms/max") < 7000.0, "{run}");
+}

@@ -24,6 +24,9 @@ const VICTIMS: usize = 16;
 const MIN_LOOSE: u64 = 4;
 /// Once less than 1/`LOW_ROOM` of the log is room, compaction is done even if it does not pay.
 pub(super) const LOW_ROOM: u64 = 80;
+/// A few long writes use up less room than this. A log whose 1/`LOW_ROOM` is less therefore compacts
+/// at half the dead space, and so keeps more in hand.
+const AMPLE_ROOM: Sectors = Sectors::mib(64);
 /// A home is cold once it has had no write for 1/`COLD` of its time in the log.
 const COLD: u32 = 4;
 /// Compaction puts off the merge of a cold home only if dead / live is so many times the share of
@@ -213,16 +216,20 @@ fn compaction_pays(
 ) -> bool {
     const ONE: u64 = 1 << 10;
     let ratio = (plan.segment_size() - live).times(ONE).count(live);
-    let low = Sectors(room).times(LOW_ROOM * ONE).count(Sectors(size));
-    let ease = Sectors(low.min(ONE)).times(low.min(ONE)).0 / ONE;
+    let ease = Sectors(room).times(LOW_ROOM * ONE).count(Sectors(size));
+    let ease = ease.min(ONE);
+    let wanted = match Sectors(size / LOW_ROOM) >= AMPLE_ROOM {
+        true => Sectors(ease.saturating_mul(ease) / ONE).times(2).0,
+        false => ease,
+    };
     let enough = ratio.min(2 * ONE);
-    let saved = plan.home_size().times(enough).times(enough);
+    let saved = plan.home_size().times(enough).times(enough).times(2);
     let goes_first = cold
         && ease == ONE
         && cached.times(WELL_CACHED) >= plan.home_size()
         && ratio < NEARLY_DEAD * ONE
         && plan.home_size().times(ratio) < cached.times(COLD_FACTOR * ONE);
-    ratio > 0 && !goes_first && saved >= cached.times(2).times(ease).times(ease)
+    ratio > 0 && !goes_first && saved >= cached.times(wanted).times(wanted)
 }
 
 pub(super) async fn step<R: Runtime>(cx: Context<'_, R>, job: Job, buffer: &mut BufferOf<R>) {
