@@ -153,7 +153,7 @@ test_an_unknown_message_is_refused() {
 	refused_with drain dmsetup message "$NAME" 0 rinse
 	refused_with drain dmsetup message "$NAME" 0 drain now
 	refused_with 'wrong arguments' dmsetup message "$NAME" 0 scrub everything
-	refused_with 'wrong arguments' dmsetup message "$NAME" 0 lost -1
+	refused_with 'wrong arguments' dmsetup message "$NAME" 0 lost all
 	expect_status health=ok cleaning_cycles=0
 }
 
