@@ -10,6 +10,7 @@ extern crate alloc;
 
 pub mod hosted;
 pub mod platform;
+pub mod rescue;
 #[path = "../../../drivers/md/dm-smr-stl/stl/mod.rs"]
 #[allow(unreachable_pub, unused_imports)] // Two of its names are hidden by the ones above.
 mod stl;

@@ -68,7 +68,7 @@ pub use base::{
 };
 pub use config::{Config, TableError};
 pub use platform::{Pinned, Platform, Route, Task, TaskSet};
-pub use probe::{identify, identify_cache_dev, probe, Findings};
+pub use probe::{check_pair, check_plan, identify, identify_cache_dev, measure, probe, Findings};
 pub use runtime::{Core, Scrub, ScrubError, ScrubStage, State};
 pub use volume::{check_built, AnyLayout, Engine, MakeState, Status};
 pub use zone::ZoneRole;

@@ -122,7 +122,8 @@ impl From<NoMemory> for Error {
 impl fmt::Display for Error {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         const NOT_BLANK: &str = "disk has no smr-stl superblock and is not blank";
-        const WIPE: &str = "if its data is not wanted, reset its zones and zero its first MiB";
+        const WIPE: &str = "if it held a volume, run 'smradm repair' on it; \
+                            if its data is not wanted, reset its zones and zero its first MiB";
         match self {
             Self::NoMemory => f.write_str("not enough memory for the volume's tables and buffers"),
             Self::Unsuitable(why) => write!(f, "unsuitable disk: {why}"),
@@ -238,8 +239,12 @@ pub enum PartnerError {
         /// The disk's volume, unless the disk is blank.
         expected: Option<Uuid>,
     },
-    /// The device is a copy from before the volume was last started.
+    /// The device is a copy from before the volume was last started or stopped.
     Stale,
+    /// The disk is such a copy.
+    StaleDisk,
+    /// The two come from copies of the volume, each of which has run since.
+    Parted,
     /// The device has no good superblock of this volume.
     Unmarked(Uuid),
     /// The device holds this instead.
@@ -280,11 +285,21 @@ impl fmt::Display for PartnerError {
                 }
             }
             Self::Stale => f.write_str(
-                "wrong cache device: it is a copy from before the volume was last started",
+                "wrong cache device: it is a copy from before the volume was last started or \
+                 stopped, and older than the disk; both are untouched",
+            ),
+            Self::StaleDisk => f.write_str(
+                "wrong disk: it is a copy from before the volume was last started or stopped, \
+                 and older than the cache device; both are untouched",
+            ),
+            Self::Parted => f.write_str(
+                "the disk and the cache device belong to different copies of the volume, \
+                 each of which has run since it was copied; both are untouched",
             ),
             Self::Unmarked(uuid) => write!(
                 f,
-                "wrong cache device: it has no superblock of volume {uuid}, or both are damaged"
+                "wrong cache device: it has no superblock of volume {uuid}, or both are damaged; \
+                 if it is the right one, run 'smradm repair' on the disk with --cache-dev"
             ),
             Self::Foreign(what) => write!(f, "wrong cache device: it holds {what}"),
             Self::HasData(at) => {

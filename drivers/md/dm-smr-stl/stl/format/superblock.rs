@@ -2,7 +2,7 @@
 
 //! The superblock. It fits in one sector, so that a power cut cannot tear it.
 
-use super::codec::{seal, unseal, Reader, Writer};
+use super::codec::{seal, unseal, Reader, Writer, FRAME_BYTES};
 use crate::stl::base::{Device, DiskSector, Error, Sectors, Uuid};
 use crate::stl::config::{
     Amount, Cleaning, Config, Destage, LayoutKind, Media, Promotion, StreamCount, MAX_STREAMS,
@@ -27,7 +27,12 @@ pub const FIRST: u64 = 1;
 const FEATURE_CACHE_DEV: u64 = 1;
 const FEATURE_PIECES: u64 = 2;
 const FEATURE_BAD_SECTORS: u64 = 4;
+const FEATURE_FORMER_UUID: u64 = 8;
+const COMPATIBLE_MOMENT: u64 = 1;
 const FLAG_PROMOTION_MAP: u32 = 1;
+
+/// Where the moment and the former UUID lie.
+const LINEAGE_OFFSET: usize = 480;
 
 /// A volume's name, padded with zeros.
 pub type Name = [u8; 64];
@@ -66,19 +71,53 @@ fn unpack_amount(word: u64) -> Option<Amount> {
     }
 }
 
+/// A point in the life of a volume with a cache device, which both of its devices must be at.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Moment {
+    /// Random, or 0 if the release that wrote the superblock knew no moments.
+    pub token: u64,
+    /// The token that the disk may still have, or 0 once it is known to have this one.
+    pub previous: u64,
+}
+
+impl Moment {
+    /// What stands in [`Moment::previous`] for a disk that has no token.
+    pub const NO_TOKEN: u64 = 1;
+
+    /// The moment after this one, which the disk has yet to reach.
+    pub fn next(self, random: u64) -> Self {
+        Self {
+            token: random | (1 << 63),
+            previous: self.token.max(Self::NO_TOKEN),
+        }
+    }
+
+    /// The same moment, once the disk has reached it.
+    pub fn settled(self) -> Self {
+        Self {
+            previous: 0,
+            ..self
+        }
+    }
+}
+
 /// What a volume is, and where its parts lie.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Superblock {
     /// Features that a release may ignore. They are kept when a copy is mended.
     pub compatible: u64,
     /// Raised whenever the superblock changes, so that the newer copy is known. With a cache device
-    /// each start raises it, so that an old copy of that device is known too.
+    /// each start raises it, which tells the older of two devices that are at different moments.
     pub revision: u64,
     /// Whether the journal may list lost sectors, and the log hold manifests. The first writable
     /// start sets it.
     pub bears_bad_sectors: bool,
     /// The volume's identity.
     pub uuid: Uuid,
+    /// Its last identity, while the journal or another copy may still bear that.
+    pub former_uuid: Option<Uuid>,
+    /// See [`Moment`].
+    pub moment: Moment,
     /// The volume's name.
     pub name: Name,
     /// The policy that it was formatted with. Only [`Superblock::config`] heeds it.
@@ -119,6 +158,8 @@ impl Superblock {
             revision: FIRST,
             bears_bad_sectors: true,
             uuid,
+            former_uuid: None,
+            moment: Moment::default(),
             name: [0; 64],
             cleaning: config.cleaning,
             destage: config.destage,
@@ -129,6 +170,13 @@ impl Superblock {
             beta: config.beta,
             plan,
         }
+    }
+
+    /// Whether both are of one volume, whose UUID may be changing.
+    pub fn is_of_same_volume(&self, other: &Self) -> bool {
+        self.uuid == other.uuid
+            || self.former_uuid == Some(other.uuid)
+            || other.former_uuid == Some(self.uuid)
     }
 
     /// A table line that starts the volume as it was formatted.
@@ -163,10 +211,11 @@ impl Superblock {
         let bit = |bit: u64, is_set: bool| if is_set { bit } else { 0 };
         let incompatible = bit(FEATURE_CACHE_DEV, shape.cache_dev.is_some())
             | bit(FEATURE_PIECES, self.plan.in_pieces)
-            | bit(FEATURE_BAD_SECTORS, self.bears_bad_sectors);
+            | bit(FEATURE_BAD_SECTORS, self.bears_bad_sectors)
+            | bit(FEATURE_FORMER_UUID, self.former_uuid.is_some());
         Writer::framed(sector)
             .u32(VERSION)
-            .u64(self.compatible)
+            .u64(self.compatible | bit(COMPATIBLE_MOMENT, self.moment.token != 0))
             .u64(incompatible)
             .u64(self.revision)
             .bytes(&self.uuid.0)
@@ -210,6 +259,10 @@ impl Superblock {
             .u64(pack_amount(self.beta))
             .u32(shingles.wear)
             .u64(self.idle_budget.map_or(0, |size| size.0.saturating_add(1)));
+        Writer(sector.get_mut(LINEAGE_OFFSET..).unwrap_or_default())
+            .u64(self.moment.token)
+            .u64(self.moment.previous)
+            .bytes(&self.former_uuid.unwrap_or_default().0);
         seal(sector, magic(device));
     }
 
@@ -227,12 +280,14 @@ impl Superblock {
 
     fn decode_fields(mut fields: Reader<'_>) -> Option<Result<Self, Error>> {
         let unsupported = |what, found| Some(Err(Error::Unsupported { what, found }));
+        let mut lineage = Reader(fields.0.get(LINEAGE_OFFSET - FRAME_BYTES..)?);
         let version = fields.u32()?;
         if version != VERSION {
             return unsupported("format version", version.into());
         }
         let (compatible, incompatible) = (fields.u64()?, fields.u64()?);
-        if incompatible & !(FEATURE_CACHE_DEV | FEATURE_PIECES | FEATURE_BAD_SECTORS) != 0 {
+        let known = FEATURE_CACHE_DEV | FEATURE_PIECES | FEATURE_BAD_SECTORS | FEATURE_FORMER_UUID;
+        if incompatible & !known != 0 {
             return unsupported("incompatible features", incompatible);
         }
         let (revision, uuid, name) = (fields.u64()?, Uuid(fields.array()?), fields.array()?);
@@ -303,12 +358,19 @@ impl Superblock {
         let (alpha, beta) = (unpack_amount(fields.u64()?), unpack_amount(fields.u64()?));
         plan.shingles.wear = fields.u32()?;
         let idle_budget = fields.u64()?.checked_sub(1).map(Sectors);
+        let (token, previous) = (lineage.u64()?, lineage.u64()?);
+        // A release that knows no moments keeps the bit, and clears the fields.
+        let has_moment = compatible & COMPATIBLE_MOMENT != 0 && token != 0;
+        let moment = has_moment.then_some(Moment { token, previous });
+        let has_former = incompatible & FEATURE_FORMER_UUID != 0;
         Some(Ok(Self {
+            former_uuid: has_former.then_some(Uuid(lineage.array()?)),
+            moment: moment.unwrap_or_default(),
             cache_media,
             idle_budget,
             alpha,
             beta,
-            compatible,
+            compatible: compatible & !COMPATIBLE_MOMENT,
             revision,
             bears_bad_sectors: incompatible & FEATURE_BAD_SECTORS != 0,
             uuid,

@@ -5,7 +5,7 @@
 use super::BLANK_AREA;
 use crate::stl::base::{DiskSector, Error, Sectors, Value, ZoneId, BLOCK};
 
-/// What must not change about a disk once it is formatted.
+/// The devices as they were when the volume was formatted. A copy may lie on larger ones.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Shape {
     /// The whole disk's size.
@@ -80,40 +80,51 @@ impl Shape {
         })
     }
 
-    /// Fails unless this is still the `recorded` shape.
+    /// How many whole zones the disk has.
+    pub(crate) fn whole_zones(&self) -> u32 {
+        u32::try_from(self.size.count(self.zone_size)).unwrap_or(u32::MAX)
+    }
+
+    /// Fails unless a volume of the `recorded` shape can lie on devices of this one, with every
+    /// sector at its address.
     pub fn check(&self, recorded: &Self) -> Result<(), Error> {
         if self.unshingled.is_some() != recorded.unshingled.is_some() {
             return Err(Error::Unsuitable(
                 "it holds a copy of a volume from another kind of disk: zoned, or write-anywhere",
             ));
         }
-        let fields = |shape: &Self| {
-            [
-                ("zone size", Value::Size(shape.zone_size)),
-                ("size", Value::Size(shape.size)),
-                ("zone capacity", Value::Size(shape.zone_capacity)),
-                ("logical block size", Value::Number(shape.block.bytes())),
-                (
-                    "count of conventional zones",
-                    Value::Number(shape.conventional.into()),
-                ),
-            ]
-        };
-        for ((what, found), (_, recorded)) in fields(self).into_iter().zip(fields(recorded)) {
-            if found != recorded {
-                return Err(Error::Reshaped {
-                    what,
-                    found,
-                    recorded,
-                });
-            }
-        }
-        match (self.cache_dev, recorded.cache_dev) {
-            (Some(found), Some(recorded)) if found < recorded => Err(Error::Reshaped {
-                what: "cache device's size",
+        // The tracks of a write-anywhere disk follow from its size.
+        let may_grow = self.unshingled.is_none();
+        let sizes = |what, found: Sectors, recorded: Sectors, may_grow: bool| {
+            let fits = found == recorded || (may_grow && found > recorded);
+            fits.then_some(()).ok_or(Error::Reshaped {
+                what,
                 found: Value::Size(found),
                 recorded: Value::Size(recorded),
-            }),
+            })
+        };
+        let numbers = |what, found: u64, recorded: u64, fits: bool| {
+            fits.then_some(()).ok_or(Error::Reshaped {
+                what,
+                found: Value::Number(found),
+                recorded: Value::Number(recorded),
+            })
+        };
+        sizes("zone size", self.zone_size, recorded.zone_size, false)?;
+        sizes("size", self.size, recorded.size, may_grow)?;
+        let (found, least) = (self.zone_capacity, recorded.zone_capacity);
+        sizes("zone capacity", found, least, may_grow)?;
+        let (found, block) = (self.block.bytes(), recorded.block.bytes());
+        numbers(
+            "logical block size",
+            found,
+            block,
+            self.block == recorded.block,
+        )?;
+        let (found, least) = (self.conventional.into(), recorded.conventional.into());
+        numbers("count of conventional zones", found, least, found >= least)?;
+        match (self.cache_dev, recorded.cache_dev) {
+            (Some(found), Some(recorded)) => sizes("cache device's size", found, recorded, true),
             _ => Ok(()),
         }
     }

@@ -3,14 +3,16 @@
 //! Whose a device is: its superblocks, or what stands in their place.
 
 use super::survey::check_geometry;
-use super::{Scratch, SCRATCH};
+use super::{pairing, Pairing, Scratch, SCRATCH};
 use crate::stl::base::{Device, DiskSector, Error, PartnerError, Sectors, ZoneId, BLOCK};
 use crate::stl::format::signature;
-use crate::stl::format::superblock::{Decoded, Superblock, FIRST, UNFINISHED};
+use crate::stl::format::superblock::{Decoded, Superblock, UNFINISHED};
 use crate::stl::plan::{Shape, BLANK_AREA};
 use crate::stl::platform::{Condition, Platform, Task, ZoneReport};
 
 const UNREADABLE: Error = Error::Io("reading the superblock");
+const CORRUPT: Error =
+    Error::Damaged("no superblock has a valid checksum ('smradm repair' can rebuild them)");
 
 /// What stands in a superblock's place.
 #[derive(Clone, Copy)]
@@ -51,7 +53,7 @@ impl Reading<'_> {
         };
         Ok(match Superblock::decode(device, block)? {
             Decoded::Found(superblock) => Owner::Ours(superblock),
-            Decoded::Corrupt => Owner::Bad(Error::Damaged("no superblock has a valid checksum")),
+            Decoded::Corrupt => Owner::Bad(CORRUPT),
             Decoded::Absent if sector == 0 => {
                 signature::identify(block).map_or(Owner::None, Owner::Foreign)
             }
@@ -89,20 +91,33 @@ async fn read<'a, P: Platform>(
 pub(super) async fn read_disk<P: Platform>(
     platform: &P,
     scratch: &mut Scratch<P>,
-    [first, second]: [DiskSector; 2],
+    shape: &Shape,
 ) -> Result<Option<(Superblock, [bool; 2])>, Error> {
-    let first = read(platform, scratch, first).await?.owner()?;
+    let first = read(platform, scratch, DiskSector(0)).await?.owner()?;
     if let Owner::Foreign(what) = first {
         return Err(Error::Foreign(what));
     }
+    let [_, second] = first_shape(&first, shape).superblocks();
     newer(&first, read(platform, scratch, second).await?)
+}
+
+/// The shape that places the second superblock. A copy on a disk with more conventional zones has
+/// it where the original did.
+fn first_shape<'a>(first: &'a Owner, found: &'a Shape) -> &'a Shape {
+    let finished = first.superblock().filter(|it| it.revision != UNFINISHED);
+    let recorded = finished.map(|it| &it.plan.shape).filter(|recorded| {
+        recorded.unshingled.is_none()
+            && recorded.zone_size == found.zone_size
+            && recorded.conventional < found.conventional
+    });
+    recorded.unwrap_or(found)
 }
 
 #[inline(never)]
 fn newer(first: &Owner, second: Reading<'_>) -> Result<Option<(Superblock, [bool; 2])>, Error> {
     let marks = [first, &second.owner()?];
     let best = match marks {
-        [Owner::Ours(a), Owner::Ours(b)] if a.uuid != b.uuid && a.revision != UNFINISHED => {
+        [Owner::Ours(a), Owner::Ours(b)] if !a.is_of_same_volume(b) && a.revision != UNFINISHED => {
             return Err(Error::Damaged("the superblocks are of different volumes"));
         }
         [Owner::Ours(a), Owner::Ours(b)] if b.revision > a.revision => b,
@@ -114,36 +129,33 @@ fn newer(first: &Owner, second: Reading<'_>) -> Result<Option<(Superblock, [bool
     Ok(Some((*best, marks.map(|m| m.superblock() == Some(best)))))
 }
 
-/// Fails unless a cache device of this size is the volume's. Says which of its copies are current.
+/// Fails unless a cache device of this size is the volume's, and of the disk's moment. Says which of
+/// its copies are current.
 pub(super) async fn match_cache<P: Platform>(
     platform: &P,
     scratch: &mut Scratch<P>,
     superblock: &Superblock,
     size: Sectors,
-) -> Result<[bool; 2], Error> {
+) -> Result<([bool; 2], Pairing), Error> {
     let addresses = superblock
         .plan
         .shape
         .cache_superblocks()
         .unwrap_or_default();
     let mut current = [false; 2];
-    // Formatting finishes the disk first, and every later start the cache device.
-    let least = if superblock.revision == FIRST {
-        UNFINISHED
-    } else {
-        superblock.revision
-    };
+    let mut newest = None;
     let mut outcome = Err(PartnerError::Unmarked(superblock.uuid).into());
     for (current, at) in current.iter_mut().zip(addresses) {
         if at + BLOCK > DiskSector::CACHE_DEV + size || !at.offset().remainder(BLOCK).is_zero() {
             continue;
         }
         match &read(platform, scratch, at).await?.owner()? {
-            Owner::Ours(found) if found.uuid == superblock.uuid && found.revision < least => {
-                outcome = outcome.or(Err(PartnerError::Stale.into()));
-            }
-            Owner::Ours(found) if found.uuid == superblock.uuid => {
-                (*current, outcome) = (found == superblock, Ok(()));
+            Owner::Ours(found) if found.is_of_same_volume(superblock) => {
+                *current = found == superblock;
+                if newest < Some(found.revision) {
+                    newest = Some(found.revision);
+                    outcome = pairing::judge(superblock, found).map_err(Error::from);
+                }
             }
             // Blanking a device leaves the second copy of its earlier volume.
             Owner::Ours(found) if at == DiskSector::CACHE_DEV => {
@@ -151,14 +163,14 @@ pub(super) async fn match_cache<P: Platform>(
                 return Err(PartnerError::Wrong { found, expected }.into());
             }
             Owner::Foreign(what) => return Err(PartnerError::Foreign(what).into()),
-            Owner::Bad(UNREADABLE) => outcome = outcome.or(Err(UNREADABLE)),
+            Owner::Bad(UNREADABLE) if newest.is_none() => outcome = Err(UNREADABLE),
             _ => {}
         }
     }
-    outcome?;
+    let pairing = outcome?;
     check_unclaimed(platform, scratch, size)
         .await
-        .map(|()| current)
+        .map(|()| (current, pairing))
 }
 
 /// Fails if another program has marked a cache device behind its first block, as md does.
@@ -291,7 +303,7 @@ pub async fn identify<P: Platform>(platform: &P) -> Result<Option<Superblock>, E
             shape.conventional = shape.conventional.saturating_add(1);
         }
     }
-    let found = read_disk(platform, &mut scratch, shape.superblocks()).await?;
+    let found = read_disk(platform, &mut scratch, &shape).await?;
     let found = found.map(|(superblock, _)| superblock);
     if found.is_some() {
         check_disk_unclaimed(platform, &mut scratch).await?;

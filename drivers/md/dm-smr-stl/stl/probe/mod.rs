@@ -7,18 +7,20 @@
 
 mod findings;
 mod marks;
+mod pairing;
 mod survey;
 
 pub use findings::Findings;
 pub use marks::{identify, identify_cache_dev};
-pub(crate) use survey::is_pool_zone;
+pub use pairing::check_pair;
+pub(crate) use pairing::Pairing;
 
 use crate::stl::base::{
     await_in_place, DiskSector, Error, NoMemory, PartnerError, Sectors, Uuid, ZoneId, BLOCK,
 };
 use crate::stl::config::Config;
 use crate::stl::format::superblock::{Superblock, UNFINISHED};
-use crate::stl::plan::{Plan, BLANK_AREA};
+use crate::stl::plan::{Plan, Shape, BLANK_AREA};
 use crate::stl::platform::Buffer;
 use crate::stl::platform::{read_across_zones, Platform, Task, ZoneReport};
 use core::ops::Range;
@@ -110,7 +112,7 @@ pub(crate) enum Found {
     /// Blank: how it would be laid out, and the UUID that any unfinished format gave it.
     Blank(Plan, Option<Uuid>),
     /// A volume, with which copies of its superblock are good.
-    Volume(Superblock, Copies),
+    Volume(Superblock, Copies, Pairing),
 }
 
 /// Gives the plan of the volume on a disk, or of the one that a blank disk would become.
@@ -127,13 +129,28 @@ pub async fn probe<P: Platform>(
     let mut scratch = Scratch::new(platform, SCRATCH)?;
     let plan = match examine(platform, &mut scratch, config, length, writable).await? {
         Found::Blank(plan, _) => plan,
-        Found::Volume(superblock, _) => superblock.plan,
+        Found::Volume(superblock, ..) => superblock.plan,
     };
     let (wanted, capacity) = (length, plan.capacity());
     if wanted > capacity {
         return Err(Error::TooLong { wanted, capacity });
     }
     Ok(plan)
+}
+
+/// Fails unless a volume with this plan could be read from the platform's devices.
+pub async fn check_plan<P: Platform>(platform: &P, plan: &Plan) -> Result<(), Error> {
+    check_geometry(platform.geometry())?;
+    let survey = Survey::take(platform, &mut Scratch::new(platform, SCRATCH)?).await?;
+    survey.check(plan, platform.geometry(), false)
+}
+
+/// The shape that formatting would record, and how many zones it would find for the pool: all of
+/// them, and those that have not failed.
+pub async fn measure<P: Platform>(platform: &P) -> Result<(Shape, [u32; 2]), Error> {
+    check_geometry(platform.geometry())?;
+    let survey = Survey::take(platform, &mut Scratch::new(platform, SCRATCH)?).await?;
+    Ok((survey.shape, [survey.sequential, survey.usable]))
 }
 
 pub(crate) async fn examine<P: Platform>(
@@ -143,40 +160,26 @@ pub(crate) async fn examine<P: Platform>(
     length: Sectors,
     writable: bool,
 ) -> Result<Found, Error> {
-    let mut survey = Survey::take(platform, scratch).await?;
-    let found = await_in_place!(marks::read_disk(
-        platform,
-        scratch,
-        survey.shape.superblocks()
-    ))?;
+    let survey = Survey::take(platform, scratch).await?;
+    let found = await_in_place!(marks::read_disk(platform, scratch, &survey.shape))?;
     if let Some(&(ref superblock, [first, second])) =
         found.as_ref().filter(|(s, _)| s.revision != UNFINISHED)
     {
         platform.claim(superblock.uuid)?;
         let recorded = &superblock.plan.shape;
-        let [third, fourth] = match (recorded.cache_dev, survey.shape.cache_dev) {
-            (None, None) => [true; 2],
+        let ([third, fourth], pairing) = match (recorded.cache_dev, survey.shape.cache_dev) {
+            (None, None) => ([true; 2], Pairing::Settled),
             (None, Some(_)) => return Err(PartnerError::Unexpected.into()),
             (Some(_), None) => return Err(PartnerError::Missing(superblock.uuid).into()),
             (Some(_), Some(size)) => {
                 await_in_place!(marks::match_cache(platform, scratch, superblock, size))?
             }
         };
-        if survey.has_offline {
-            // The zone that set the capacity may be one that no longer tells its own.
-            let capacity = &mut survey.shape.zone_capacity;
-            *capacity = recorded.zone_capacity.min(*capacity);
-        }
-        if survey.shape.unshingled.is_some() {
-            (survey.shape.zone_size, survey.shape.zone_capacity) =
-                (recorded.zone_size, recorded.zone_capacity);
-        }
-        survey.shape.check(recorded)?;
+        survey.check(&superblock.plan, platform.geometry(), writable)?;
         marks::check_disk_unclaimed(platform, scratch).await?;
-        superblock.plan.check(survey.sequential)?;
         superblock.plan.check_table(config)?;
-        superblock.plan.check_limits(platform.geometry())?;
-        return Ok(Found::Volume(*superblock, [first, second, third, fourth]));
+        let copies = [first, second, third, fourth];
+        return Ok(Found::Volume(*superblock, copies, pairing));
     }
     if let Some((mark, _)) = &found {
         let beyond = |zone: &ZoneId| *zone >= mark.plan.first_pool_zone();

@@ -5,7 +5,7 @@
 use super::Scratch;
 use crate::stl::base::{Error, PartnerError, Sectors, ZoneId, BLOCK};
 use crate::stl::config::{LayoutKind, MIN_UNIT};
-use crate::stl::plan::{Shape, BLANK_AREA};
+use crate::stl::plan::{Plan, Shape, BLANK_AREA};
 use crate::stl::platform::{Condition, Geometry, Platform, ZoneReport};
 
 pub(super) fn check_geometry(geometry: &Geometry) -> Result<(), Error> {
@@ -46,7 +46,7 @@ pub(super) fn check_kind(geometry: &Geometry, layout: LayoutKind) -> Result<(), 
 }
 
 /// Whether a zone is one that homes can live in: sequential, and no runt.
-pub(crate) fn is_pool_zone(geometry: &Geometry, zone: ZoneId, report: &ZoneReport) -> bool {
+fn is_pool_zone(geometry: &Geometry, zone: ZoneId, report: &ZoneReport) -> bool {
     let end = geometry.zone_start(zone).offset() + geometry.zone_size;
     report.condition != Condition::Conventional && end <= geometry.size
 }
@@ -58,7 +58,6 @@ pub(super) struct Survey {
     pub(super) sequential: u32,
     /// Those of them that can be written.
     pub(super) usable: u32,
-    pub(super) has_offline: bool,
     pub(super) first_written: Option<ZoneId>,
     pub(super) last_written: Option<ZoneId>,
 }
@@ -84,7 +83,6 @@ impl Survey {
             },
             sequential: 0,
             usable: 0,
-            has_offline: false,
             first_written: None,
             last_written: None,
         };
@@ -94,6 +92,40 @@ impl Survey {
             return Err(Error::Unsuitable("it has no sequential zones"));
         }
         Ok(survey)
+    }
+
+    /// Fails unless a volume with this plan can lie on the disk, which may be larger than the one
+    /// that it was formatted on.
+    #[inline(never)]
+    pub(super) fn check(
+        &self,
+        plan: &Plan,
+        geometry: &Geometry,
+        writable: bool,
+    ) -> Result<(), Error> {
+        let (mut found, recorded) = (self.shape, &plan.shape);
+        if found.unshingled.is_some() {
+            (found.zone_size, found.zone_capacity) = (recorded.zone_size, recorded.zone_capacity);
+        }
+        found.check(recorded)?;
+        let ZoneId(first) = recorded.first_plain_zone();
+        let zones = recorded.whole_zones().saturating_sub(first);
+        plan.check(if found.unshingled.is_some() { 0 } else { zones })?;
+        plan.check_limits(geometry)?;
+        let has_fixed_zones = plan.first_pool_zone().0 > recorded.conventional;
+        let is_roomier = found.zone_capacity > recorded.zone_capacity;
+        let why = if !writable {
+            return Ok(());
+        } else if has_fixed_zones && found.conventional > recorded.conventional {
+            "it holds a copy whose metadata belongs in sequential zones, and those are \
+             conventional here: the copy can only be started read-only, or exported"
+        } else if is_roomier && plan.is_log_zoned() && geometry.max_active != 0 {
+            "it holds a copy whose journal was laid out for smaller zones, and it limits its \
+             active zones: the copy can only be started read-only, or exported"
+        } else {
+            return Ok(());
+        };
+        Err(Error::Unsuitable(why))
     }
 
     fn add(&mut self, geometry: &Geometry, zone: ZoneId, report: &ZoneReport) {
@@ -117,9 +149,8 @@ impl Survey {
             if !matches!(report.condition, Condition::ReadOnly | Condition::Offline) {
                 self.usable = self.usable.saturating_add(1);
             }
-            if report.condition == Condition::Offline {
-                self.has_offline = true;
-            } else {
+            // One that is offline no longer tells its capacity.
+            if report.condition != Condition::Offline {
                 shape.zone_capacity = shape.zone_capacity.min(report.capacity);
             }
         }

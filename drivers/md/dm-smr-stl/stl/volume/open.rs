@@ -6,12 +6,19 @@
 //! checkpoint, so that what it recovered is durable in both mirrors, and nothing that it left
 //! behind can be recovered by a later one.
 
+mod lineage;
+
+pub(super) use lineage::rewrite;
+
 use super::superblocks;
-use crate::stl::base::{DiskSector, Error, Event, HomeId, HostSector, Id, IoResult, Uuid, ZoneId};
+use crate::stl::base::{
+    DiskSector, Error, Event, HomeId, HostSector, Id, IoResult, PartnerError, Uuid, ZoneId,
+};
 use crate::stl::format::block::Mark;
 use crate::stl::format::superblock::Superblock;
-use crate::stl::platform::{Condition, Platform};
-use crate::stl::probe::{examine, is_pool_zone, Findings, Found, Scratch};
+use crate::stl::map::Position;
+use crate::stl::platform::{Condition, Platform, ZoneReport};
+use crate::stl::probe::{examine, Findings, Found, Pairing, Scratch};
 use crate::stl::runtime::{BufferOf, Cx, Runtime};
 use crate::stl::{io, journal};
 
@@ -22,8 +29,8 @@ pub(super) async fn open<R: Runtime>(
 ) -> Result<(), Error> {
     let (platform, config, length) = (cx.platform(), cx.runtime().config(), cx.plan().capacity());
     let found = examine(platform, scratch, config, length, writable).await?;
-    let (superblock, good) = match found {
-        Found::Volume(superblock, good) => (superblock, good),
+    let (mut superblock, good, pairing) = match found {
+        Found::Volume(superblock, good, pairing) => (superblock, good, pairing),
         Found::Blank(plan, begun) => {
             // A cut may bring back a superblock of the earlier attempt, so that must still fit.
             let uuid =
@@ -34,6 +41,7 @@ pub(super) async fn open<R: Runtime>(
             (
                 Superblock::new(uuid, plan, config),
                 [marked, false, false, false],
+                Pairing::Settled,
             )
         }
     };
@@ -42,17 +50,11 @@ pub(super) async fn open<R: Runtime>(
     }
     let blank = matches!(found, Found::Blank(..));
 
-    clear(cx, superblock.uuid);
-    let (geometry, first) = (platform.geometry(), cx.plan().first_pool_zone());
-    let learn = |zone, report| {
-        let in_pool = zone >= first && is_pool_zone(geometry, zone, &report);
-        io::with_zones(cx, |zones| zones.learn(zone, in_pool, report.condition));
-    };
-    scratch.each_zone(platform, learn).await?;
+    let (clean, short) = load(cx, scratch, &superblock, blank).await?;
+    if clean && pairing == Pairing::Ahead && lineage::can_move(cx) {
+        return Err(PartnerError::StaleDisk.into());
+    }
     let buffer = &mut scratch.buffer;
-    let clean = blank || journal::replay(cx, buffer, superblock.uuid).await?;
-    let short = share_out_zones(cx)?;
-    R::recover(cx, clean).await?;
     cx.with(|core, _| core.findings = Findings::new(good, clean, short));
 
     if writable {
@@ -60,7 +62,11 @@ pub(super) async fn open<R: Runtime>(
         let name = cx.with(|core, _| core.new_name.take());
         let written = async {
             write_checkpoint(cx, buffer, &superblock, blank).await?;
-            superblocks::revise_superblocks(cx, buffer, superblock, good, name, blank).await
+            if blank {
+                superblocks::revise_superblocks(cx, buffer, superblock, good, name, blank).await
+            } else {
+                lineage::revise(cx, buffer, &mut superblock, good, name, pairing).await
+            }
         };
         let written = written.await;
         written.map_err(|_| Error::Io("writing the metadata"))?;
@@ -84,6 +90,52 @@ pub(super) async fn open<R: Runtime>(
         platform.notify(Event::Lost(first.start, sectors));
     }
     Ok(())
+}
+
+/// Reads the maps, unless the disk is `blank`. Returns whether the volume was stopped cleanly, and
+/// how many zones have lost data.
+pub(super) async fn load<R: Runtime>(
+    cx: &Cx<'_, R>,
+    scratch: &mut Scratch<R::P>,
+    superblock: &Superblock,
+    blank: bool,
+) -> Result<(bool, u32), Error> {
+    let (mut uuid, mut former) = (superblock.uuid, superblock.former_uuid);
+    let clean = loop {
+        clear(cx, uuid);
+        learn_zones(cx, scratch).await?;
+        if blank {
+            break true;
+        }
+        // Nothing is served until the former UUID is dropped, so the maps are the same under both.
+        match (
+            journal::replay(cx, &mut scratch.buffer, uuid).await,
+            former.take(),
+        ) {
+            (Err(_), Some(former)) => uuid = former,
+            (replayed, _) => break replayed?,
+        }
+    };
+    let short = share_out_zones(cx)?;
+    R::recover(cx, clean).await?;
+    Ok((clean, short))
+}
+
+/// Tells the pool the state of each zone that the volume was formatted with.
+async fn learn_zones<R: Runtime>(cx: &Cx<'_, R>, scratch: &mut Scratch<R::P>) -> Result<(), Error> {
+    let (shape, first) = (&cx.plan().shape, cx.plan().first_pool_zone());
+    let mut leading = true;
+    let learn = |zone: ZoneId, report: ZoneReport| {
+        let is_conventional = report.condition == Condition::Conventional;
+        leading &= is_conventional;
+        let was_sequential = !is_conventional || (leading && zone.0 >= shape.conventional);
+        io::with_zones(cx, |zones| match was_sequential {
+            _ if zone.index() >= zones.len() => {}
+            true => zones.learn_sequential(zone, zone >= first, report),
+            false => zones.learn(zone, false, report.condition),
+        });
+    };
+    scratch.each_zone(cx.platform(), learn).await
 }
 
 /// Empties the maps. Any segment that is not a zone may hold anything, so it counts as full.
@@ -151,5 +203,13 @@ async fn write_checkpoint<R: Runtime>(
     // If only the computer crashed, the half just replayed may still be in the drive's cache, and
     // the checkpoint overwrites the other.
     io::flush(cx).await?;
+    // The journal may have been replayed under the volume's former UUID.
+    cx.with(|core, _| {
+        let (uuid, commits) = (superblock.uuid, &mut core.env.commits);
+        commits.resume_at(Position {
+            uuid,
+            ..commits.position()
+        });
+    });
     journal::commit(cx, buffer, true, Mark::Commit).await
 }

@@ -5,10 +5,14 @@
 //! A zone is *free* until a writer takes it, and *mapped* while it is some home's or ring's. It is
 //! *retired* when the maps let go of it, *releasing* while the transaction that says so is written,
 //! and *stale* once that is durable. A reset, which waits for the last read of it, frees it again.
+//!
+//! A volume that was copied to a disk with more conventional zones has some of those in its pool.
+//! Such a *stand-in* is written in order like the rest, but is never reset or finished. The drive
+//! cannot say how far it is written, so a start counts it as full.
 
-use crate::stl::base::{Id, Memory, NoMemory, Sectors, Set, Table, ZoneId};
+use crate::stl::base::{successor, Id, Memory, NoMemory, Sectors, Set, Table, ZoneId};
 use crate::stl::plan::Plan;
-use crate::stl::platform::{Condition, Geometry, Wake};
+use crate::stl::platform::{Condition, Geometry, Wake, ZoneReport};
 
 /// A zone that fails this many writes, without getting past the last failure, is not used again.
 const MAX_STRIKES: u8 = 2;
@@ -28,6 +32,9 @@ struct Zone {
     keep_active: bool,
     /// It is the head of a ring, so it must not be finished either.
     held: bool,
+    stand_in: bool,
+    /// The drive has more room in it than the volume uses, so it is active until it is finished.
+    roomy: bool,
     strikes: u8,
     /// Where the last failed write was to end.
     struck_at: u32,
@@ -85,6 +92,8 @@ impl<M: Memory> Pool<M> {
     /// The zones of a disk, within what the journal leaves of its limits on open and active ones.
     pub(crate) fn new(memory: &M, geometry: &Geometry, plan: &Plan) -> Result<Self, NoMemory> {
         let (journal_open, journal_active) = plan.journal_share();
+        // A copy on a larger disk leaves the further zones alone.
+        let zones = geometry.zones().min(plan.shape.whole_zones());
         Ok(Self {
             max_open: match geometry.max_open {
                 0 => u32::MAX,
@@ -94,7 +103,7 @@ impl<M: Memory> Pool<M> {
                 .active_limit()
                 .unwrap_or(u32::MAX)
                 .saturating_sub(journal_active),
-            ..Self::unlimited(memory, geometry.zones(), plan.shape.zone_capacity)?
+            ..Self::unlimited(memory, zones, plan.shape.zone_capacity)?
         })
     }
 
@@ -170,6 +179,20 @@ impl<M: Memory> Pool<M> {
         self.observe(zone, condition);
     }
 
+    /// [`Pool::learn`]s a zone of the disk that was sequential when the volume was formatted.
+    pub(crate) fn learn_sequential(&mut self, zone: ZoneId, in_pool: bool, report: ZoneReport) {
+        let stand_in = report.condition == Condition::Conventional;
+        let roomy = report.capacity > self.capacity;
+        let condition = if stand_in {
+            Condition::Full
+        } else {
+            report.condition
+        };
+        self.learn(zone, in_pool, condition);
+        self.zones
+            .edit(zone, |z| (z.stand_in, z.roomy) = (stand_in, roomy));
+    }
+
     /// Maps a zone that the journal names, with `valid` sectors of data. False if it is outside the
     /// pool or mapped already.
     pub(crate) fn adopt(&mut self, zone: ZoneId, valid: Sectors) -> bool {
@@ -203,6 +226,7 @@ impl<M: Memory> Pool<M> {
             found if found.written.is_zero() => self.free.insert(zone),
             _ => self.stale.insert(zone),
         }
+        self.free_stand_in(zone);
     }
 
     /// Records a zone's state as the drive has reported it.
@@ -212,6 +236,7 @@ impl<M: Memory> Pool<M> {
             Condition::Partial(written) => (written.min(self.capacity), true),
             Condition::Full => (self.capacity, true),
             Condition::ReadOnly => (self.capacity, false),
+            Condition::Conventional if self.zones.at(zone).stand_in => (self.written(zone), true),
             Condition::Conventional | Condition::Offline => (Sectors::ZERO, false),
         };
         self.zones.edit(zone, |z| {
@@ -294,6 +319,7 @@ impl<M: Memory> Pool<M> {
     /// Ends the caller's use of a busy zone.
     pub(crate) fn release(&mut self, zone: ZoneId, wake: &mut impl Wake) {
         self.set_idle(zone);
+        self.free_stand_in(zone);
         wake.wake_waiting();
     }
 
@@ -317,7 +343,9 @@ impl<M: Memory> Pool<M> {
             return Opening::Wait;
         }
         self.free.remove(zone);
-        self.active.insert(zone);
+        if !self.zones.at(zone).stand_in {
+            self.active.insert(zone);
+        }
         Opening::Opened(zone)
     }
 
@@ -370,7 +398,7 @@ impl<M: Memory> Pool<M> {
                 z.strikes = 0;
             }
         });
-        if self.written(zone) >= self.capacity {
+        if self.written(zone) >= self.capacity && !self.zones.at(zone).roomy {
             self.active.remove(zone);
         }
     }
@@ -400,6 +428,7 @@ impl<M: Memory> Pool<M> {
     pub(crate) fn abandon(&mut self, zone: ZoneId, wake: &mut impl Wake) {
         self.release(zone, wake);
         self.stale.insert(zone);
+        self.free_stand_in(zone);
     }
 
     pub(crate) fn begin_commit(&mut self) {
@@ -408,6 +437,26 @@ impl<M: Memory> Pool<M> {
 
     pub(crate) fn committed(&mut self) {
         self.stale.take_all(&mut self.releasing);
+        // The stand-ins are the pool's first zones.
+        let mut from = ZoneId(0);
+        while let Some(zone) = self
+            .stale
+            .next(from)
+            .filter(|&it| self.zones.at(it).stand_in)
+        {
+            self.free_stand_in(zone);
+            from = successor(zone);
+        }
+    }
+
+    /// Frees a stale stand-in that nothing uses. Returns whether the zone was one.
+    pub(crate) fn free_stand_in(&mut self, zone: ZoneId) -> bool {
+        let found = self.zones.at(zone);
+        let unused = found.stand_in && !found.busy && found.pins == 0 && self.stale.contains(zone);
+        if unused {
+            self.refile(zone, true);
+        }
+        unused
     }
 
     /// Acquires a stale zone that nothing is reading.
@@ -433,6 +482,10 @@ impl<M: Memory> Pool<M> {
 
     fn recycle(&mut self, zone: ZoneId, empty: bool) -> bool {
         self.set_idle(zone);
+        self.refile(zone, empty)
+    }
+
+    fn refile(&mut self, zone: ZoneId, empty: bool) -> bool {
         self.stale.remove(zone);
         self.zones.edit(zone, |z| z.keep_active = false);
         // A zone that was not reset still counts as active, until it is finished.

@@ -166,6 +166,9 @@ impl<M: Memory> SegmentPool<M> {
     /// Ends a read of a zone.
     pub(crate) fn unpin_zone(&mut self, zone: ZoneId, wake: &mut impl Wake) {
         if self.zones.unpin(zone) {
+            if self.zones.free_stand_in(zone) {
+                wake.wake_waiting();
+            }
             wake.wake(Task::RECLAIMER);
         }
     }
