@@ -2,6 +2,7 @@
 
 //! What the kernel says of a block device, without opening it.
 
+use crate::image::Image;
 use anyhow::{bail, ensure, Context, Result};
 use rustix::fs::{major, makedev, minor};
 use std::fmt;
@@ -16,6 +17,9 @@ use stl::units::Sectors;
 pub struct Number(pub u64);
 
 impl Number {
+    /// What a file has. No device has it, so sysfs knows nothing of it.
+    pub const NONE: Self = Self(0);
+
     pub fn parse(word: &str) -> Option<Self> {
         let (major, minor) = word.split_once(':')?;
         Some(Self(makedev(major.parse().ok()?, minor.parse().ok()?)))
@@ -49,11 +53,13 @@ impl fmt::Display for Number {
     }
 }
 
-/// A block device. It prints as its path.
+/// A block device, or a file that stands in for one. It prints as its path.
 #[derive(Clone, Debug)]
 pub struct Block {
     pub path: PathBuf,
     pub number: Number,
+    /// If it is read as an image, what of.
+    pub image: Option<Image>,
 }
 
 impl fmt::Display for Block {
@@ -77,8 +83,27 @@ impl Block {
         if !number.sysfs().exists() {
             bail!("{shown} is not in /sys/dev/block: the disk is gone, or /sys is not mounted");
         }
-        let path = path.to_owned();
-        Ok(Self { path, number })
+        Ok(Self::plain(path, number))
+    }
+
+    pub fn plain(path: &Path, number: Number) -> Self {
+        Self {
+            path: path.to_owned(),
+            number,
+            image: None,
+        }
+    }
+
+    pub fn is_file(&self) -> bool {
+        self.number == Number::NONE
+    }
+
+    /// The error for a command that cannot take an image.
+    pub fn only_an_image(&self) -> String {
+        format!(
+            "{self} is an image of a volume's device, which only info, check and export take\n\
+             To start or change the volume, copy the image to a device of the original's kind."
+        )
     }
 
     /// The device with this number, by the name that an operator knows.
@@ -137,7 +162,7 @@ impl Block {
     }
 
     pub fn has_size(&self) -> bool {
-        self.attribute("size").is_some_and(|size| size != "0")
+        self.image.is_some() || self.attribute("size").is_some_and(|size| size != "0")
     }
 
     /// Whether it is a host-managed disk that has no size. 20 is SCSI's type for one.
@@ -164,7 +189,11 @@ impl Block {
         self.attribute("partition").is_some()
     }
 
+    /// An image of a zoned disk counts as one.
     pub fn is_zoned(&self) -> bool {
+        if let Some(image) = &self.image {
+            return image.geometry().zones() > 0;
+        }
         !self.is_partition() && self.limit("zoned").is_some_and(|model| model != "none")
     }
 
@@ -200,6 +229,9 @@ impl Block {
 
     /// The zone size is 0 if it has no zones.
     pub fn geometry(&self) -> Result<Geometry> {
+        if let Some(image) = &self.image {
+            return Ok(image.geometry());
+        }
         let number = |text: Option<String>| text?.parse::<u64>().ok();
         let limit = |name| number(self.limit(name)).unwrap_or(0);
         let size = number(self.attribute("size"));

@@ -8,7 +8,9 @@ use clap::builder::{PossibleValuesParser, TypedValueParser};
 use clap::{Arg, ArgMatches, Args, FromArgMatches, Parser, Subcommand, ValueHint};
 use std::path::PathBuf;
 use std::time::Duration;
-use stl::config::{LayoutKind, OptionInfo, CACHE_DEV, OPTIONS};
+use stl::config::{parse_size, LayoutKind, OptionInfo, CACHE_DEV, OPTIONS};
+use stl::format::Uuid;
+use stl::units::Sectors;
 
 /// Administers smr-stl volumes: ordinary disks made of host-managed SMR ones
 #[derive(Parser)]
@@ -46,14 +48,10 @@ pub enum Command {
         #[arg(long)]
         json: bool,
     },
-    /// Rename a stopped volume
-    Relabel {
-        #[command(flatten)]
-        devices: Devices,
-        /// The new name
-        #[arg(value_parser = name::parse)]
-        name: String,
-    },
+    /// Rename a stopped volume, or give a copy of one a UUID of its own
+    ///
+    /// It is safe to interrupt.
+    Relabel(Relabel),
     /// Show a volume's geometry, capacity, health and zones, whether or not it runs
     Info {
         #[command(flatten)]
@@ -77,14 +75,11 @@ pub enum Command {
     },
     /// Mend a stopped volume's metadata from its good copies
     ///
+    /// If both superblocks are gone, it works them out from the journal. A volume of default
+    /// settings needs no flags for that, and any other those that format was given.
+    ///
     /// It is safe to interrupt. The exit status is what check would give afterwards.
-    Repair {
-        #[command(flatten)]
-        devices: Devices,
-        /// Only say what would be done
-        #[arg(long, short = 'n')]
-        dry_run: bool,
-    },
+    Repair(Repair),
     /// Write all that a running volume has cached to its home zones
     ///
     /// It is safe to interrupt. A volume need not be drained before it is stopped.
@@ -127,7 +122,7 @@ pub enum Command {
 
 #[derive(Args)]
 pub struct Devices {
-    /// The volume's zoned disk, or its cache device
+    /// The volume's zoned disk, or its cache device; for info, check and export, also an image
     #[arg(value_name = "DEV")]
     pub device: PathBuf,
     /// The volume's cache device [default: found by its UUID]
@@ -155,7 +150,50 @@ pub struct Format {
     #[arg(long, short)]
     pub force: bool,
     #[command(flatten)]
-    pub options: Options,
+    pub options: Options<true>,
+}
+
+#[derive(Args)]
+pub struct Relabel {
+    #[command(flatten)]
+    pub devices: Devices,
+    /// The new name
+    #[arg(value_parser = name::parse, required_unless_present = "new_uuid")]
+    pub name: Option<String>,
+    /// Give it a new, random UUID, so that it can run beside the volume that it is a copy of
+    #[arg(long)]
+    pub new_uuid: bool,
+}
+
+const REBUILDING: &str = "If both superblocks are gone";
+
+#[derive(Args)]
+pub struct Repair {
+    #[command(flatten)]
+    pub devices: Devices,
+    /// Only say what would be done
+    #[arg(long, short = 'n')]
+    pub dry_run: bool,
+    /// The layout that it was formatted with [default: whichever fits]
+    #[arg(long, value_parser = layouts(), help_heading = REBUILDING)]
+    pub layout: Option<LayoutKind>,
+    /// The unit that it was formatted with [default: whichever fits]
+    #[arg(long, value_name = "SIZE", help_heading = REBUILDING)]
+    pub unit: Option<String>,
+    /// The length of the table that formatted it, if that was more than the usual capacity
+    #[arg(long, value_name = "SIZE", value_parser = length, help_heading = REBUILDING)]
+    pub length: Option<Sectors>,
+    /// Which volume, if the disk has traces of several
+    #[arg(long, value_parser = uuid, help_heading = REBUILDING)]
+    pub uuid: Option<Uuid>,
+    /// The name to give it [default: smr- and the start of its UUID]
+    #[arg(long, value_parser = name::parse, help_heading = REBUILDING)]
+    pub name: Option<String>,
+    /// Overwrite another program's signature, and go ahead in spite of doubts
+    #[arg(long, short, help_heading = REBUILDING)]
+    pub force: bool,
+    #[command(flatten)]
+    pub options: Options<false>,
 }
 
 #[derive(Args)]
@@ -207,6 +245,17 @@ fn seconds(word: &str) -> Result<Duration, &'static str> {
     seconds.ok_or("expected a number of seconds from 0.1 to 86400")
 }
 
+fn length(word: &str) -> Result<Sectors, String> {
+    parse_size("length", word).map_err(|error| error.to_string())
+}
+
+fn uuid(word: &str) -> Result<Uuid, &'static str> {
+    let number = u128::from_str_radix(&word.replace('-', ""), 16).ok();
+    let uuid = number.map(|number| Uuid(number.to_be_bytes()));
+    uuid.filter(|uuid| uuid.to_string().eq_ignore_ascii_case(word))
+        .ok_or("expected a UUID, as smradm prints it")
+}
+
 fn setting(word: &str) -> Result<Setting, &'static str> {
     let (name, value) = word.split_once('=').ok_or("expected NAME=VALUE")?;
     Ok((name.replace('-', "_"), value.into()))
@@ -230,8 +279,9 @@ fn unit_help() -> String {
 }
 
 /// `recovery` is a choice for one start, and no superblock remembers it.
-fn format_options() -> impl Iterator<Item = &'static OptionInfo> {
-    OPTIONS.iter().filter(|option| option.name != "recovery")
+fn format_options(cache_dev: bool) -> impl Iterator<Item = &'static OptionInfo> {
+    let is_flag = move |name| name != "recovery" && (cache_dev || name != CACHE_DEV);
+    OPTIONS.iter().filter(move |option| is_flag(option.name))
 }
 
 fn flag(option: &OptionInfo) -> Arg {
@@ -250,12 +300,13 @@ fn flag(option: &OptionInfo) -> Arg {
     }
 }
 
-/// The table line's options that were given as flags, each with its value.
-pub struct Options(pub Vec<Setting>);
+/// The table line's options that were given as flags, each with its value. `CACHE` says whether
+/// `--cache-dev` is among them, rather than a flag of [`Devices`].
+pub struct Options<const CACHE: bool>(pub Vec<Setting>);
 
-impl Args for Options {
+impl<const CACHE: bool> Args for Options<CACHE> {
     fn augment_args(command: clap::Command) -> clap::Command {
-        command.args(format_options().map(flag))
+        command.args(format_options(CACHE).map(flag))
     }
 
     fn augment_args_for_update(command: clap::Command) -> clap::Command {
@@ -263,10 +314,10 @@ impl Args for Options {
     }
 }
 
-impl FromArgMatches for Options {
+impl<const CACHE: bool> FromArgMatches for Options<CACHE> {
     fn from_arg_matches(matches: &ArgMatches) -> Result<Self, clap::Error> {
         let given = |name: &str| Some((name.into(), matches.get_one::<String>(name)?.clone()));
-        let names = format_options().map(|option| option.name);
+        let names = format_options(CACHE).map(|option| option.name);
         Ok(Self(names.filter_map(given).collect()))
     }
 

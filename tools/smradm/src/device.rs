@@ -94,24 +94,30 @@ impl Device {
             "{block} is suspended: resume it with `dmsetup resume`"
         );
         block.require_size()?;
-        let file = open_node(block, flags | OFlags::DIRECT)?;
+        let flags = match block.image {
+            None => flags | OFlags::DIRECT,
+            Some(_) if access == Access::Write => bail!(block.only_an_image()),
+            // The volume's sectors may be smaller than those of what holds its image.
+            Some(_) if block.is_file() => OFlags::RDONLY,
+            Some(_) => flags,
+        };
+        let file = open_node(block, flags)?;
         if access == Access::Write {
             // udev leaves a locked disk alone, and so does not act on one that is half written.
             flock(&file, FlockOperation::LockExclusive)
                 .with_context(|| format!("cannot lock {block}"))?;
         }
         let geometry = block.geometry()?;
-        let zones = if block.is_zoned() {
-            geometry.zones()
-        } else {
-            0
+        let zones = match &block.image {
+            Some(image) => image.zones().map(Some).collect(),
+            None => vec![None; geometry.zones() as usize],
         };
         Ok(Self {
             block: block.clone(),
             geometry,
             file,
             access,
-            zones: RefCell::new(vec![None; zones as usize]),
+            zones: RefCell::new(zones),
         })
     }
 

@@ -10,6 +10,7 @@ use anyhow::{bail, ensure, Context, Result};
 use rustix::fs::{flock, FlockOperation};
 use std::fs::{DirBuilder, File};
 use std::os::unix::fs::DirBuilderExt;
+use stl::format::Uuid;
 
 const LOCKS: &str = "/run/smradm";
 
@@ -70,11 +71,21 @@ fn require_other_paths_unused(block: &Block) -> Result<()> {
 ///
 /// A device with the UUID of a running volume is refused even if it seems to be a copy.
 pub fn for_writing<'a>(blocks: impl IntoIterator<Item = &'a Block>) -> Result<Vec<Turn>> {
+    for_writing_as(blocks, None)
+}
+
+/// The same, for devices that belong to the volume `owner` whether or not they show it.
+pub fn for_writing_as<'a>(
+    blocks: impl IntoIterator<Item = &'a Block>,
+    owner: Option<Uuid>,
+) -> Result<Vec<Turn>> {
     let blocks = Vec::from_iter(blocks);
     let members = blocks.iter().filter_map(|block| Member::on(block).ok()?);
     let mut owners: Vec<_> = members
         .map(|member| (member.superblock.uuid.to_string(), member.block))
         .collect();
+    let first = blocks.first().map(|&block| block.clone());
+    owners.extend(owner.map(|uuid| uuid.to_string()).zip(first));
     // One order for all who take two locks.
     owners.sort_by(|a, b| a.0.cmp(&b.0));
     owners.dedup_by(|a, b| a.0 == b.0);

@@ -9,6 +9,7 @@ mod device;
 mod dm;
 mod guard;
 mod identity;
+mod image;
 mod kernel_log;
 mod line;
 mod machine;
@@ -40,11 +41,11 @@ fn run(command: Command) -> anyhow::Result<ExitCode> {
         Command::Stop { names, all } => return command::stop::run(&names, all),
         Command::Table(devices) => command::start::print_table(&devices)?,
         Command::List { json } => command::list::run(json)?,
-        Command::Relabel { devices, name } => command::relabel::run(&devices, &name)?,
+        Command::Relabel(arguments) => command::relabel::run(&arguments)?,
         Command::Info { devices, json } => command::info::run(&devices, json)?,
         Command::Status(arguments) => command::status::run(&arguments)?,
         Command::Check { devices, data } => return command::check::check(&devices, data),
-        Command::Repair { devices, dry_run } => return command::check::repair(&devices, dry_run),
+        Command::Repair(arguments) => return command::check::repair(&arguments),
         Command::Drain { name } => command::drain::run(&name)?,
         Command::Scrub(arguments) => return command::scrub::run(&arguments),
         Command::Export(arguments) => command::export::run(&arguments)?,

@@ -2,11 +2,12 @@
 
 //! Whose a device is, by its superblock.
 
-use crate::block::Block;
+use crate::block::{Block, Number};
 use crate::device::{Access, Aligned, Device};
 use crate::machine::RealMachine;
-use crate::{name, util_linux};
+use crate::{image, name, util_linux};
 use anyhow::{Context, Result};
+use std::path::Path;
 use stl::format::superblock::{Superblock, UNFINISHED};
 use stl::format::BLOCK;
 use stl::hosted::at_once;
@@ -88,11 +89,32 @@ impl Member {
         )
     }
 
+    /// What the operator has named, and whose it is. It may be an image.
+    pub fn at(path: &Path) -> Result<(Block, Option<Self>)> {
+        let (block, mut found) = if path.is_file() {
+            (Block::plain(path, Number::NONE), None)
+        } else {
+            let block = Block::at(path)?;
+            let found = Self::on(&block);
+            (block, Some(found))
+        };
+        if !block.is_zoned() && !matches!(found, Some(Ok(Some(_)))) {
+            // As a device of its own it may have seemed damaged.
+            match image::member(path, block.number) {
+                Ok(Some(image)) => found = Some(Ok(Some(image))),
+                Err(error) if block.is_file() => return Err(error),
+                _ => {}
+            }
+        }
+        let found = found.transpose()?.flatten();
+        Ok((found.as_ref().map_or(block, |it| it.block.clone()), found))
+    }
+
     pub fn name(&self) -> String {
         name::of_volume(&self.superblock.name, self.superblock.uuid)
     }
 
     pub fn is_partner_of(&self, other: &Self) -> bool {
-        self.superblock.uuid == other.superblock.uuid && self.role != other.role
+        self.superblock.is_of_same_volume(&other.superblock) && self.role != other.role
     }
 }

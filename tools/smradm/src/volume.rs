@@ -12,6 +12,7 @@ use crate::member::Member;
 use crate::{identity, line, name, search};
 use anyhow::{bail, ensure, Result};
 use std::fmt::{self, Display};
+use std::path::Path;
 use stl::format::superblock::Superblock;
 use stl::format::Uuid;
 use stl::units::{Device as Role, Sectors};
@@ -93,7 +94,7 @@ fn partner_of(member: &Member) -> Result<(Option<Member>, Vec<String>)> {
     Ok((found.pop(), unread))
 }
 
-fn given(disk: &Member, cache: &Block) -> Result<Member> {
+fn given(disk: &Member, cache: &Path) -> Result<Member> {
     let (block, name) = (&disk.block, disk.name());
     ensure!(
         disk.role == Role::Disk,
@@ -103,7 +104,8 @@ fn given(disk: &Member, cache: &Block) -> Result<Member> {
         disk.superblock.config().cache_dev,
         "{name} was formatted without a cache device: leave out --cache-dev"
     );
-    match Member::on(cache)? {
+    let (cache, found) = Member::at(cache)?;
+    match found {
         Some(found) if found.is_partner_of(disk) => Ok(found),
         Some(found) if found.role == Role::Cache => bail!(
             "{cache} is the wrong cache device: it belongs to {} ({}), and {block} to {name} ({})",
@@ -111,23 +113,45 @@ fn given(disk: &Member, cache: &Block) -> Result<Member> {
             found.superblock.uuid,
             disk.superblock.uuid
         ),
-        _ => bail!("{cache} is not the cache device of {name}, nor of any other volume"),
+        _ => bail!(
+            "{cache} is not the cache device of {name}, nor of any other volume\n\
+             If it has only lost its superblocks, run `smradm repair {block} --cache-dev {cache}`."
+        ),
     }
 }
 
 impl Volume {
     pub fn find(devices: &Devices) -> Result<Self> {
-        let block = Block::at(&devices.device)?;
-        let Some(member) = Member::on(&block)? else {
+        let volume = Self::find_to_read(devices)?;
+        if let Some(image) = volume.devices().find(|block| block.image.is_some()) {
+            bail!(image.only_an_image());
+        }
+        Ok(volume)
+    }
+
+    /// Like [`Volume::find`], but either device may be an image.
+    pub fn find_to_read(devices: &Devices) -> Result<Self> {
+        let (block, member) = Member::at(&devices.device)?;
+        let Some(member) = member else {
+            ensure!(
+                !block.is_file(),
+                "{block} is not a block device, nor an image with an smr-stl superblock"
+            );
             let mut volumes = Mapper::survey().unwrap_or_default().into_iter();
             if let Some(Running { name, .. }) = volumes.find(|v| v.number == block.number) {
                 bail!("{block} is a volume, not its disk\n`smradm status {name}` shows the disk.");
             }
-            block.require_zoned()?;
-            bail!("{block} holds no smr-stl volume\n`smradm format` makes one.");
+            const REPAIR: &str = "has lost its superblocks, `smradm repair` rebuilds them";
+            if let Err(error) = block.require_zoned() {
+                ensure!(block.has_size(), error);
+                bail!("{error}\nIf it is a write-anywhere disk that {REPAIR}.");
+            }
+            bail!(
+                "{block} holds no smr-stl volume\nIf it {REPAIR}. `smradm format` makes a new one."
+            );
         };
         let (partner, unread) = match &devices.cache_dev {
-            Some(path) => (Some(given(&member, &Block::at(path)?)?), Vec::new()),
+            Some(path) => (Some(given(&member, path)?), Vec::new()),
             None if member.superblock.config().cache_dev => partner_of(&member)?,
             None => (None, Vec::new()),
         };
@@ -161,6 +185,12 @@ impl Volume {
             });
         }
         Ok(self)
+    }
+
+    /// A warning for each of its images that is cut short.
+    pub fn shortfalls(&self) -> impl Iterator<Item = String> + '_ {
+        self.devices()
+            .filter_map(|block| block.image?.shortfall(block))
     }
 
     pub fn name(&self) -> String {

@@ -2,7 +2,8 @@
 
 //! `smradm check` and `smradm repair`.
 
-use crate::cli::Devices;
+use super::rebuild::{self, Rebuilt};
+use crate::cli::{Devices, Repair};
 use crate::device::Access;
 use crate::machine::RealMachine;
 use crate::offline::{self, Offline};
@@ -95,6 +96,10 @@ fn unless_ruined(outcome: Result<ExitCode>) -> Result<ExitCode> {
     outcome.or_else(|error| match error.downcast_ref() {
         None | Some(Error::Io(_) | Error::NoMemory | Error::Unsupported { .. }) => Err(error),
         Some(Error::Mismatch { .. } | Error::Unsuitable(_) | Error::Replaced) => Err(error),
+        Some(Error::Damaged(what)) if what.contains("smradm repair") => {
+            say!("{error:#}")?;
+            Ok(DAMAGED.into())
+        }
         Some(_) => {
             say!("{error:#}\nThe volume cannot start as it is, and smradm cannot repair it.")?;
             Ok(DAMAGED.into())
@@ -109,7 +114,8 @@ fn verdict(volume: &Volume, problems: &[Problem]) -> Result<ExitCode> {
         return Ok(ExitCode::SUCCESS);
     }
     say!("{} is damaged.", volume.name())?;
-    if damage().any(|problem| problem.remedy.is_some()) {
+    let is_image = volume.devices().any(|block| block.image.is_some());
+    if !is_image && damage().any(|problem| problem.remedy.is_some()) {
         let disk = &volume.disk;
         say!("`smradm repair {disk}` mends the metadata from its good copies.")?;
     }
@@ -130,28 +136,37 @@ fn tell(volume: &Volume, problems: &[Problem], remedies: bool) -> Result<()> {
 }
 
 pub fn check(devices: &Devices, data: bool) -> Result<ExitCode> {
-    unless_ruined(Volume::find(devices).and_then(|volume| {
+    unless_ruined(Volume::find_to_read(devices).and_then(|volume| {
         let volume = volume.whole()?;
+        for warning in volume.shortfalls() {
+            say!("{}: {warning}", volume.name())?;
+        }
         let problems = examine(&volume.open(Access::Read)?.0, &volume, data)?;
         tell(&volume, &problems, false)?;
         verdict(&volume, &problems)
     }))
 }
 
-pub fn repair(devices: &Devices, dry_run: bool) -> Result<ExitCode> {
-    unless_ruined(Volume::find(devices).and_then(|volume| {
-        let volume = volume.whole()?;
-        let (machine, _turns) = volume.open(if dry_run { Access::Read } else { Access::Write })?;
-        let mut problems = examine(&machine, &volume, false)?;
-        tell(&volume, &problems, true)?;
-        if !dry_run && problems.iter().any(|problem| problem.remedy.is_some()) {
-            let progress = spinner("Repairing");
-            offline::start_and_stop(&machine, &volume.config(), None)?;
-            drop(progress);
-            problems = examine(&machine, &volume, false)?;
-            say!("Repaired, and checked again.")?;
-            tell(&volume, &problems, false)?;
-        }
-        verdict(&volume, &problems)
+pub fn repair(arguments: &Repair) -> Result<ExitCode> {
+    unless_ruined(rebuild::run(arguments).and_then(|rebuilt| match rebuilt {
+        Rebuilt::No => Ok(DAMAGED.into()),
+        Rebuilt::Yes | Rebuilt::Needless => mend(&arguments.devices, arguments.dry_run),
     }))
+}
+
+/// Repairs a volume that has a good copy of everything.
+fn mend(devices: &Devices, dry_run: bool) -> Result<ExitCode> {
+    let volume = Volume::find(devices)?.whole()?;
+    let (machine, _turns) = volume.open(if dry_run { Access::Read } else { Access::Write })?;
+    let mut problems = examine(&machine, &volume, false)?;
+    tell(&volume, &problems, true)?;
+    if !dry_run && problems.iter().any(|problem| problem.remedy.is_some()) {
+        let progress = spinner("Repairing");
+        offline::start_and_stop(&machine, &volume.config(), None)?;
+        drop(progress);
+        problems = examine(&machine, &volume, false)?;
+        say!("Repaired, and checked again.")?;
+        tell(&volume, &problems, false)?;
+    }
+    verdict(&volume, &problems)
 }

@@ -15,7 +15,7 @@ use rustix::fs::OFlags;
 use std::fs::{self, File};
 use std::io::{self, ErrorKind, IsTerminal, Seek, Write};
 use std::os::fd::AsFd;
-use std::os::unix::fs::{FileTypeExt, OpenOptionsExt};
+use std::os::unix::fs::{FileTypeExt, MetadataExt, OpenOptionsExt};
 use std::path::Path;
 use stl::units::{Extent, Sectors};
 
@@ -131,6 +131,18 @@ fn open_file(path: &Path, length: Sectors, force: bool) -> Result<(File, bool)> 
 
 /// Fails if `path` is a device of this volume or of one that runs, by whichever path.
 fn guard_destination(volume: &Volume, path: &Path) -> Result<Vec<Turn>> {
+    let inode = |path: &Path| fs::metadata(path).ok().map(|it| (it.dev(), it.ino()));
+    let written = inode(if path == Path::new("-") {
+        "/proc/self/fd/1".as_ref()
+    } else {
+        path
+    });
+    for image in volume.devices().filter(|block| block.is_file()) {
+        ensure!(
+            inode(&image.path) != written,
+            "{image} is the image that is being exported: name another file"
+        );
+    }
     let Ok(block) = Block::at(path) else {
         return Ok(Vec::new());
     };
@@ -144,10 +156,13 @@ fn guard_destination(volume: &Volume, path: &Path) -> Result<Vec<Turn>> {
 }
 
 pub fn run(arguments: &Export) -> Result<()> {
-    let volume = Volume::find(&arguments.devices)?.whole()?;
+    let volume = Volume::find_to_read(&arguments.devices)?.whole()?;
     let (machine, _) = volume.open(Access::Read)?;
     let opened = offline::read_only(&machine, &volume.config())?;
     let (name, length, file) = (volume.name(), volume.capacity(), arguments.file.display());
+    for warning in volume.shortfalls() {
+        eprintln!("smradm: {name}: {warning}");
+    }
     for event in machine.take_events() {
         eprintln!("smradm: {name}: {event}");
     }

@@ -12,7 +12,8 @@ use crate::{line, member, name, offline, search, util_linux};
 use anyhow::{bail, ensure, Context, Result};
 use stl::config::{LayoutKind, CACHE_DEV};
 use stl::format::{signature, BLOCK};
-use stl::plan::BLANK_AREA;
+use stl::hosted::at_once;
+use stl::plan::{Plan, BLANK_AREA};
 use stl::platform::Condition;
 use stl::units::{Device as Role, DiskSector, Sectors};
 use stl::Config;
@@ -119,6 +120,22 @@ fn wipe(device: &Device) -> Result<()> {
     device.flush()
 }
 
+/// Where each half of the journal of the volume on a machine's disk begins, as far as that is on
+/// devices that are to be wiped and can be overwritten.
+fn old_journal(machine: &RealMachine) -> Vec<DiskSector> {
+    let plan = member::on_disk(machine).ok().flatten().map(|old| old.plan);
+    let is_here = |plan: &Plan| at_once(stl::check_plan(machine, plan)).is_ok();
+    let has_devices = |plan: &Plan| plan.shape.cache_dev.is_none() || machine.cache.is_some();
+    let plan = plan.filter(|plan| has_devices(plan) && is_here(plan) && !plan.is_log_zoned());
+    let halves = |plan: Plan| {
+        let starts = plan
+            .mirrors
+            .map(|at| [0, 1].map(|half| at + plan.log_offset(half, 0)));
+        starts.as_flattened().to_vec()
+    };
+    plan.map(halves).unwrap_or_default()
+}
+
 /// Fails, with all that would be lost, unless the devices are blank.
 fn require_blank(machine: &RealMachine) -> Result<()> {
     let mut reasons = Vec::new();
@@ -140,7 +157,12 @@ pub fn run(arguments: &Format) -> Result<()> {
     // Options that do not fit the disk are found out while it is whole.
     machine.as_if_wiped(|| offline::plan(&machine, &config, true))?;
     if arguments.force {
+        let journal = old_journal(&machine);
         machine.devices().try_for_each(wipe)?;
+        // A later repair would have two volumes to choose from.
+        for (device, at) in journal.into_iter().map(|at| machine.locate(at)) {
+            device.write(at, &Aligned::new(BLOCK))?;
+        }
     } else {
         require_blank(&machine)?;
     }

@@ -49,11 +49,14 @@ fn of_stopped(volume: &Volume) -> Result<Report> {
         report.notes = format!("{error:#}").lines().map(String::from).collect();
         report.add_zones();
     }
+    let images = volume.devices().filter(|block| block.image.is_some());
+    let images = images.map(|block| format!("{block} is an image, and can only be read"));
+    report.notes.extend(images.chain(volume.shortfalls()));
     Ok(report)
 }
 
 pub fn run(devices: &Devices, json: bool) -> Result<()> {
-    let volume = Volume::find(devices)?;
+    let volume = Volume::find_to_read(devices)?;
     let mut report = match volume.running()? {
         Some(running) => {
             let mut report = Report::of_running(&running, Mapper::open()?.status(&running)?);

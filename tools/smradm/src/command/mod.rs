@@ -9,6 +9,7 @@ pub mod format;
 pub mod info;
 pub mod list;
 pub mod probe;
+mod rebuild;
 pub mod relabel;
 pub mod scrub;
 pub mod start;
