@@ -65,6 +65,12 @@ impl ExactMachine {
         self.scheduler.take_events()
     }
 
+    /// Begins an operation that makes an engine for each of many plans.
+    pub fn begin_search(&self) {
+        self.begin();
+        self.bytes_per_sector.set(1 << 20);
+    }
+
     /// Begins an operation, with fresh allowances of work and memory.
     pub(crate) fn begin(&self) {
         self.work.take();

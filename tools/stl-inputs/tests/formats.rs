@@ -5,16 +5,19 @@
 //! The files in `images` are never rewritten. A new layout or version gets its own, from
 //! `cargo test --test formats -- --ignored`.
 
-use smrsim::drive::Sector;
+use smrsim::drive::{Command, Sector};
 use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 use stl::format::block::{self, Label};
-use stl::format::superblock::VERSION;
-use stl::format::{header, BLOCK};
+use stl::format::superblock::{Superblock, VERSION};
+use stl::format::{header, Uuid, BLOCK};
+use stl::hosted::at_once;
+use stl::rescue::{self, Hints};
+use stl::units::DiskSector;
 use stl::{Event, Health};
 use stl_inputs::image::Image;
 use stl_inputs::sample::{self, small_drive, Kind, Stop, KINDS};
-use stl_inputs::volume::Volume;
+use stl_inputs::volume::{config, Volume};
 
 fn path(version: u32, kind: &Kind) -> PathBuf {
     let name = format!("images/v{version}-{}.gz", kind.name);
@@ -69,6 +72,54 @@ fn every_image_takes_writes_and_cleaning_and_starts_again() {
         assert_eq!(volume.status().health, Health::Ok);
         volume.stop();
         let mut volume = Volume::start(&machine, &image.table, true).expect("a restart");
+        assert_eq!(differences(&mut volume, &image.content), [0; 0]);
+    }
+}
+
+#[test]
+fn every_image_gets_its_superblocks_back_from_its_table_line() {
+    for mut image in images(&KINDS) {
+        let known = at_once(stl::identify(&&image.machine())).expect("a disk");
+        let known = known.expect("a volume");
+        for (device, start) in known.plan.superblocks().map(DiskSector::locate) {
+            let mut drives = [Some(&mut image.drive), image.cache.as_mut()];
+            let drive = drives[device as usize].as_mut().expect("its device");
+            let (zone, data, fua) = (drive.spec().zone_of(start), vec![Sector::ZERO; 8], true);
+            let wipe = match drive.spec().is_sequential(zone) {
+                true => Command::Reset(zone),
+                false => Command::Write { start, data, fua },
+            };
+            drive.run(wipe).expect("a wipe");
+        }
+        let (machine, lines) = (&image.machine(), [config(&image.table)]);
+        let hints = Hints {
+            layout_known: true,
+            unit_known: true,
+            ..Hints::default()
+        };
+        machine.begin_search();
+        let outcome = at_once(rescue::search(&machine, &lines, hints)).expect("a search");
+        let [found] = &outcome.candidates[..] else {
+            panic!("{}: {outcome:?}", image.table);
+        };
+        let Superblock { uuid, plan, .. } = found.superblock;
+        assert_eq!((uuid, plan), (known.uuid, known.plan));
+        assert_eq!(found.doubts, [], "{}", image.table);
+        at_once(rescue::restore(&machine, found)).expect("a repair");
+        let mut volume = Volume::start(machine, &image.table, true).expect("a start");
+        assert_eq!(differences(&mut volume, &image.content), [0; 0]);
+    }
+}
+
+#[test]
+fn every_image_takes_a_new_uuid() {
+    for image in images(&KINDS) {
+        let (machine, line, uuid) = (&image.machine(), config(&image.table), Uuid([7; 16]));
+        machine.begin_search();
+        at_once(rescue::change_uuid(&machine, &line, uuid)).expect("a new UUID");
+        let found = at_once(stl::identify(&machine)).expect("a disk");
+        assert_eq!(found.map(|superblock| superblock.uuid), Some(uuid));
+        let mut volume = Volume::start(machine, &image.table, true).expect("a start");
         assert_eq!(differences(&mut volume, &image.content), [0; 0]);
     }
 }

@@ -1,0 +1,159 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A bench's drives as `smradm` has them: each command is done at once, until the power goes.
+
+use rustc_hash::FxHasher;
+use smrsim::bench::Bench;
+use smrsim::drive::{Command, Kind, Reply, Sector};
+use smrsim::testbed;
+use std::cell::Cell;
+use std::hash::Hasher;
+use std::rc::Rc;
+use stl::hosted::{Bytes, Io, Machine, Payload, Scheduler, Simple};
+use stl::platform::{self, Buffer, Data, Geometry, IoError, IoResult, NoMemory};
+use stl::units::{Device, Sectors};
+use stl::Task;
+
+#[derive(Clone)]
+pub struct Tool {
+    machine: Rc<testbed::Machine>,
+    geometry: Geometry,
+    scheduler: Rc<Simple>,
+    random: Rc<Cell<u64>>,
+    /// How many more commands may change a drive or flush it. The next never ends.
+    changes_left: Rc<Cell<u32>>,
+}
+
+impl Tool {
+    pub fn new(bench: &Bench, changes: u32) -> Self {
+        let specs: Vec<_> = bench.machine.drives().map(|it| *it.spec()).collect();
+        Self {
+            machine: Rc::clone(&bench.machine),
+            geometry: specs[0].geometry_with(specs.get(1)),
+            scheduler: Rc::default(),
+            random: Rc::new(Cell::new(bench.stats().commands)),
+            changes_left: Rc::new(Cell::new(changes)),
+        }
+    }
+}
+
+pub enum NoRequest {}
+
+impl platform::Request for NoRequest {
+    fn command(&self) -> platform::Command {
+        match *self {}
+    }
+
+    fn complete(self, _: IoResult) {}
+}
+
+impl Payload for NoRequest {
+    fn copy_to(&self, _: Sectors, _: &mut [u8]) {}
+
+    fn fill(&mut self, _: Sectors, _: &[u8]) {}
+}
+
+/// Plain bytes, with the test bed's stand-in for the checksum of data.
+pub struct ToolBuffer(Bytes<Vec<u8>>);
+
+impl Buffer<NoRequest> for ToolBuffer {
+    fn head(&mut self) -> &mut [u8] {
+        self.0.part_mut(Sectors::ZERO, self.0.head)
+    }
+
+    fn zero(&mut self, at: Sectors, len: Sectors) {
+        self.0.part_mut(at, len).fill(0);
+    }
+
+    fn copy(&mut self, _: Sectors, _: &NoRequest, _: Sectors, _: Sectors) {}
+
+    fn copy_from(&mut self, at: Sectors, other: &Self, from: Sectors, len: Sectors) {
+        let bytes = other.0.part(from, len);
+        self.0.part_mut(at, len).copy_from_slice(bytes);
+    }
+
+    fn deliver(&self, _: Sectors, _: &mut NoRequest, _: Sectors, _: Sectors) {}
+
+    fn checksum(&self, at: Sectors, len: Sectors) -> u32 {
+        let mut hasher = FxHasher::default();
+        for sector in Sector::split(self.0.part(at, len)) {
+            let word = match sector {
+                Sector::Fill(word) => word,
+                Sector::Bytes(bytes) => stl::crc32c(&bytes[..]).into(),
+            };
+            hasher.write_u64(word ^ (word >> 36));
+        }
+        hasher.finish() as u32
+    }
+}
+
+fn command(io: &Io<'_, Tool>) -> (Device, Command) {
+    match *io {
+        Io::Read { from, len, .. } => {
+            let (device, start) = from.locate();
+            (device, Command::Read { start, len: len.0 })
+        }
+        Io::Write { to, len, data } => {
+            let data = match data {
+                Data::Buffer(buffer, at) => Sector::split(buffer.0.part(at, len)).collect(),
+                _ => vec![Sector::ZERO; len.0 as usize],
+            };
+            let ((device, start), fua) = (to.locate(), false);
+            (device, Command::Write { start, data, fua })
+        }
+        Io::Flush(device) => (device, Command::Flush),
+        Io::Reset(zone) => (Device::Disk, Command::Reset(zone.0)),
+        Io::Finish(zone) => (Device::Disk, Command::Finish(zone.0)),
+        Io::Report { first, ref into } => {
+            let (first, count) = (first.0, into.len() as u32);
+            (Device::Disk, Command::Report { first, count })
+        }
+    }
+}
+
+impl Machine for Tool {
+    type Buffer = ToolBuffer;
+    type Request = NoRequest;
+
+    fn geometry(&self) -> &Geometry {
+        &self.geometry
+    }
+
+    fn scheduler(&self) -> &impl Scheduler {
+        &*self.scheduler
+    }
+
+    fn buffer(&self, head: Sectors, payload: Sectors) -> Result<ToolBuffer, NoMemory> {
+        let bytes = vec![0; (head + payload).size()];
+        Ok(ToolBuffer(Bytes { head, bytes }))
+    }
+
+    async fn execute(&self, _: Task, io: Io<'_, Self>) -> IoResult {
+        let (device, command) = command(&io);
+        let cost = u32::from(!matches!(command.kind(), Kind::Read | Kind::Report));
+        let ticket = self.machine.device(device).submit(command);
+        match self.changes_left.get().checked_sub(cost) {
+            Some(left) => self.changes_left.set(left),
+            None => std::future::pending().await,
+        }
+        let outcome = self.machine.device(device).complete(ticket);
+        self.machine.check_rules().expect("the drive's rules");
+        match (io, outcome.map_err(|_| IoError)?) {
+            (Io::Read { into, at, len, .. }, Reply::Data(data)) => {
+                Sector::join(&data, into.0.part_mut(at, len));
+            }
+            (Io::Report { into, .. }, Reply::Zones(zones)) => {
+                for (report, zone) in into.iter_mut().zip(zones) {
+                    *report = zone.report();
+                }
+            }
+            _ => {}
+        }
+        Ok(())
+    }
+
+    fn random(&self) -> u64 {
+        self.random.set(self.random.get() + (1 << 32));
+        fastrand::Rng::with_seed(self.random.get()).u64(..)
+    }
+}
