@@ -16,7 +16,7 @@ use crate::format::superblock::Superblock;
 use crate::format::{Uuid, BLOCK};
 use crate::hosted::Machine;
 use crate::plan::{Plan, BLANK_AREA};
-use crate::platform::{Condition, Data};
+use crate::platform::Data;
 use crate::units::{Device, DiskSector, Sectors};
 use crate::{identify, probe, Config, Engine, Error, Platform, Task};
 use reader::DiskReader;
@@ -30,22 +30,15 @@ pub async fn change_uuid<M: Machine>(
     uuid: Uuid,
 ) -> Result<(), Error> {
     let plan = probe(machine, config, Sectors::ZERO, false).await?;
-    let reader = DiskReader::new(machine).await?;
-    let is_worn = |&at: &DiskSector| {
-        matches!(
-            reader.condition(at),
-            Condition::ReadOnly | Condition::Offline
-        )
-    };
-    if plan.shape.superblocks().iter().any(is_worn) {
-        return Err(Error::Unsuitable(
-            "the zone of a superblock can no longer be written, and would keep the old UUID",
-        ));
-    }
     let engine = Engine::<M>::new(machine.clone(), *config, plan, true)?;
     // This mends every copy, and finishes any earlier change.
     engine.open().await?;
     let old = identify(machine).await?.ok_or(Error::Replaced)?;
+    if engine.status().bad_superblocks > 0 || old.former_uuid.is_some() {
+        return Err(Error::Unsuitable(
+            "a copy of the superblock cannot be written, and would keep the old UUID",
+        ));
+    }
     if old.uuid == uuid {
         return Ok(());
     }

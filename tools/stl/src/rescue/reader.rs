@@ -43,12 +43,6 @@ impl<'a, M: Machine> DiskReader<'a, M> {
         self.zones.get(zone as usize).filter(|_| on_disk)
     }
 
-    /// The state of the zone that holds a sector. A device without zones is conventional.
-    pub(super) fn condition(&self, at: DiskSector) -> Condition {
-        self.zone(at)
-            .map_or(Condition::Conventional, |zone| zone.condition)
-    }
-
     /// How much one request may read from a sector on.
     fn readable(&self, at: DiskSector) -> Sectors {
         let geometry = Machine::geometry(self.machine);

@@ -42,7 +42,7 @@ pub(super) fn judge(disk: &Superblock, cache: &Superblock) -> Result<Pairing, Pa
         (token == moment.token && lead.is_some()).then_some(Pairing::Settled)
     } else {
         let follows = token.max(Moment::NO_TOKEN) == moment.previous;
-        (token == moment.token || follows).then_some(Pairing::Moving(moment))
+        ((token == moment.token || follows) && lead.is_some()).then_some(Pairing::Moving(moment))
     };
     pairing.ok_or(match cache.revision.cmp(&disk.revision) {
         Ordering::Less => PartnerError::Stale,

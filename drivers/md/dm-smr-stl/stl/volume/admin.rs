@@ -72,7 +72,7 @@ impl<P: Platform, L> Engine<P, L> {
             .ok_or(Error::NoMemory)?;
         let written = async {
             io::close_fixed_zones(cx).await?;
-            open::rewrite(cx, &mut scratch.buffer, &mut { *superblock }).await
+            open::restore(cx, &mut scratch.buffer, &mut { *superblock }).await
         };
         let written = written.await;
         cx.hand_over(scratch, |core, scratch| core.scratch = Some(scratch));

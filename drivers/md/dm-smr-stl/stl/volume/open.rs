@@ -8,7 +8,7 @@
 
 mod lineage;
 
-pub(super) use lineage::rewrite;
+pub(super) use lineage::restore;
 
 use super::superblocks;
 use crate::stl::base::{
@@ -51,7 +51,7 @@ pub(super) async fn open<R: Runtime>(
     let blank = matches!(found, Found::Blank(..));
 
     let (clean, short) = load(cx, scratch, &superblock, blank).await?;
-    if clean && pairing == Pairing::Ahead && lineage::can_move(cx) {
+    if clean && pairing == Pairing::Ahead && !lineage::is_disk_stuck(cx) {
         return Err(PartnerError::StaleDisk.into());
     }
     let buffer = &mut scratch.buffer;
@@ -210,6 +210,9 @@ async fn write_checkpoint<R: Runtime>(
             uuid,
             ..commits.position()
         });
+        if superblock.former_uuid.is_some() {
+            core.redundancy.set_superblock(superblock);
+        }
     });
     journal::commit(cx, buffer, true, Mark::Commit).await
 }

@@ -7,13 +7,13 @@
 //! copies that still go together. The second drops the old one, so that no copy of a device from
 //! before passes any longer. Nothing is served in between.
 
-use crate::stl::base::{IoResult, ZoneId};
-use crate::stl::format::superblock::{Name, Superblock};
-use crate::stl::io;
-use crate::stl::platform::Platform;
+use crate::stl::base::{Device, DiskSector, IoError, IoResult, Sectors, ZoneId, BLOCK};
+use crate::stl::format::superblock::{Decoded, Name, Superblock};
+use crate::stl::platform::{Buffer, Platform};
 use crate::stl::probe::{Copies, Pairing};
 use crate::stl::runtime::{BufferOf, Cx, Runtime};
 use crate::stl::volume::superblocks::revise_superblocks;
+use crate::stl::{io, journal};
 
 /// Writes the superblocks of a start that has written its checkpoint.
 pub(super) async fn revise<R: Runtime>(
@@ -24,7 +24,7 @@ pub(super) async fn revise<R: Runtime>(
     name: Option<Name>,
     pairing: Pairing,
 ) -> IoResult {
-    let moves = can_move(cx);
+    let moves = cx.plan().shape.cache_dev.is_some();
     if moves {
         superblock.moment = match pairing {
             // The disk's copies may differ, and the next moment can name only one of them.
@@ -33,26 +33,127 @@ pub(super) async fn revise<R: Runtime>(
         };
     }
     round(cx, buffer, superblock, good, name).await?;
-    if moves && matches!(pairing, Pairing::Moving(_)) {
+    if !(moves || superblock.former_uuid.is_some()) || lags(cx, buffer, superblock).await {
+        return Ok(());
+    }
+    if matches!(pairing, Pairing::Moving(_)) {
         superblock.moment = superblock.moment.next(cx.platform().random());
         rewrite(cx, buffer, superblock).await?;
+        if lags(cx, buffer, superblock).await {
+            return Ok(());
+        }
     }
-    if superblock.former_uuid.take().is_some() || moves {
-        superblock.moment = superblock.moment.settled();
-        rewrite(cx, buffer, superblock).await?;
-    }
-    Ok(())
+    (superblock.moment, superblock.former_uuid) = (superblock.moment.settled(), None);
+    rewrite(cx, buffer, superblock).await
 }
 
-/// Whether the volume has a cache device, and a disk that can follow it to a new moment.
-pub(super) fn can_move<R: Runtime>(cx: &Cx<'_, R>) -> bool {
-    let shape = &cx.plan().shape;
+/// How a copy on a device stands to the superblock that was last written.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Standing {
+    Bad,
+    FormerUuid,
+    OtherMoment,
+    Current,
+}
+
+async fn standing<R: Runtime>(
+    cx: &Cx<'_, R>,
+    buffer: &mut BufferOf<R>,
+    superblock: &Superblock,
+    at: DiskSector,
+) -> Standing {
+    let (zone, _) = cx.plan().zone_of(at);
+    let is_empty = is_in_zone(cx, at) && io::with_zones(cx, |zones| zones.written(zone) < BLOCK);
+    if is_empty
+        || io::read(cx, at, BLOCK, buffer, Sectors::ZERO)
+            .await
+            .is_err()
+    {
+        // What cannot be read now may be readable at the next start.
+        return if is_empty {
+            Standing::Bad
+        } else {
+            Standing::OtherMoment
+        };
+    }
+    compare(superblock, at.locate().0, buffer.head())
+}
+
+#[inline(never)]
+fn compare(superblock: &Superblock, device: Device, block: &[u8]) -> Standing {
+    match &Superblock::decode(device, block) {
+        Ok(Decoded::Found(found)) if found.is_of_same_volume(superblock) => {
+            if found.uuid != superblock.uuid {
+                Standing::FormerUuid
+            } else if found.moment.token != superblock.moment.token {
+                Standing::OtherMoment
+            } else {
+                Standing::Current
+            }
+        }
+        _ => Standing::Bad,
+    }
+}
+
+fn is_in_zone<R: Runtime>(cx: &Cx<'_, R>, at: DiskSector) -> bool {
+    at.locate().0 == Device::Disk && cx.plan().shape.has_zoned_superblocks()
+}
+
+/// Whether a copy that could not be written needs the old values to stay named. One with the former
+/// UUID would be a stranger's. One in a zone is all that is left while the other's zone is reset.
+async fn lags<R: Runtime>(
+    cx: &Cx<'_, R>,
+    buffer: &mut BufferOf<R>,
+    superblock: &Superblock,
+) -> bool {
+    let mut lags = false;
+    for at in cx.plan().superblocks() {
+        let in_zone = is_in_zone(cx, at);
+        if in_zone || superblock.former_uuid.is_some() {
+            lags |= match standing(cx, buffer, superblock, at).await {
+                Standing::FormerUuid => true,
+                Standing::OtherMoment => in_zone,
+                Standing::Bad | Standing::Current => false,
+            };
+        }
+    }
+    lags
+}
+
+/// Whether the disk's superblocks lie in zones that have both failed.
+pub(super) fn is_disk_stuck<R: Runtime>(cx: &Cx<'_, R>) -> bool {
     let is_writable = |zone| io::with_zones(cx, |zones| zones.is_writable(ZoneId(zone)));
-    shape.cache_dev.is_some() && (!shape.has_zoned_superblocks() || (0..2).all(is_writable))
+    cx.plan().shape.has_zoned_superblocks() && !(0..2).any(is_writable)
+}
+
+/// Like [`rewrite`], but also for a disk that has no copy left. A round resets a superblock's zone
+/// only while the other is good.
+pub(crate) async fn restore<R: Runtime>(
+    cx: &Cx<'_, R>,
+    buffer: &mut BufferOf<R>,
+    superblock: &mut Superblock,
+) -> IoResult {
+    rewrite(cx, buffer, superblock).await?;
+    if !cx.plan().shape.has_zoned_superblocks() {
+        return Ok(());
+    }
+    for at in cx.plan().shape.superblocks() {
+        if standing(cx, buffer, superblock, at).await != Standing::Bad {
+            return Ok(());
+        }
+    }
+    let mut outcome = Err(IoError);
+    for at in cx.plan().shape.superblocks() {
+        io::make_way(cx, 1).await?;
+        if journal::write_superblock(cx, buffer, at).await? {
+            outcome = Ok(());
+        }
+    }
+    outcome
 }
 
 /// A round that raises the revision, for a volume whose copies are all as good as each other.
-pub(crate) async fn rewrite<R: Runtime>(
+async fn rewrite<R: Runtime>(
     cx: &Cx<'_, R>,
     buffer: &mut BufferOf<R>,
     superblock: &mut Superblock,
