@@ -320,11 +320,12 @@ impl<M: Machine> Search<'_, M> {
         for (place, label) in labels.iter_mut().enumerate() {
             let half = place as u64 % 2;
             let at = plan.mirrors[place / 2] + plan.log_offset(half, 0);
-            if !self.labels.contains_key(&at) {
-                let found = self.reader.block(at).await.and_then(Label::decode);
-                self.labels.insert(at, found);
-            }
-            *label = self.labels[&at].filter(|it| it.index == 0 && it.epoch.generation % 2 == half);
+            let found = match self.labels.get(&at) {
+                Some(&known) => known,
+                None => self.reader.block(at).await.and_then(Label::decode),
+            };
+            self.labels.insert(at, found);
+            *label = found.filter(|it| it.index == 0 && it.epoch.generation % 2 == half);
         }
         labels
     }

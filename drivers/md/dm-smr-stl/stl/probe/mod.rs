@@ -108,6 +108,7 @@ impl<P: Platform> Scratch<P> {
 pub(crate) type Copies = [bool; 4];
 
 /// What a disk is.
+#[allow(clippy::large_enum_variant)] // There is no heap to put it on.
 pub(crate) enum Found {
     /// Blank: how it would be laid out, and the UUID that any unfinished format gave it.
     Blank(Plan, Option<Uuid>),
