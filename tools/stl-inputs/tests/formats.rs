@@ -103,7 +103,7 @@ fn every_image_gets_its_superblocks_back_from_its_table_line() {
             panic!("{}: {outcome:?}", image.table);
         };
         let Superblock { uuid, plan, .. } = found.superblock;
-        assert_eq!((uuid, plan), (known.uuid, known.plan));
+        assert_eq!((uuid, plan.params), (known.uuid, known.plan.params));
         assert_eq!(found.doubts, [], "{}", image.table);
         at_once(rescue::restore(&machine, found)).expect("a repair");
         let mut volume = Volume::start(machine, &image.table, true).expect("a start");

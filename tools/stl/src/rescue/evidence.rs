@@ -15,7 +15,7 @@ use crate::format::record::{Bucket, Record};
 use crate::format::{Uuid, BLOCK};
 use crate::hosted::Machine;
 use crate::plan::{Plan, ZONES_PER_SPARE};
-use crate::units::{Sectors, SegmentId, SlotId};
+use crate::units::{Extent, Sectors, SegmentId, SlotId};
 use crate::Error;
 use alloc::collections::BTreeMap;
 use alloc::vec::Vec;
@@ -131,7 +131,7 @@ impl Claims {
     ) -> Support {
         if !plan.has_rings() {
             self.weigh_slots(reader, plan).await
-        } else if self.is_chain_too_coarse(reader, plan).await {
+        } else if self.drops_a_record(reader, plan).await {
             Support::Contradicted
         } else if plan.has_segments() {
             self.weigh_segments(reader, plan).await
@@ -148,6 +148,9 @@ impl Claims {
     ) -> Support {
         if plan.has_shingles() || plan.slot_header().is_zero() {
             return Support::Silent;
+        }
+        if self.drops_a_link(reader, plan).await {
+            return Support::Contradicted;
         }
         let mapped = self.slots.iter().map(|(&slot, &bucket)| (slot, bucket));
         let first = [(0, None), (1, None), (self.first_link.0, None)];
@@ -168,6 +171,24 @@ impl Claims {
             }
         }
         support
+    }
+
+    /// Whether recovery would drop a link of the chain, as beyond the plan's capacity.
+    async fn drops_a_link<M: Machine>(&self, reader: &mut DiskReader<'_, M>, plan: &Plan) -> bool {
+        let mut slot = self.first_link;
+        for sequence in 0..plan.slots {
+            let at = plan.cache_start + plan.cost().disk.times(slot.0.into());
+            let header = Header::decode(reader.block(at).await.unwrap_or_default());
+            let expected = (self.uuid, self.chain, sequence, slot);
+            match header.filter(|it| (it.uuid, it.chain, it.sequence, it.slot) == expected) {
+                Some(link) if link.bucket.0 >= plan.capacity().count(plan.params.unit) => {
+                    return true
+                }
+                Some(link) => slot = link.next,
+                None => break,
+            }
+        }
+        false
     }
 
     /// Where a record's header or trailer says that it stands: its segment's birth, and the offset.
@@ -197,8 +218,8 @@ impl Claims {
         ))
     }
 
-    /// Whether recovery would drop a chained record for being longer than the plan's unit allows.
-    async fn is_chain_too_coarse<M: Machine>(
+    /// Whether recovery would drop a chained record, as beyond the plan's unit or its capacity.
+    async fn drops_a_record<M: Machine>(
         &self,
         reader: &mut DiskReader<'_, M>,
         plan: &Plan,
@@ -220,7 +241,9 @@ impl Claims {
                 else {
                     break;
                 };
-                if list.len() > unit || list.iter().any(|extent| extent.within(unit) != extent) {
+                let fits =
+                    |it: Extent| it.within(unit) == it && it.end().offset() <= plan.capacity();
+                if list.len() > unit || !list.iter().all(fits) {
                     return true;
                 }
                 offset += grain.times(1 + u64::from(has_trailer)) + list.len().round_up(grain);

@@ -16,7 +16,7 @@
 
 use super::evidence::{Claims, Support};
 use super::reader::DiskReader;
-use crate::config::{Amount, LayoutKind, Promotion, MAX_UNIT, MIN_UNIT};
+use crate::config::{Amount, LayoutKind, Promotion, StreamCount, MAX_UNIT, MIN_UNIT};
 use crate::format::block::Label;
 use crate::format::superblock::{Decoded, Superblock, UNFINISHED};
 use crate::format::{Uuid, BLOCK};
@@ -115,20 +115,30 @@ pub fn default_lines(cache_dev: bool) -> Vec<Config> {
 }
 
 /// A line, and then those that differ from it in what the operator has not said.
-fn variants(line: Config, hints: &Hints) -> impl Iterator<Item = Config> {
+fn variants(line: Config, hints: &Hints) -> Vec<Config> {
     let units = (MIN_UNIT.0.ilog2()..=MAX_UNIT.0.ilog2()).map(|bits| Sectors(1 << bits));
     let is_open = !hints.unit_known;
     let others = units.filter(move |&unit| is_open && unit != line.unit);
     let maps = line.layout == LayoutKind::MuCache && line.promotion.is_none();
     let promotions = [Some(line.promotion), maps.then_some(Some(Promotion::Map))];
-    [line.unit].into_iter().chain(others).flat_map(move |unit| {
-        let with = move |promotion| Config {
-            unit,
-            promotion,
-            ..line
-        };
-        promotions.into_iter().flatten().map(with)
-    })
+    // A volume from before there were streams has the shorter journal of one without any.
+    let has_streams = line.streams.is_none() && line.streams(1) > 0;
+    let streams = [
+        Some(line.streams),
+        has_streams.then_some(Some(StreamCount(0))),
+    ];
+    let mut variants = Vec::new();
+    for unit in [line.unit].into_iter().chain(others) {
+        for promotion in promotions.into_iter().flatten() {
+            variants.extend(streams.into_iter().flatten().map(|streams| Config {
+                unit,
+                promotion,
+                streams,
+                ..line
+            }));
+        }
+    }
+    variants
 }
 
 struct Search<'a, M: Machine> {
