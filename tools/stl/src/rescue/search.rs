@@ -121,22 +121,13 @@ fn variants(line: Config, hints: &Hints) -> Vec<Config> {
     let others = units.filter(move |&unit| is_open && unit != line.unit);
     let maps = line.layout == LayoutKind::MuCache && line.promotion.is_none();
     let promotions = [Some(line.promotion), maps.then_some(Some(Promotion::Map))];
-    // A volume from before there were streams has the shorter journal of one without any.
-    let has_streams = line.streams.is_none() && line.streams(1) > 0;
-    let streams = [
-        Some(line.streams),
-        has_streams.then_some(Some(StreamCount(0))),
-    ];
     let mut variants = Vec::new();
     for unit in [line.unit].into_iter().chain(others) {
-        for promotion in promotions.into_iter().flatten() {
-            variants.extend(streams.into_iter().flatten().map(|streams| Config {
-                unit,
-                promotion,
-                streams,
-                ..line
-            }));
-        }
+        variants.extend(promotions.into_iter().flatten().map(|promotion| Config {
+            unit,
+            promotion,
+            ..line
+        }));
     }
     variants
 }
@@ -180,11 +171,27 @@ pub async fn search<M: Machine>(
             .await?;
     }
     let zoned = shape.unshingled.is_none();
-    for &line in lines {
-        if (zoned && line.layout.suits_zoned()) || (!zoned && line.layout.suits_write_anywhere()) {
-            for config in variants(line, &hints) {
-                search.try_line(&config, &known).await?;
-            }
+    let suits = |line: &&Config| match zoned {
+        true => line.layout.suits_zoned(),
+        false => line.layout.suits_write_anywhere(),
+    };
+    let configs = lines.iter().filter(suits);
+    let configs = Vec::from_iter(configs.flat_map(|&line| variants(line, &hints)));
+    for config in &configs {
+        search.try_line(config, &known).await?;
+    }
+    // A volume from before there were streams has the shorter journal of one without any.
+    known.extend(
+        search
+            .outcome
+            .candidates
+            .iter()
+            .map(|it| it.superblock.uuid),
+    );
+    for mut config in configs {
+        if config.streams.is_none() && config.streams(1) > 0 {
+            config.streams = Some(StreamCount(0));
+            search.try_line(&config, &known).await?;
         }
     }
     Ok(search.finish())
