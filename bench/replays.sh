@@ -43,12 +43,17 @@ model_timestamps() {
 
 # The drive has a fifth of its zones, and so by default a fifth of the log and of the map.
 model_steady() {
-	local trace run
+	local trace run part
 	for trace in "${TRACES[@]}"; do
-		run=("$trace" --layout adaptive --timing queued --steady-state --depth 1 --conventional 105 --sequential 10326)
+		run=("$trace" --layout adaptive --timing queued --steady-state --conventional 105 --sequential 10326)
 		cell steady "${trace##*/}" slowdown .steady_slowdown "${run[@]}"
 		cell steady "${trace##*/}" 'bytes moved' .steady_io_amplification "${run[@]}"
 		cell steady "${trace##*/}" 'longest, s' "$LONGEST" "${run[@]}"
+		cell steady "${trace##*/}" 'slowdown at 32' .steady_slowdown "${run[@]}" --depth 32
+		cell steady "${trace##*/}" 'longest at 32' "$LONGEST" "${run[@]}" --depth 32
+		for part in host merges compaction journal; do
+			cell profile "${trace##*/}" $part ".steady_profile | .$part.seconds / .conventional.seconds" "${run[@]}"
+		done
 	done
 }
 
@@ -80,15 +85,23 @@ model_sizes() {
 	done
 }
 
-# Each writes 300 GiB, which is over twice the log.
+# Usage: stream_row ROW STREAMS KIBIBYTES
+# It writes 300 GiB, which is over twice the log.
+stream_row() {
+	local run=(--workload sequential --streams "$2" --size "$3k" --depth 8 --requests $((300 * GIB / 1024 / $3))
+		--layout adaptive --timing queued)
+	cell sequential "$1" slowdown .slowdown "${run[@]}"
+	cell sequential "$1" 'bytes moved' .io_amplification "${run[@]}"
+	cell sequential "$1" 'longest, s' "$LONGEST" "${run[@]}"
+}
+
 model_sequential() {
-	local streams run
+	local streams
 	for streams in 1 20 32 48; do
-		run=(--workload sequential --streams "$streams" --depth 8 --requests 307200 --layout adaptive --timing queued)
-		cell sequential "$streams at once" slowdown .slowdown "${run[@]}"
-		cell sequential "$streams at once" 'bytes moved' .io_amplification "${run[@]}"
-		cell sequential "$streams at once" 'longest, s' "$LONGEST" "${run[@]}"
+		stream_row "$streams at once" $streams 1024
 	done
+	stream_row '48, in 128 KiB' 48 128
+	stream_row '48, in 4 MiB' 48 4096
 }
 
 # A quarter of 4 GiB is written.

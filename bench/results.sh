@@ -12,6 +12,7 @@ declare -A TITLES=(
 	[traces-simple]="the same at depth 1 with the model simple"
 	[longest]="seconds of the longest request of adaptive, by model and depth"
 	[steady]="adaptive in the tenth turnover"
+	[profile]="where that time goes, over a conventional disk's"
 	[steady-16g]="time over a conventional disk's, with a cache of 16 GiB"
 	[synthetic-16g]="the same for synthetic workloads"
 	[timestamps]="adaptive at each trace's own times"
