@@ -4,7 +4,7 @@
 
 TEST_PROGS := checks.sh table.sh refusal.sh io.sh lifecycle.sh geometry.sh mucache.sh rings.sh adaptive.sh streams.sh \
 	fio.sh filesystems.sh cuts.sh damage.sh idle.sh large.sh \
-	stacks.sh stacks_raid.sh cache_dev.sh \
+	stacks.sh stacks_raid.sh cache_dev.sh cache_moves.sh \
 	smradm.sh smradm-fsck.sh \
 	serve.sh faults.sh bad_sectors.sh power.sh formats.sh memory.sh shingles.sh \
 	layouts.sh alignment.sh resume.sh queueing.sh sleep.sh paths.sh field.sh manual.sh record.sh
@@ -16,7 +16,7 @@ KSELFTEST ?= /opt/kernel/source/tools/testing/selftests
 -include $(KSELFTEST)/lib.mk
 
 # These are of one layout, or of none.
-PARTICULAR := checks.sh serve.sh mucache.sh rings.sh adaptive.sh shingles.sh layouts.sh cache_dev.sh formats.sh manual.sh \
+PARTICULAR := checks.sh serve.sh mucache.sh rings.sh adaptive.sh shingles.sh layouts.sh cache_dev.sh cache_moves.sh formats.sh manual.sh \
 	record.sh
 # These take a zoned disk throughout.
 ZONED := alignment.sh streams.sh large.sh smradm.sh smradm-fsck.sh paths.sh field.sh

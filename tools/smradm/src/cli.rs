@@ -87,6 +87,12 @@ pub enum Command {
         /// A running volume: its name, its node or one of its devices
         name: String,
     },
+    /// Attach or detach a cache device
+    #[command(disable_help_subcommand = true)]
+    Cache {
+        #[command(subcommand)]
+        action: crate::command::cache::Action,
+    },
     Scrub(crate::command::scrub::Arguments),
     /// Copy a stopped volume to a file or a disk, without the module
     ///

@@ -47,6 +47,7 @@ fn run(command: Command) -> anyhow::Result<ExitCode> {
         Command::Check { devices, data } => return command::check::check(&devices, data),
         Command::Repair(arguments) => return command::check::repair(&arguments),
         Command::Drain { name } => command::drain::run(&name)?,
+        Command::Cache { action } => command::cache::run(action)?,
         Command::Scrub(arguments) => return command::scrub::run(&arguments),
         Command::Export(arguments) => command::export::run(&arguments)?,
         Command::Probe { device } => return command::probe::run(&device),

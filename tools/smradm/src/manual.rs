@@ -36,13 +36,15 @@ pub fn man() -> io::Result<()> {
     top.render_name_section(&mut page)?;
     top.render_synopsis_section(&mut page)?;
     writeln!(page, ".SH COMMANDS")?;
-    for command in smradm.get_subcommands() {
+    let commands = smradm.get_subcommands();
+    for command in commands.flat_map(|it| [it].into_iter().chain(it.get_subcommands())) {
         let man = Man::new(command.clone().mut_arg("help", |help| help.hide(true)));
         let mut sections = Vec::new();
         man.render_synopsis_section(&mut sections)?;
         man.render_description_section(&mut sections)?;
         man.render_options_section(&mut sections)?;
-        writeln!(page, ".SS {}", command.get_name())?;
+        let name = command.get_bin_name().unwrap_or(command.get_name());
+        writeln!(page, ".SS {}", name.trim_start_matches("smradm "))?;
         for line in String::from_utf8_lossy(&sections).lines() {
             match line {
                 _ if line.starts_with(".SH") => writeln!(page, ".PP")?,

@@ -83,8 +83,12 @@ impl Offline {
         Ok(())
     }
 
-    fn stop(&self) -> Result<()> {
-        let mut jobs: Vec<Job> = vec![Rc::clone(&self.engine).stop()];
+    /// Runs the volume's tasks until `work` is done, and then stops it.
+    fn stop_after(&self, work: Job<'_>) -> Result<()> {
+        let mut jobs: Vec<Job> = vec![Box::pin(async {
+            work.await;
+            Rc::clone(&self.engine).stop().await;
+        })];
         for task in Task::background() {
             jobs.push(Rc::clone(&self.engine).run(task));
         }
@@ -92,6 +96,9 @@ impl Offline {
             jobs.retain_mut(|job| poll(job.as_mut()).is_none());
             let alive = self.machine.take_woken() || jobs.is_empty();
             ensure!(alive, "the engine does not stop: {}", self.status());
+        }
+        if self.status().health == Health::Failed {
+            return Err(self.machine.explain(stl::Error::Io("stopping the volume")));
         }
         Ok(())
     }
@@ -127,10 +134,14 @@ pub fn read_only(machine: &RealMachine, config: &Config) -> Result<Offline> {
 
 /// Starts a volume and stops it. That formats a blank disk, mends a used one, and names either.
 pub fn start_and_stop(machine: &RealMachine, config: &Config, name: Option<Name>) -> Result<()> {
-    let volume = open(machine, config, true, name)?;
-    volume.stop()?;
-    if volume.status().health == Health::Failed {
-        return Err(machine.explain(stl::Error::Io("stopping the volume")));
-    }
-    Ok(())
+    open(machine, config, true, name)?.stop_after(Box::pin(async {}))
+}
+
+/// Starts a volume, writes all that it has cached to its homes, and stops it.
+pub fn drain(machine: &RealMachine, config: &Config) -> Result<()> {
+    let (volume, mut drained) = (open(machine, config, true, None)?, Ok(()));
+    volume.stop_after(Box::pin(async {
+        drained = Rc::clone(&volume.engine).drain().await;
+    }))?;
+    Ok(drained?)
 }

@@ -55,6 +55,9 @@ impl Display for Missing {
             "the {what} of {name} is missing: no other device has the UUID {uuid}\n\
              Attach it. The volume cannot be read without it."
         )?;
+        if self.role == Role::Cache {
+            f.write_str("\nIf it is dead, see `smradm cache detach --help`.")?;
+        }
         let mut unread = self.unread.iter();
         unread.try_for_each(|why| write!(f, "\nNot searched: {why}"))
     }
@@ -82,6 +85,14 @@ fn partner_of(member: &Member) -> Result<(Option<Member>, Vec<String>)> {
     let is_found = |holder: &Block| numbers.contains(&holder.number);
     found.retain(|other| !other.block.holders().iter().any(is_found));
     identity::keep_one_path(&mut found, |other| &other.block);
+    // A cache device that was replaced while it was away still bears the UUID.
+    let is_current = |other: &Member| match member.role {
+        Role::Disk => stl::check_pair(&member.superblock, &other.superblock).is_ok(),
+        Role::Cache => true,
+    };
+    if found.iter().any(is_current) {
+        found.retain(is_current);
+    }
     if let [first, second, ..] = &found[..] {
         bail!(
             "both {} and {} belong to {}, so one is a copy, and may be out of date\n\
@@ -157,6 +168,12 @@ impl Volume {
         };
         let (disk, cache) = match (member.role, partner) {
             (Role::Disk, cache) => (member, cache),
+            (Role::Cache, Some(disk)) if !disk.superblock.config().cache_dev => bail!(
+                "{} has been detached from {}\nName the disk, {}.",
+                member.block,
+                disk.name(),
+                disk.block
+            ),
             (Role::Cache, Some(disk)) => (disk, Some(member)),
             (Role::Cache, None) => bail!(Missing {
                 name: member.name(),

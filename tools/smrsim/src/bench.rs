@@ -162,6 +162,18 @@ impl Bench {
         drive.inject(fault);
     }
 
+    /// The present moment, for [`Bench::lose_cache`].
+    pub fn now(&self) -> u64 {
+        self.oracle.now()
+    }
+
+    /// Allows for the loss of a cache device: sectors may be listed as lost, and any change
+    /// `since` a moment may be gone.
+    pub fn lose_cache(&mut self, since: Option<u64>) {
+        self.scratched = true;
+        since.into_iter().for_each(|since| self.oracle.doubt(since));
+    }
+
     /// Allows for errors in reading these values, which a bad sector was to hold.
     pub fn condemn(&mut self, values: &[Sector]) {
         values.iter().for_each(|value| self.oracle.condemn(value));

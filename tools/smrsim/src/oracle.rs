@@ -135,6 +135,17 @@ impl Oracle {
         }
     }
 
+    /// The present moment.
+    pub fn now(&self) -> u64 {
+        self.now
+    }
+
+    /// Notes that any change since a moment may be gone, flushed or not.
+    pub fn doubt(&mut self, since: u64) {
+        let later = self.records.iter_mut().filter(|it| it.ended > since);
+        later.for_each(|record| record.succeeded = false);
+    }
+
     /// Notes that a bad sector of the drive holds this.
     pub fn condemn(&mut self, value: &Sector) {
         if let Some((_, address)) = unstamp(value) {

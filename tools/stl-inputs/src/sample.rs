@@ -40,7 +40,7 @@ const fn kind(name: &'static str, table: &'static str, conventional: u32, sequen
 }
 
 /// Each layout, in each way that it can lie on its drives.
-pub const KINDS: [Kind; 15] = [
+pub const KINDS: [Kind; 17] = [
     kind(
         "mucache-copy",
         "mucache 16k disk 4 promotion copy cache_size 256k",
@@ -96,6 +96,14 @@ pub const KINDS: [Kind; 15] = [
         0,
     ),
     kind("strict-append-zoned", "strict-append 16k disk", 20, 13),
+    // The images of those above have none of feature bit 2.
+    kind("eregion-manifests", "eregion 16k disk 2 sets 2", 20, 14),
+    kind(
+        "adaptive-shadow",
+        "adaptive 16k disk 4 cache_size 256k cache_dev ssd",
+        20,
+        10,
+    ),
 ];
 
 impl Kind {

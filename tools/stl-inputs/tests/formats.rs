@@ -125,6 +125,25 @@ fn every_image_takes_a_new_uuid() {
 }
 
 #[test]
+fn an_image_with_a_shadow_opens_without_its_cache_device() {
+    let kind = KINDS.iter().find(|kind| kind.name == "adaptive-shadow");
+    for mut image in images(kind.map(std::slice::from_ref).expect("its kind")) {
+        image.cache = None;
+        let (machine, table) = (&image.machine(), "adaptive 16k disk 2 cache_size 256k");
+        machine.begin_search();
+        let old = at_once(stl::identify(&machine)).expect("a disk");
+        let old = old.expect("a volume");
+        let maps = at_once(rescue::Maps::of_shadow(&machine, &old)).expect("a shadow");
+        let new = at_once(rescue::rehoused(&machine, &old, &config(table))).expect("a plan");
+        at_once(rescue::rehouse(&machine, &new, &maps)).expect("a switch");
+        let mut volume = Volume::start(machine, table, true).expect("a start");
+        // Ten writes of a sector or two were in the cache.
+        let lost = differences(&mut volume, &image.content).len();
+        assert!((1..=19).contains(&lost), "{lost}");
+    }
+}
+
+#[test]
 fn an_image_needs_the_transactions_after_its_checkpoint() {
     for mut image in images(&KINDS[..4]) {
         let mut later = image.find(block::MAGIC);

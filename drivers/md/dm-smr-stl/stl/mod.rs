@@ -67,6 +67,7 @@ pub use base::{
     Counters, DrainError, Error, Event, Failure, Health, Memory, PartnerError, Whereabouts,
 };
 pub use config::{Config, TableError};
+pub use journal::SHADOW_GENERATION_STEP;
 pub use platform::{Pinned, Platform, Route, Task, TaskSet};
 pub use probe::{check_pair, check_plan, identify, identify_cache_dev, measure, probe, Findings};
 pub use runtime::{Core, Scrub, ScrubError, ScrubStage, State};

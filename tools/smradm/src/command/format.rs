@@ -77,7 +77,7 @@ fn random_area(device: &Device) -> Result<Sectors> {
 }
 
 /// What formatting would destroy, each as a phrase.
-fn contents(machine: &RealMachine, device: &Device) -> Result<Vec<String>> {
+pub fn contents(machine: &RealMachine, device: &Device) -> Result<Vec<String>> {
     let zones = device.zones()?.into_iter();
     let written = zones.filter(|z| matches!(z.condition, Condition::Partial(_) | Condition::Full));
     let written = written.count() as u64;
@@ -100,7 +100,7 @@ fn contents(machine: &RealMachine, device: &Device) -> Result<Vec<String>> {
 }
 
 /// The superblocks go first, so that an interruption never leaves a volume without its data.
-fn wipe(device: &Device) -> Result<()> {
+pub fn wipe(device: &Device) -> Result<()> {
     let area = random_area(device)?.round_down(BLOCK);
     let len = BLANK_AREA.min(area);
     // A write-anywhere disk has its second superblock behind the first MiB.

@@ -2,6 +2,7 @@
 
 //! The commands.
 
+pub mod cache;
 pub mod check;
 pub mod drain;
 pub mod export;

@@ -11,10 +11,12 @@ mod agenda;
 mod machine;
 mod payload;
 mod platform;
+mod tool;
 mod volume;
 
 pub use agenda::Schedule;
 pub use machine::{Halt, Machine};
 pub use payload::{stamp, unstamp, RequestId, BLANK};
 pub use platform::SeededPlatform;
+pub use tool::Tool;
 pub use volume::{Completion, Volume};

@@ -4,6 +4,7 @@
 //!
 //! A run depends on its seed and on nothing else. The runs of a torture have consecutive seeds.
 
+mod accidents;
 mod rot;
 mod run;
 mod setup;
@@ -79,6 +80,10 @@ counts!(
     torn_sectors,
     /// Boots that ended with sectors listed as lost.
     boots_with_lost,
+    /// Runs that ended with an accident, or with a move of the cache.
+    accidents,
+    /// Those in which a cache device was attached, replaced or detached.
+    cache_moves,
     /// Runs with hundreds of homes.
     wide_runs,
     /// Boots that ended with a mirror that could not be written.

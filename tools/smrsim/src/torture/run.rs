@@ -33,9 +33,9 @@ enum Trouble {
 }
 
 pub(super) struct Run {
-    setup: Setup,
-    rng: Rng,
-    bench: Bench,
+    pub(super) setup: Setup,
+    pub(super) rng: Rng,
+    pub(super) bench: Bench,
     workload: Workload,
     trouble: Trouble,
     rot: Option<Rot>,
@@ -49,7 +49,7 @@ pub(super) struct Run {
     unsettled: bool,
     /// So many more boots will crash as soon as they write.
     flickers: u32,
-    counts: Counts,
+    pub(super) counts: Counts,
 }
 
 impl Run {
@@ -97,13 +97,17 @@ impl Run {
             }
             self.go_down()?;
         }
+        let disk_faults = self.bench.stats().faults;
+        if self.trouble == Trouble::None && self.formatted {
+            self.suffer_an_accident()?;
+        }
         self.last_boot()?;
         Ok(Counts {
             runs: 1,
             wide_runs: (self.setup.plan.homes >= WIDE).into(),
             requests: self.bench.completed,
             failed_requests: self.bench.failed,
-            disk_faults: self.bench.stats().faults,
+            disk_faults,
             ..self.counts
         })
     }
@@ -264,7 +268,7 @@ impl Run {
         Ok(true)
     }
 
-    fn burst(&mut self) -> Result<(), Halt> {
+    pub(super) fn burst(&mut self) -> Result<(), Halt> {
         self.workload.remix();
         let depth = skewed(&mut self.rng, 48) as usize;
         let most = if self.setup.large { 600 } else { 100 };

@@ -145,7 +145,9 @@ impl Setup {
             active => rng.u32(..=active),
         };
         if config.cache_dev {
-            draft.spec.conventional = pick(rng, &[0, 0, 1, 2]);
+            // That many have room for a shadow.
+            let many = 8192u64.div_ceil(draft.spec.zone_size) as u32;
+            draft.spec.conventional = pick(rng, &[0, 0, 1, 2, many, many, many]);
             draft.cache = Some(Spec {
                 block: pick(rng, &[1, 1, 8]),
                 fua: rng.bool(),

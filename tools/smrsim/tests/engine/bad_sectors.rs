@@ -200,6 +200,19 @@ fn a_zone_that_is_bad_throughout_is_not_given_up_at_one_go() -> Test {
     Ok(())
 }
 
+#[test]
+fn a_disk_that_is_bad_throughout_loses_only_so_much_until_the_next_start() -> Test {
+    let mut bench = filled("adaptive", "")?;
+    bench.write(4 * ZONE, 2 * ZONE)?;
+    spoil(&mut bench, (0..6 * ZONE).step_by(8));
+    (0..6).try_for_each(|home| bench.write(home * ZONE + 8, BLOCK))?;
+    for _ in 0..3 {
+        assert_eq!(bench.drain()?, Err(DrainError::Io));
+    }
+    assert_eq!(bench.status().lost_sectors, Sectors::mib(4));
+    Ok(())
+}
+
 /// Whether each superblock has the feature bit, after `edit` has changed them.
 fn feature_bits(bench: &Bench, plan: &stl::plan::Plan, edit: fn(&mut Superblock)) -> Vec<bool> {
     let mut drive = bench.machine.drive();

@@ -7,6 +7,7 @@ mod admin;
 mod bad_sectors;
 mod blocks;
 mod cache_dev;
+mod cache_moves;
 mod cleaning;
 mod common;
 mod crash_points;

@@ -2,13 +2,11 @@
 
 //! Copies of a disk, and disks without superblocks.
 
-mod tool;
-
 use crate::common::{line, refusal, Story, Test, ZONE};
 use fastrand::Rng;
 use smrsim::bench::{command, Bench};
 use smrsim::drive::{Command, Drive, Fault, Reply, Sector, Spec};
-use smrsim::testbed::{Halt, Schedule};
+use smrsim::testbed::{Halt, Schedule, Tool};
 use std::future::Future;
 use std::pin::pin;
 use stl::format::superblock::{Decoded, Moment, Superblock};
@@ -18,7 +16,6 @@ use stl::platform::Op;
 use stl::rescue::{self, Candidate, Doubt, Hints};
 use stl::units::{Device, DiskSector, Sectors};
 use stl::{Config, Error, Health, PartnerError};
-use tool::Tool;
 
 const MIB: u64 = 2048;
 const SEEDS: u64 = 12;
@@ -126,7 +123,7 @@ fn write(drive: &mut Drive, start: u64, data: Vec<Sector>) {
 }
 
 fn superblock(bench: &Bench) -> Superblock {
-    let found = at_once(stl::identify(&Tool::new(bench, 0)));
+    let found = at_once(stl::identify(&Tool::new(&bench.machine, 0)));
     found.expect("a readable disk").expect("a volume")
 }
 
@@ -368,7 +365,7 @@ fn wipe(bench: &Bench, known: &Superblock, device: Device) {
 
 /// What a search finds with these lines. It may not write.
 fn search(bench: &Bench, lines: &[Config], hints: Hints) -> Vec<Candidate> {
-    let outcome = at_once(rescue::search(&Tool::new(bench, 0), lines, hints));
+    let outcome = at_once(rescue::search(&Tool::new(&bench.machine, 0), lines, hints));
     outcome.expect("readable devices").candidates
 }
 
@@ -394,7 +391,7 @@ fn rebuild(
     loop {
         let [candidate] = <[_; 1]>::try_from(search(bench, lines, hints)).expect("one candidate");
         assert_eq!(candidate.doubts, [], "{candidate:?}");
-        let tool = Tool::new(bench, rng.u32(..24));
+        let tool = Tool::new(&bench.machine, rng.u32(..24));
         if finishes(bench, rescue::restore(&tool, &candidate))? {
             return Ok(candidate);
         }
@@ -486,7 +483,7 @@ fn a_wrong_guess_is_refused_or_holds_the_same_data() -> Test {
             wipe(&bench, &superblock(&bench), Device::Disk);
             match &search_unaided(&bench)[..] {
                 [only] if only.doubts.is_empty() => {
-                    let tool = Tool::new(&bench, u32::MAX);
+                    let tool = Tool::new(&bench.machine, u32::MAX);
                     assert!(finishes(&mut bench, rescue::restore(&tool, only))?);
                     bench.config = only.config;
                     starts_whole(&mut bench)?;
@@ -555,7 +552,7 @@ fn a_repair_does_not_pair_an_old_disk_that_has_a_superblock_left() -> Test {
     bench.stop()?;
     *bench.machine.drive() = old;
     bench.inject(Fault::Corrupt(0..8));
-    let (tool, lines) = (Tool::new(&bench, 0), [bench.config]);
+    let (tool, lines) = (Tool::new(&bench.machine, 0), [bench.config]);
     let outcome = at_once(rescue::search(&tool, &lines, Hints::default()));
     assert_eq!(outcome.err(), Some(PartnerError::StaleDisk.into()));
     Ok(())
@@ -573,7 +570,7 @@ fn a_new_uuid_may_lose_power_at_any_point() -> Test {
             for _ in 0..rng.u8(1..4) {
                 let uuid = Uuid::from_random(rng.u64(..), rng.u64(..));
                 let most = if config.cache_dev { 130 } else { 50 };
-                let tool = Tool::new(&bench, rng.u32(..most));
+                let tool = Tool::new(&bench.machine, rng.u32(..most));
                 if finishes(&mut bench, rescue::change_uuid(&tool, &config, uuid))? {
                     allowed.clear();
                 }
@@ -600,7 +597,7 @@ fn a_copy_with_a_new_uuid_shares_nothing_with_the_original() -> Test {
     let mut bench = started(WITH_CACHE[0], 1)?;
     use_and_leave(&mut bench, 1)?;
     let (original, uuid, config) = (copies(&bench), Uuid([7; 16]), bench.config);
-    let tool = Tool::new(&bench, u32::MAX);
+    let tool = Tool::new(&bench.machine, u32::MAX);
     assert!(finishes(
         &mut bench,
         rescue::change_uuid(&tool, &config, uuid)

@@ -1,15 +1,18 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Copies of a volume, and volumes that have lost their superblocks.
+//! Copies of a volume, volumes that have lost their superblocks, and moves of the cache.
 //!
 //! This is what `smradm` needs beyond the engine, and the module does not. It runs the engine's own
-//! recovery, and changes a device only through the engine's own writes of the superblock.
+//! recovery, and changes a device only through the engine's own writes of metadata.
 
+mod cache;
 mod evidence;
 pub mod image;
 mod reader;
 mod search;
+mod shadow;
 
+pub use cache::{rehouse, rehoused, Maps};
 pub use search::{default_lines, search, Candidate, Doubt, Hints, Outcome, Source};
 
 use crate::format::superblock::Superblock;

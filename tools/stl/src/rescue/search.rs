@@ -7,7 +7,7 @@
 //!
 //! 1. Halves of the journal begin where it puts them. That fixes the journal's length, and with it
 //!    the start of the cache.
-//! 2. No later volume has begun a half there.
+//! 2. No later volume has begun a half there, nor has this one moved its journal to a cache device.
 //! 3. The engine recovers the volume under it.
 //! 4. No header in the cache contradicts it.
 //!
@@ -16,6 +16,7 @@
 
 use super::evidence::{Claims, Support};
 use super::reader::DiskReader;
+use super::shadow;
 use crate::config::{Amount, LayoutKind, Promotion, StreamCount, MAX_UNIT, MIN_UNIT};
 use crate::format::block::Label;
 use crate::format::superblock::{Decoded, Superblock, UNFINISHED};
@@ -373,6 +374,10 @@ impl<M: Machine> Search<'_, M> {
             self.first_blocks(&plan).await,
             engine.replayed().0.generation,
         );
+        if shadow::has_overtaken(&mut self.reader, &superblock, generation).await {
+            self.outcome.refusal = Some(PartnerError::Missing(uuid).into());
+            return Ok(None);
+        }
         let is_foreign = |it: &Label| it.uuid != uuid && Some(it.uuid) != superblock.former_uuid;
         let mut doubts = Vec::new();
         if let Some(other) = labels.into_iter().flatten().find(is_foreign) {

@@ -9,6 +9,8 @@ use crate::stl::base::Uuid;
 
 /// How a block of the journal begins.
 pub const MAGIC: &[u8; 8] = b"STL-LOG\0";
+/// How one of the shadow does.
+pub const SHADOW_MAGIC: &[u8; 8] = b"STL-SHD\0";
 
 /// One use of one half of the journal, from a checkpoint until the next.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -56,6 +58,11 @@ pub fn begin(block: &mut [u8]) -> Writer<'_> {
 impl Label {
     /// Completes a block whose records are in place.
     pub fn seal(&self, block: &mut [u8]) {
+        self.seal_as(block, MAGIC);
+    }
+
+    /// The same, with another `magic`.
+    pub fn seal_as(&self, block: &mut [u8], magic: &[u8; 8]) {
         Writer::framed(block.get_mut(..LABEL_BYTES).unwrap_or_default())
             .u32(self.mark as u32)
             .bytes(&self.uuid.0)
@@ -63,12 +70,17 @@ impl Label {
             .u64(self.epoch.nonce)
             .u32(self.index)
             .u32(self.first);
-        seal(block, MAGIC);
+        seal(block, magic);
     }
 
     /// The label of a sound block.
     pub fn decode(block: &[u8]) -> Option<Self> {
-        let mut fields = unseal(block, MAGIC)?;
+        Self::decode_as(block, MAGIC)
+    }
+
+    /// The same, with another `magic`.
+    pub fn decode_as(block: &[u8], magic: &[u8; 8]) -> Option<Self> {
+        let mut fields = unseal(block, magic)?;
         Some(Self {
             mark: match fields.u32()? {
                 0 => Mark::More,

@@ -11,7 +11,7 @@ use super::entries;
 use crate::stl::base::{
     EntryId, Error, Extent, HomeId, HostSector, RingId, Sectors, SlotId, ZoneId,
 };
-use crate::stl::plan::sizes::LOST_PREFIX_BYTES;
+use crate::stl::plan::sizes::{LOST_PREFIX_BYTES, LOST_RUN_BYTES};
 
 const END: u16 = 0;
 const HOME: u16 = 1;
@@ -22,6 +22,7 @@ const EXTENT: u16 = 5;
 const PAGE: u16 = 6;
 const ENTRIES: u16 = 7;
 const LOST: u16 = 8;
+const CACHED: u16 = 9;
 
 const PREFIX_BYTES: usize = 4;
 
@@ -121,6 +122,8 @@ pub enum Record<'a> {
         /// A start and a length for each run.
         runs: &'a [u8],
     },
+    /// Sectors that the cache holds. Only the shadow has these.
+    Cached(Extent),
 }
 
 impl<'a> Record<'a> {
@@ -137,6 +140,7 @@ impl<'a> Record<'a> {
             }
             Self::Page { .. } => (PAGE, PAGE_BYTES),
             Self::Lost { runs, .. } => (LOST, LOST_PREFIX_BYTES.saturating_add(runs.len())),
+            Self::Cached(_) => (CACHED, PREFIX_BYTES + LOST_RUN_BYTES),
         };
         if size > out.room() {
             return false;
@@ -187,6 +191,7 @@ impl<'a> Record<'a> {
             Self::Entries { first, packed } => out.u32(first.0).bytes(packed),
             Self::Page { number, places } => out.u32(number).bytes(places),
             Self::Lost { first, runs } => out.u32(first).bytes(runs),
+            Self::Cached(extent) => out.u64(extent.start.0).u64(extent.len.0),
         };
         true
     }
@@ -247,6 +252,10 @@ impl<'a> Record<'a> {
                 first: body.u32()?,
                 runs: core::mem::take(&mut body.0),
             },
+            CACHED => Self::Cached(Extent {
+                start: HostSector(body.u64()?),
+                len: Sectors(body.u64()?),
+            }),
             _ => return None,
         };
         body.0.is_empty().then_some(record)

@@ -21,9 +21,11 @@ use crate::stl::runtime::{unpin, BufferOf, Core, Cx, Layout, Runtime, Source};
 
 /// A read that fails is made again in so many parts.
 const PARTS: u64 = 16;
-/// No more than this is given up at one go. A drive takes seconds for each sector, and so many in
-/// one place are more likely a failing head, whose data a laboratory could still read.
+/// No more than this is given up at one go, since a drive takes seconds for each sector.
 const MAX_LOST: Sectors = Sectors::kib(512);
+/// Nor more than this until the next start. So many bad sectors are more likely a failing head,
+/// whose data a laboratory could still read.
+const MAX_LOST_IN_ALL: Sectors = Sectors::mib(4);
 
 /// Where the host would read the start of an extent. [`Lookup::Home`] stands for zeros, which is
 /// what a lost sector gives.
@@ -173,7 +175,7 @@ async fn try_block<R: Runtime>(
                 return Ok(Verdict::Rewritten);
             }
             let change = env.transaction(thawed).record();
-            let listed = env.lost.add(block, change);
+            let listed = env.lost.added() < MAX_LOST_IN_ALL && env.lost.add(block, change);
             listed.then_some(Verdict::Lost).ok_or(CopyError::Read)
         });
         return verdict.await?;

@@ -113,11 +113,25 @@ pub(crate) async fn flush<R: Runtime>(cx: &Cx<'_, R>) -> IoResult {
     let disk = cx.with(|core, _| core::mem::take(&mut core.disk_unflushed)) || !has_cache;
     for (device, wanted) in [(Device::Disk, disk), (Device::Cache, has_cache)] {
         if wanted {
-            counted(cx, cx.platform().flush(cx.task(), device).await)
-                .inspect_err(|_| cx.fail(Failure::Flush))?;
+            flush_device(cx, device).await?;
         }
     }
     Ok(())
+}
+
+/// The same, for only the zoned disk beside a cache device.
+pub(crate) async fn flush_disk<R: Runtime>(cx: &Cx<'_, R>) -> IoResult {
+    if cx.with(|core, _| core::mem::take(&mut core.disk_unflushed)) {
+        flush_device(cx, Device::Disk).await?;
+    }
+    Ok(())
+}
+
+async fn flush_device<R: Runtime>(cx: &Cx<'_, R>, device: Device) -> IoResult {
+    counted(cx, cx.platform().flush(cx.task(), device).await).inspect_err(|_| {
+        cx.with(|core, _| core.shadow.closed |= device == Device::Disk);
+        cx.fail(Failure::Flush);
+    })
 }
 
 /// Ends a command that may have changed a device, even if it failed.

@@ -14,7 +14,7 @@ mod retry;
 mod segments;
 mod zones;
 
-pub(crate) use disk::{fetch, flush, read, read_home, reset, write};
+pub(crate) use disk::{fetch, flush, flush_disk, read, read_home, reset, write};
 pub(crate) use fixed_zones::{
     check_fixed_zones, close_fixed_zone, close_fixed_zones, empty_fixed_zone, make_way,
 };

@@ -6,8 +6,8 @@
 //! meanwhile is written again further on, where it replaces the earlier record.
 
 use super::reader::{Mirror, MIRRORS};
-use super::{medium, mirrors, superblocks};
-use crate::stl::base::{Failure, HomeId, Id, IoError, IoResult, Sectors, BLOCK};
+use super::{medium, mirrors, shadow, superblocks};
+use crate::stl::base::{await_in_place, Failure, HomeId, Id, IoError, IoResult, Sectors, BLOCK};
 use crate::stl::format::block;
 use crate::stl::format::block::{Epoch, Label, Mark};
 use crate::stl::format::codec::Writer;
@@ -88,6 +88,7 @@ pub(crate) async fn commit<R: Runtime>(
         return or_fail(cx, Err(IoError));
     }
     or_fail(cx, mirrors::settle(cx, buffer, position, checkpoint).await)?;
+    await_in_place!(shadow::follow_commit(cx, buffer, position.epoch.generation, end))?;
     let durable = cx.with(|Core { env, .. }, _| {
         env.counters.commits += 1;
         env.counters.checkpoints += u64::from(checkpoint);

@@ -4,7 +4,7 @@
 //! also mends a bad mirror, and scrubs the metadata.
 
 use super::commit::{commit, commit_to_mend};
-use super::scrub;
+use super::{scrub, shadow};
 use crate::stl::base::IoError;
 use crate::stl::format::block::Mark;
 use crate::stl::io;
@@ -73,6 +73,9 @@ pub(crate) async fn run_committer<R: Runtime>(cx: &Cx<'_, R>, writable: bool) {
             }
             Duty::Commit => commit(cx, buffer, false, Mark::Commit).await,
         };
+        if result.is_err() {
+            shadow::save_after_failure(cx, buffer).await;
+        }
         while let Some(request) = requests.pop() {
             request.complete(result);
         }
@@ -84,6 +87,9 @@ pub(crate) async fn run_committer<R: Runtime>(cx: &Cx<'_, R>, writable: bool) {
         if stopped.is_ok() && cx.with(|core, _| core.findings.mirrors.contains(&false)) {
             let _ = commit_to_mend(cx, buffer, Mark::Stop).await;
         }
+    }
+    if writable {
+        shadow::save_after_failure(cx, buffer).await;
     }
     cx.hand_over(scratch, |core, scratch| core.scratch = Some(scratch));
 }

@@ -33,7 +33,8 @@ struct Scan {
     patched: bool,
 }
 
-fn apply<P: Platform>(
+/// Applies a record to the maps, unless it is impossible.
+pub(crate) fn apply<P: Platform>(
     core: &mut Core<P>,
     layout: &mut dyn Layout<P>,
     record: Record<'_>,

@@ -30,6 +30,9 @@ pub(super) async fn step<R: Runtime>(cx: &Cx<'_, R>, buffer: &mut BufferOf<R>, w
         if writable {
             result = mend(cx, buffer).await;
         }
+        if writable && result.is_ok() {
+            result = super::shadow::renew(cx, buffer).await;
+        }
         if scrub.with_data {
             (scrub.done, scrub.total) = (Sectors::ZERO, cx.plan().capacity());
             scrub.stage = ScrubStage::Data;

@@ -32,6 +32,8 @@ pub(crate) struct Homes<M: Memory> {
     fronts: Fronts<M>,
     /// To be written in the next transaction.
     changed: Set<M, HomeId>,
+    /// The same for the shadow. Empty if the volume has none.
+    unshadowed: Set<M, HomeId>,
 }
 
 impl<M: Memory> Homes<M> {
@@ -43,6 +45,7 @@ impl<M: Memory> Homes<M> {
             pieces: Table::new(memory, if plan.in_pieces { count } else { 0 })?,
             fronts: Fronts::new(memory, count, fronts)?,
             changed: Set::new(memory, count)?,
+            unshadowed: Set::new(memory, plan.shadow().map_or(0, |_| count))?,
         })
     }
 
@@ -96,6 +99,7 @@ impl<M: Memory> Homes<M> {
         }
         self.set(home, new, change.stamp(), now);
         self.changed.insert(home);
+        self.unshadowed.insert(home);
     }
 
     /// False if there is no room for its front.
@@ -147,6 +151,35 @@ impl<M: Memory> Homes<M> {
             *cursor = home;
         }
         true
+    }
+
+    /// The first home from `from` on that the shadow lacks, which in a `checkpoint` is any.
+    pub(crate) fn next_for_shadow(&self, from: HomeId, checkpoint: bool) -> Option<HomeId> {
+        match checkpoint {
+            true => self.homes.get(from).map(|_| from),
+            false => self.unshadowed.next(from),
+        }
+    }
+
+    /// Writes such a home, unless it is empty in a `checkpoint`. False if there is no room.
+    pub(crate) fn encode_for_shadow(
+        &mut self,
+        home: HomeId,
+        checkpoint: bool,
+        out: &mut Writer<'_>,
+    ) -> bool {
+        let entry = self.at(home);
+        let done = (checkpoint && entry.base.is_none()) || super::record::encode(home, entry, out);
+        // The other copy has had its checkpoint, or has yet to.
+        if done && !checkpoint {
+            self.unshadowed.remove(home);
+        }
+        done
+    }
+
+    /// Notes that a checkpoint of the shadow begins.
+    pub(crate) fn clear_unshadowed(&mut self) {
+        self.unshadowed.clear();
     }
 
     /// Sets an entry from a home's record, unless that is impossible. `now` is as for

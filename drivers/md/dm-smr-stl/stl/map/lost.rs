@@ -23,6 +23,10 @@ pub(crate) struct LostList<M: Memory> {
     count: usize,
     /// The first run that the next transaction has yet to write, if it is to write any.
     cursor: Option<usize>,
+    /// It has changed since the shadow last took it.
+    unshadowed: bool,
+    /// How much has been added since the start.
+    added: Sectors,
     /// How often zeros have been put in the place of lost sectors.
     substitutions: u64,
     /// The block that a task is trying to read, and whether the host has written it meanwhile.
@@ -36,6 +40,8 @@ impl<M: Memory> LostList<M> {
             runs: Table::new(memory, plan.most_lost_runs() as usize)?,
             count: 0,
             cursor: None,
+            unshadowed: false,
+            added: Sectors::ZERO,
             substitutions: 0,
             suspect: None,
             rewritten: false,
@@ -44,7 +50,7 @@ impl<M: Memory> LostList<M> {
 
     /// Empties the list, ahead of replay.
     pub(crate) fn clear(&mut self) {
-        (self.count, self.cursor) = (0, None);
+        (self.count, self.cursor, self.added) = (0, None, Sectors::ZERO);
         self.end_watch();
     }
 
@@ -104,6 +110,7 @@ impl<M: Memory> LostList<M> {
             Extent::between(sum.start.min(run.start), sum.end().max(run.end()))
         });
         self.note_substitution();
+        self.added += extent.len;
         (!touched.is_empty() || self.has_room(1))
             && self.splice(touched, [joined, Extent::default()])
     }
@@ -136,8 +143,12 @@ impl<M: Memory> LostList<M> {
                 core::mem::swap(run, &mut carried);
             }
         }
-        (self.count, self.cursor) = (count, Some(0));
+        (self.count, self.cursor, self.unshadowed) = (count, Some(0), true);
         true
+    }
+
+    pub(crate) fn added(&self) -> Sectors {
+        self.added
     }
 
     /// A count that changes whenever a copy gets zeros for a lost sector.
@@ -174,6 +185,11 @@ impl<M: Memory> LostList<M> {
     /// How many blocks it takes in the next transaction.
     pub(crate) fn changed_blocks(&self) -> u32 {
         self.cursor.map_or(0, |_| lost_blocks(self.count as u32))
+    }
+
+    /// Whether it has changed since the last call.
+    pub(crate) fn take_unshadowed(&mut self) -> bool {
+        core::mem::take(&mut self.unshadowed)
     }
 
     /// Has the list written in a checkpoint, unless it is empty.

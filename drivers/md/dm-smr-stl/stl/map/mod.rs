@@ -18,6 +18,7 @@ mod lookup;
 mod lost;
 mod mapping;
 mod record;
+mod shadow;
 #[cfg(test)]
 mod tests;
 
@@ -29,3 +30,4 @@ pub(crate) use homes::Homes;
 pub use lookup::{Hit, Lookup, Run};
 pub(crate) use lost::LostList;
 pub(crate) use mapping::{Home, Pieces, ZoneMapping};
+pub(crate) use shadow::ShadowState;

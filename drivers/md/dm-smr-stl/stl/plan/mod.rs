@@ -16,6 +16,7 @@ mod entries;
 mod journal;
 mod rings;
 mod segments;
+mod shadow;
 mod shape;
 mod shingles;
 pub(crate) mod sizes;

@@ -8,7 +8,7 @@ use super::scrub::{Scrub, ScrubStage};
 use crate::stl::base::{DiskSector, Extent, Health, HomeId, NoMemory, Sectors, Span, Uuid, ZoneId};
 use crate::stl::config::{Config, MAX_STREAMS};
 use crate::stl::format::superblock::Name;
-use crate::stl::map::{Discarded, Home, Homes, Stamp, Thawed, ZoneMapping};
+use crate::stl::map::{Discarded, Home, Homes, ShadowState, Stamp, Thawed, ZoneMapping};
 use crate::stl::plan::Plan;
 use crate::stl::platform::{Platform, Queue, Task, Wake};
 use crate::stl::probe::{Findings, Scratch};
@@ -33,6 +33,7 @@ pub struct Core<P: Platform> {
     /// What a write to a sequential zone must be a multiple of.
     pub(crate) granule: Sectors,
     pub(crate) homes: Homes<P>,
+    pub(crate) shadow: ShadowState,
     pub(crate) discarded: Discarded<P>,
     pub(crate) heat: Heat<P>,
     pub(crate) intake: Intake<P>,
@@ -89,6 +90,7 @@ impl<P: Platform> Core<P> {
             env: Env::new(platform, plan, idle_budget)?,
             granule: platform.geometry().write_granule,
             homes: Homes::new(platform, plan, streams)?,
+            shadow: ShadowState::default(),
             discarded: Discarded::new(platform)?,
             heat: Heat::new(platform, plan, idle_budget.is_some_and(|it| !it.is_zero()))?,
             intake: Intake::new(platform, plan, streams)?,
@@ -116,6 +118,7 @@ impl<P: Platform> Core<P> {
     pub(crate) fn clear(&mut self, uuid: Uuid) {
         self.env.clear(uuid);
         self.homes.limit_fronts(self.env.plan.most_fronts());
+        self.shadow = ShadowState::default();
         self.discarded.clear();
         self.redundancy.clear();
         (self.degraded, self.troubled, self.suspect) = Default::default();

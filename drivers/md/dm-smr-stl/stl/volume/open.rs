@@ -7,6 +7,7 @@
 //! behind can be recovered by a later one.
 
 mod lineage;
+mod rehouse;
 
 pub(super) use lineage::restore;
 

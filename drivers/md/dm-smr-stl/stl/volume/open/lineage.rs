@@ -153,7 +153,7 @@ pub(crate) async fn restore<R: Runtime>(
 }
 
 /// A round that raises the revision, for a volume whose copies are all as good as each other.
-async fn rewrite<R: Runtime>(
+pub(super) async fn rewrite<R: Runtime>(
     cx: &Cx<'_, R>,
     buffer: &mut BufferOf<R>,
     superblock: &mut Superblock,

@@ -1,11 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A bench's drives as `smradm` has them: each command is done at once, until the power goes.
+//! A machine's drives as `smradm` has them: each command is done at once, until the power goes.
 
 use rustc_hash::FxHasher;
-use smrsim::bench::Bench;
-use smrsim::drive::{Command, Kind, Reply, Sector};
-use smrsim::testbed;
+use crate::drive::{Command, Kind, Reply, Sector};
 use std::cell::Cell;
 use std::hash::Hasher;
 use std::rc::Rc;
@@ -14,9 +12,10 @@ use stl::platform::{self, Buffer, Data, Geometry, IoError, IoResult, NoMemory};
 use stl::units::{Device, Sectors};
 use stl::Task;
 
+/// The drives of a [`super::Machine`], for a tool.
 #[derive(Clone)]
 pub struct Tool {
-    machine: Rc<testbed::Machine>,
+    machine: Rc<super::Machine>,
     geometry: Geometry,
     scheduler: Rc<Simple>,
     random: Rc<Cell<u64>>,
@@ -25,18 +24,20 @@ pub struct Tool {
 }
 
 impl Tool {
-    pub fn new(bench: &Bench, changes: u32) -> Self {
-        let specs: Vec<_> = bench.machine.drives().map(|it| *it.spec()).collect();
+    /// The power lasts for so many `changes`.
+    pub fn new(machine: &Rc<super::Machine>, changes: u32) -> Self {
+        let specs: Vec<_> = machine.drives().map(|it| *it.spec()).collect();
         Self {
-            machine: Rc::clone(&bench.machine),
+            machine: Rc::clone(machine),
             geometry: specs[0].geometry_with(specs.get(1)),
             scheduler: Rc::default(),
-            random: Rc::new(Cell::new(bench.stats().commands)),
+            random: Rc::new(Cell::new(machine.drives().map(|it| it.stats().commands).sum())),
             changes_left: Rc::new(Cell::new(changes)),
         }
     }
 }
 
+/// A tool sends the volume none.
 pub enum NoRequest {}
 
 impl platform::Request for NoRequest {
