@@ -5,8 +5,8 @@
 TEST_PROGS := checks.sh table.sh refusal.sh io.sh lifecycle.sh geometry.sh mucache.sh rings.sh adaptive.sh streams.sh \
 	fio.sh filesystems.sh cuts.sh damage.sh idle.sh large.sh \
 	stacks.sh stacks_raid.sh cache_dev.sh cache_moves.sh \
-	smradm.sh smradm-fsck.sh \
-	serve.sh faults.sh bad_sectors.sh power.sh formats.sh memory.sh shingles.sh \
+	smradm.sh smradm-fsck.sh rescue.sh \
+	serve.sh faults.sh bad_sectors.sh scrub.sh power.sh formats.sh memory.sh shingles.sh \
 	layouts.sh alignment.sh resume.sh queueing.sh sleep.sh paths.sh field.sh manual.sh record.sh
 # It needs the debug kernel.
 TEST_PROGS_EXTENDED := allocations.sh

@@ -45,8 +45,12 @@ test_stress_on_a_disk_with_conventional_zones() {
 	ssd ssd
 	create_volume cache_dev $SSD
 	survives_stress 200
-	copy_range "$DISK" conventional $((4 * KiB)) $((FIRST_SEQUENTIAL - 8 * KiB)) iflag=direct
-	stl-verify compare conventional zeros $((4 * KiB)) $((FIRST_SEQUENTIAL - 8 * KiB))
+	# The superblocks are at the ends of the conventional zones, and the shadow in the middle.
+	local start length=$((3 * MiB - 4 * KiB))
+	for start in $((4 * KiB)) $((5 * MiB)); do
+		copy_range "$DISK" conventional $start $length iflag=direct
+		stl-verify compare conventional zeros $start $length
+	done
 }
 
 test_stress_on_a_disk_without_them_and_an_ssd_of_4_kib_sectors() {

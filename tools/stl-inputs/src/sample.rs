@@ -109,7 +109,7 @@ pub const KINDS: [Kind; 17] = [
 impl Kind {
     /// Whether its metadata lies on the disk, where it can be overwritten.
     pub fn has_conventional_metadata(&self) -> bool {
-        self.zones.0 > 0
+        self.zones.0 > 0 && !config(self.table).cache_dev
     }
 }
 

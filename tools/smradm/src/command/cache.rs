@@ -95,7 +95,10 @@ impl Change {
             ("cache_media", &self.cache_media),
         ];
         let given = flags.map(|(name, value)| Some((name.into(), value.clone()?)));
-        line::amend(&kept, &given.into_iter().flatten().collect::<Vec<Setting>>())
+        line::amend(
+            &kept,
+            &given.into_iter().flatten().collect::<Vec<Setting>>(),
+        )
     }
 }
 
@@ -121,8 +124,14 @@ fn switch(change: &Change, new: Option<Block>) -> Result<()> {
     ensure!(had_cache || new.is_some(), "{name} has no cache device");
     if let Some(new) = &new {
         let is_own = |own: &Block| own.number == new.number;
-        ensure!(!volume.devices().any(is_own), "{new} is part of {name} already");
-        ensure!(!new.is_zoned(), "{new} is zoned, and a cache device is an ordinary one");
+        ensure!(
+            !volume.devices().any(is_own),
+            "{new} is part of {name} already"
+        );
+        ensure!(
+            !new.is_zoned(),
+            "{new} is zoned, and a cache device is an ordinary one"
+        );
     }
     guard::require_stopped(&volume.disk)?;
     let _turns = guard::for_writing(volume.devices().chain(&new))?;
@@ -152,7 +161,12 @@ fn switch(change: &Change, new: Option<Block>) -> Result<()> {
     at_once(rescue::rehouse(&machine, &superblock, &maps)).map_err(explain)?;
     offline::start_and_stop(&machine, &superblock.config(), None)?;
     drop(progress);
-    let cache = size(config.unit.times(superblock.plan.cache_units().into()).bytes());
+    let cache = size(
+        config
+            .unit
+            .times(superblock.plan.cache_units().into())
+            .bytes(),
+    );
     match &new {
         Some(new) => say!("{name} now has a cache of {cache} on {new}.")?,
         None => say!("{name} now has a cache of {cache} in its conventional zones.")?,
@@ -165,7 +179,8 @@ fn switch(change: &Change, new: Option<Block>) -> Result<()> {
 fn require_unused(machine: &RealMachine, device: &Device, volume: &Superblock) -> Result<()> {
     let owner = Member::on(&device.block).ok().flatten();
     let is_own = |it: &Superblock| {
-        it.is_of_same_volume(volume) && (volume.revision..=volume.revision + 2).contains(&it.revision)
+        it.is_of_same_volume(volume)
+            && (volume.revision..=volume.revision + 2).contains(&it.revision)
     };
     if owner.is_some_and(|it| is_own(&it.superblock)) {
         return Ok(());
@@ -190,7 +205,11 @@ fn take_maps(change: &Change, volume: &Volume) -> Result<Option<(Superblock, Map
              Attach it. If it is dead, add --force, with --dry-run to see what that would lose."
         );
     }
-    let access = if is_gone || change.dry_run { Access::Read } else { Access::Write };
+    let access = if is_gone || change.dry_run {
+        Access::Read
+    } else {
+        Access::Write
+    };
     let machine = RealMachine::open(&volume.disk, volume.cache.as_ref(), access)?;
     let explain = |error| machine.explain(error);
     if is_gone {
@@ -219,7 +238,11 @@ fn bytes(runs: &[Extent]) -> u64 {
 }
 
 fn total(runs: &[Extent]) -> String {
-    format!("{} in {}", size(bytes(runs)), count(runs.len() as u64, "run"))
+    format!(
+        "{} in {}",
+        size(bytes(runs)),
+        count(runs.len() as u64, "run")
+    )
 }
 
 fn report_loss(maps: &Maps, in_full: bool) -> Result<()> {
@@ -250,9 +273,14 @@ fn settle_loss(change: &Change, maps: &mut Maps, superblock: &Superblock) -> Res
     if maps.cached.is_empty() {
         return Ok(());
     }
-    let (listed, cached) = (maps.to_be_lost(superblock), std::mem::take(&mut maps.cached));
+    let (listed, cached) = (
+        maps.to_be_lost(superblock),
+        std::mem::take(&mut maps.cached),
+    );
     if change.lost == Some(Lost::OldData) {
-        return Ok(say!("Those sectors will read as they did before their last writes.")?);
+        return Ok(say!(
+            "Those sectors will read as they did before their last writes."
+        )?);
     }
     let exact = bytes(&cached) + bytes(&maps.to_be_lost(superblock));
     ensure!(
@@ -262,7 +290,10 @@ fn settle_loss(change: &Change, maps: &mut Maps, superblock: &Superblock) -> Res
         size(bytes(&listed))
     );
     maps.cached = cached;
-    Ok(say!("{} of the volume will read as errors until written.", total(&listed))?)
+    Ok(say!(
+        "{} of the volume will read as errors until written.",
+        total(&listed)
+    )?)
 }
 
 /// Takes the volume's marks off a cache device that it has left.

@@ -2,8 +2,8 @@
 
 //! A machine's drives as `smradm` has them: each command is done at once, until the power goes.
 
-use rustc_hash::FxHasher;
 use crate::drive::{Command, Kind, Reply, Sector};
+use rustc_hash::FxHasher;
 use std::cell::Cell;
 use std::hash::Hasher;
 use std::rc::Rc;
@@ -31,7 +31,9 @@ impl Tool {
             machine: Rc::clone(machine),
             geometry: specs[0].geometry_with(specs.get(1)),
             scheduler: Rc::default(),
-            random: Rc::new(Cell::new(machine.drives().map(|it| it.stats().commands).sum())),
+            random: Rc::new(Cell::new(
+                machine.drives().map(|it| it.stats().commands).sum(),
+            )),
             changes_left: Rc::new(Cell::new(changes)),
         }
     }

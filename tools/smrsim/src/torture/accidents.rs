@@ -62,7 +62,10 @@ impl Run {
 
     /// The same for one that writes. The more `tries` it has had, the longer the power lasts.
     fn tool(&mut self, tries: u32) -> Tool {
-        Tool::new(&self.bench.machine, self.rng.u32(..FIRST_TRY << tries.min(16)))
+        Tool::new(
+            &self.bench.machine,
+            self.rng.u32(..FIRST_TRY << tries.min(16)),
+        )
     }
 
     /// Runs a tool, and cuts the power. Returns whether it had finished.
@@ -74,7 +77,10 @@ impl Run {
 
     fn change_the_uuid(&mut self) -> Result<(), Halt> {
         self.stop_or_cut()?;
-        let (uuid, config) = (Uuid::from_random(self.rng.u64(..), self.rng.u64(..)), self.bench.config);
+        let (uuid, config) = (
+            Uuid::from_random(self.rng.u64(..), self.rng.u64(..)),
+            self.bench.config,
+        );
         let tool = self.tool(2);
         let changed = self.finishes(rescue::change_uuid(&tool, &config, uuid))?;
         ensure(!changed || self.superblock()?.uuid == uuid, || {
@@ -91,9 +97,10 @@ impl Run {
         self.stop_or_cut()?;
         std::mem::swap(&mut other, &mut *self.bench.machine.device(device));
         let started = self.bench.start(true);
-        ensure(matches!(started, Err(Halt::Refused(Error::CacheDev(_)))), || {
-            format!("an old copy of the {device:?} gave {started:?}")
-        })?;
+        ensure(
+            matches!(started, Err(Halt::Refused(Error::CacheDev(_)))),
+            || format!("an old copy of the {device:?} gave {started:?}"),
+        )?;
         std::mem::swap(&mut other, &mut *self.bench.machine.device(device));
         Ok(())
     }
@@ -102,10 +109,17 @@ impl Run {
         self.stop_or_cut()?;
         for (_, start) in self.setup.plan.shape.superblocks().map(DiskSector::locate) {
             let mut drive = self.bench.machine.drive();
-            let (zone, data) = (drive.spec().zone_of(start), vec![Sector::ZERO; BLOCK.0 as usize]);
+            let (zone, data) = (
+                drive.spec().zone_of(start),
+                vec![Sector::ZERO; BLOCK.0 as usize],
+            );
             let wipe = match drive.spec().is_sequential(zone) {
                 true => Command::Reset(zone),
-                false => Command::Write { start, data, fua: false },
+                false => Command::Write {
+                    start,
+                    data,
+                    fua: false,
+                },
             };
             let wiped = drive.run(wipe).and(drive.run(Command::Flush));
             ensure(wiped.is_ok(), || "the wipe failed".into())?;
@@ -140,7 +154,10 @@ impl Run {
         self.drain_all()?;
         self.bench.stop()?;
         let maps = at_once(Maps::of_drained(&self.look(), &self.bench.config));
-        let old = self.setup.cache.map(|_| self.bench.machine.device(Device::Cache).clone());
+        let old = self
+            .setup
+            .cache
+            .map(|_| self.bench.machine.device(Device::Cache).clone());
         if !self.switch(&maps.map_err(Halt::Refused)?)? {
             self.plug_in(old);
         }
@@ -152,7 +169,9 @@ impl Run {
         self.drain_all()?;
         let (drained, fate, writes) = (self.bench.now(), self.rng.u8(..3), self.rng.u8(..4) > 0);
         if writes {
-            self.bench.machine.crash_after(self.rng.u64(..if fate == 0 { 3000 } else { u64::MAX / 2 }));
+            self.bench
+                .machine
+                .crash_after(self.rng.u64(..if fate == 0 { 3000 } else { u64::MAX / 2 }));
             match (0..3).try_for_each(|_| self.burst()) {
                 Ok(()) | Err(Halt::Crash) => {}
                 Err(halt) => return Err(halt),

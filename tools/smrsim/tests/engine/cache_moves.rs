@@ -43,7 +43,10 @@ fn superblock(bench: &Bench) -> Superblock {
 }
 
 fn plug_in(bench: &mut Bench, cache: Option<Spec>) {
-    let (disk, cache) = (bench.machine.drive().clone(), cache.map(|it| Drive::new(it, 2)));
+    let (disk, cache) = (
+        bench.machine.drive().clone(),
+        cache.map(|it| Drive::new(it, 2)),
+    );
     bench.config.cache_dev = cache.is_some();
     bench.machine = Machine::new(disk, cache, Schedule::Orderly, 2);
 }
@@ -62,7 +65,10 @@ fn shadow(bench: &mut Bench) -> Result<Maps, Error> {
 }
 
 fn cached(maps: &Maps) -> Vec<(u64, u64)> {
-    maps.cached.iter().map(|it| (it.start.0, it.len.0)).collect()
+    maps.cached
+        .iter()
+        .map(|it| (it.start.0, it.len.0))
+        .collect()
 }
 
 #[test]
@@ -76,7 +82,10 @@ fn a_volume_with_data_gains_changes_and_loses_a_cache_device() -> Test {
             switch(&mut bench, cache.map(Spec::ordinary), &maps).map_err(Halt::Refused)?;
             bench.survive_a_cut()?;
             bench.write(ZONE + 8, 8)?;
-            assert_eq!((bench.drain()?, bench.status().health), (Ok(()), Health::Ok));
+            assert_eq!(
+                (bench.drain()?, bench.status().health),
+                (Ok(()), Health::Ok)
+            );
         }
     }
     Ok(())
@@ -213,7 +222,10 @@ fn too_many_runs_are_joined_where_they_lie_closest() -> Test {
     maps.cached = starts.map(|at| command(Op::Write, at, 1).extent).collect();
     let listed = maps.to_be_lost(&superblock(&bench));
     assert!((16..maps.cached.len() / 2).contains(&listed.len()));
-    assert!(maps.cached.iter().all(|run| listed.iter().any(|it| it.covers(*run))));
+    assert!(maps
+        .cached
+        .iter()
+        .all(|run| listed.iter().any(|it| it.covers(*run))));
     assert!(listed.iter().all(|run| run.len.0 < ZONE / 2));
     Ok(())
 }
@@ -229,9 +241,18 @@ fn what_cannot_work_is_refused_with_the_cause() -> Test {
     };
     for (refusal, cause) in [
         (shadow(&mut bench).map(drop), "too few conventional zones"),
-        (switch(&mut bench, None, &maps), "conventional zones are too few"),
-        (switch(&mut bench, Some(coarse), &maps), "logical block size"),
-        (switch(&mut bench, Some(Spec::ordinary(2048)), &maps), "too small"),
+        (
+            switch(&mut bench, None, &maps),
+            "conventional zones are too few",
+        ),
+        (
+            switch(&mut bench, Some(coarse), &maps),
+            "logical block size",
+        ),
+        (
+            switch(&mut bench, Some(Spec::ordinary(2048)), &maps),
+            "too small",
+        ),
     ] {
         let said = refusal.expect_err(cause).to_string();
         assert!(said.contains(cause), "{said}");

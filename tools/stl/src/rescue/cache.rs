@@ -59,7 +59,10 @@ impl Maps {
         let runs = join(all, |_| false);
         let most = match self.cached.is_empty() {
             true => usize::MAX,
-            false => self.lost.len().max(volume.plan.most_lost_runs() as usize / 2),
+            false => self
+                .lost
+                .len()
+                .max(volume.plan.most_lost_runs() as usize / 2),
         };
         let gap = |pair: &[Extent]| (pair[1].start - pair[0].end(), pair[1].start);
         let mut gaps: Vec<_> = runs.windows(2).map(gap).collect();
@@ -94,7 +97,9 @@ fn join(runs: Vec<Extent>, bridges: impl Fn((Sectors, HostSector)) -> bool) -> V
     let mut joined: Vec<Extent> = Vec::new();
     for run in runs {
         match joined.last_mut() {
-            Some(last) if run.start <= last.end() || bridges((run.start - last.end(), run.start)) => {
+            Some(last)
+                if run.start <= last.end() || bridges((run.start - last.end(), run.start)) =>
+            {
                 *last = Extent::between(last.start, last.end().max(run.end()));
             }
             _ => joined.push(run),

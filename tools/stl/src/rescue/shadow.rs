@@ -93,7 +93,10 @@ pub(super) async fn has_overtaken<M: Machine>(
         let block = reader.block(start).await;
         let label = block.and_then(|block| Label::decode_as(block, SHADOW_MAGIC));
         let is_later = |it: Label| it.epoch.generation / SHADOW_GENERATION_STEP > generation;
-        if label.filter(|it| it.uuid == volume.uuid).is_some_and(is_later) {
+        if label
+            .filter(|it| it.uuid == volume.uuid)
+            .is_some_and(is_later)
+        {
             return true;
         }
     }

@@ -88,7 +88,12 @@ pub(crate) async fn commit<R: Runtime>(
         return or_fail(cx, Err(IoError));
     }
     or_fail(cx, mirrors::settle(cx, buffer, position, checkpoint).await)?;
-    await_in_place!(shadow::follow_commit(cx, buffer, position.epoch.generation, end))?;
+    await_in_place!(shadow::follow_commit(
+        cx,
+        buffer,
+        position.epoch.generation,
+        end
+    ))?;
     let durable = cx.with(|Core { env, .. }, _| {
         env.counters.commits += 1;
         env.counters.checkpoints += u64::from(checkpoint);

@@ -26,13 +26,13 @@ mod medium;
 mod mirrors;
 mod reader;
 mod replay;
-mod shadow;
 mod scrub;
+mod shadow;
 mod superblocks;
 
 pub(crate) use commit::commit;
 pub(crate) use committer::run_committer;
 pub(crate) use mirrors::{mend_checkpoint, whole_mirrors};
 pub(crate) use replay::{apply, replay, salvage};
-pub(crate) use superblocks::{copies_on, rewrite_superblock, write_superblock, Written};
 pub use shadow::GENERATION_STEP as SHADOW_GENERATION_STEP;
+pub(crate) use superblocks::{copies_on, rewrite_superblock, write_superblock, Written};

@@ -14,7 +14,8 @@
 //! `smradm` ever reads them.
 
 use crate::stl::base::{
-    successor, DiskSector, Event, Extent, Failure, HomeId, HostSector, IoError, IoResult, Sectors, BLOCK,
+    successor, DiskSector, Event, Extent, Failure, HomeId, HostSector, IoError, IoResult, Sectors,
+    BLOCK,
 };
 use crate::stl::format::block::{self, Epoch, Label, Mark, SHADOW_MAGIC};
 use crate::stl::format::codec::Writer;
@@ -102,7 +103,9 @@ impl ShadowPass {
                 if !(Record::Lost { first, runs }).encode(out) {
                     return false;
                 }
-                run.map_or(after_lost, |run| Cursor::Lost(run.end(), first.saturating_add(1)))
+                run.map_or(after_lost, |run| {
+                    Cursor::Lost(run.end(), first.saturating_add(1))
+                })
             }
             Cursor::Cached { rest, runs, next } if !rest.is_empty() => {
                 let found = layout.lookup(rest);
@@ -258,17 +261,22 @@ async fn checkpoint<R: Runtime>(
         (cached, from) = (cached.saturating_add(1), successor(home));
     }
     let nonce = cx.platform().random();
-    let old = cx.with(|Core { env, homes, shadow, .. }, _| {
-        homes.clear_unshadowed();
-        env.lost.take_unshadowed();
-        let next = shadow.epoch.generation.saturating_add(1);
-        shadow.epoch = Epoch {
-            generation: next.max(generation.saturating_add(1).saturating_mul(GENERATION_STEP)),
-            nonce,
-        };
-        (shadow.lists_cached, shadow.is_due_anew) = (false, false);
-        shadow.next
-    });
+    let old = cx.with(
+        |Core {
+             env, homes, shadow, ..
+         },
+         _| {
+            homes.clear_unshadowed();
+            env.lost.take_unshadowed();
+            let next = shadow.epoch.generation.saturating_add(1);
+            shadow.epoch = Epoch {
+                generation: next.max(generation.saturating_add(1).saturating_mul(GENERATION_STEP)),
+                nonce,
+            };
+            (shadow.lists_cached, shadow.is_due_anew) = (false, false);
+            shadow.next
+        },
+    );
     let (mut next, mut order) = ([None; 2], [0, 1]);
     // The only whole copy is overwritten last.
     if matches!(old, [Some(_), None]) {
@@ -302,7 +310,10 @@ async fn write_checkpoint<R: Runtime>(
             cx.with(|core, _| core.shadow.lists_cached |= pass.has_listed);
             io::flush_disk(cx).await?;
         }
-        if write(cx, buffer, copy, (0, index, count), mark).await.is_err() {
+        if write(cx, buffer, copy, (0, index, count), mark)
+            .await
+            .is_err()
+        {
             return Ok(None);
         }
         index = index.saturating_add(count);
@@ -321,7 +332,9 @@ async fn write<R: Runtime>(
 ) -> IoResult {
     let (uuid, epoch) = cx.with(|core, _| (core.env.commits.uuid(), core.shadow.epoch));
     let (last, mut next) = (index.saturating_add(count), index);
-    (last <= cx.plan().shadow_blocks()).then_some(()).ok_or(IoError)?;
+    (last <= cx.plan().shadow_blocks())
+        .then_some(())
+        .ok_or(IoError)?;
     for block in buffer.head().chunks_exact_mut(BLOCK.size()) {
         let index = next;
         next = next.saturating_add(1);

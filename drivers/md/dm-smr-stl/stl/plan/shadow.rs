@@ -59,12 +59,16 @@ impl Plan {
     /// or in the conventional zones if it has none.
     pub fn rehoused(&self, config: &Config, geometry: &Geometry) -> Result<Self, Error> {
         let (mut base, cache) = (*self, geometry.cache_dev);
-        if geometry.block.max(cache.map(|it| it.block).unwrap_or_default()) != self.shape.block {
+        if geometry
+            .block
+            .max(cache.map(|it| it.block).unwrap_or_default())
+            != self.shape.block
+        {
             return Err(match cache {
-                Some(_) => PartnerError::Unsuitable(
-                    "it would change the volume's logical block size",
-                )
-                .into(),
+                Some(_) => {
+                    PartnerError::Unsuitable("it would change the volume's logical block size")
+                        .into()
+                }
                 None => Error::Unsuitable(
                     "its logical blocks are smaller than the volume's: \
                      attach another cache device with blocks of that size",
