@@ -45,7 +45,7 @@ pub(super) struct Run {
     damaged: Option<usize>,
     /// The volume is being started.
     starting: bool,
-    /// A writable start was cut short, and may have torn a superblock in a sequential zone.
+    /// A writable start or its stop was cut short, and may have torn a superblock in a sequential zone.
     unsettled: bool,
     /// So many more boots will crash as soon as they write.
     flickers: u32,
@@ -252,7 +252,11 @@ impl Run {
             4 => self.bench.volume().engine().cancel_drain(),
             5 if writable => self.drain()?,
             6..=7 => {
+                let moves = self.bench.is_writable() && self.bench.config.cache_dev;
+                let before = self.unsettled;
+                self.unsettled |= moves;
                 self.bench.stop()?;
+                self.unsettled = before;
                 self.counts.stops += 1;
                 if self.rng.bool() {
                     return Ok(false);

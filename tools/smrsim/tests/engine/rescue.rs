@@ -145,6 +145,31 @@ fn an_old_copy_of_either_device_is_refused_as_the_older() -> Test {
 }
 
 #[test]
+fn a_copy_made_while_the_volume_ran_is_refused_once_that_has_stopped() -> Test {
+    for (setup, seed) in WITH_CACHE.into_iter().zip(0..) {
+        let (mut bench, rng) = (started(setup, seed)?, &mut Rng::with_seed(seed));
+        for steps in 0..120 {
+            work(&mut bench, rng, 3)?;
+            let old = copies(&bench);
+            work(&mut bench, rng, 3)?;
+            bench.idle()?;
+            bench.machine.crash_after(steps * 2);
+            let stopped = bench.stop();
+            bench.power_cut()?;
+            match stopped {
+                Ok(()) => are_old(&mut bench, &old),
+                Err(halt) => assert_eq!(halt, Halt::Crash),
+            }
+            starts_whole(&mut bench)?;
+        }
+        let old = copies(&bench);
+        bench.stop()?;
+        are_old(&mut bench, &old);
+    }
+    Ok(())
+}
+
+#[test]
 fn copies_that_have_each_run_as_often_do_not_mix() -> Test {
     let mut bench = started(WITH_CACHE[0], 1)?;
     bench.stop()?;

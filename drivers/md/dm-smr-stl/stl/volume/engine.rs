@@ -77,7 +77,12 @@ impl<P: Platform, L> Engine<P, L> {
     pub async fn run(&self, task: Task) {
         let cx = &Cx::new(&self.volume, task);
         match task {
-            Task::COMMITTER => journal::run_committer(cx, self.writable).await,
+            Task::COMMITTER => {
+                journal::run_committer(cx, self.writable).await;
+                if self.writable {
+                    open::mark_stop(cx).await;
+                }
+            }
             Task::MONITOR => monitor::run_monitor(cx, self.writable).await,
             Task::SORTER => write::run_sorter(cx).await,
             Task::READER => write::run_reader(cx).await,

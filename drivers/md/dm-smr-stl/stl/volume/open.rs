@@ -9,7 +9,7 @@
 mod lineage;
 mod rehouse;
 
-pub(super) use lineage::restore;
+pub(super) use lineage::{mark_stop, restore};
 
 use super::superblocks;
 use crate::stl::base::{

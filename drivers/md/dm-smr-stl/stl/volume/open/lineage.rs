@@ -47,6 +47,34 @@ pub(super) async fn revise<R: Runtime>(
     rewrite(cx, buffer, superblock).await
 }
 
+/// Moves a volume that has stopped cleanly to a new moment, so that no copy which was made while
+/// it ran passes any longer. If that fails, the devices still go together.
+pub(crate) async fn mark_stop<R: Runtime>(cx: &Cx<'_, R>) {
+    let mut last = settled_superblock(cx);
+    let Some(superblock) = &mut last else {
+        return;
+    };
+    if let Some(mut scratch) = cx.with(|core, _| core.scratch.take()) {
+        let (buffer, good) = (
+            &mut scratch.buffer,
+            cx.with(|core, _| core.findings.superblocks),
+        );
+        let _ = revise(cx, buffer, superblock, good, None, Pairing::Settled).await;
+        cx.hand_over(scratch, |core, scratch| core.scratch = Some(scratch));
+    }
+}
+
+/// The superblock of a volume that can be written, if its disk and cache device are at one moment.
+#[inline(never)]
+fn settled_superblock<R: Runtime>(cx: &Cx<'_, R>) -> Option<Superblock> {
+    cx.plan().shape.cache_dev?;
+    cx.with(|core, _| {
+        let last = core.redundancy.superblock();
+        let settled = last.filter(|it| it.moment.previous == 0);
+        settled.filter(|_| core.env.can_commit()).copied()
+    })
+}
+
 /// How a copy on a device stands to the superblock that was last written.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Standing {
