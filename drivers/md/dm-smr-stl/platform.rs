@@ -229,6 +229,10 @@ impl platform::Buffer<Bio> for Buffer {
     fn checksum(&self, at: Sectors, len: Sectors) -> u32 {
         crate::crc32c(self.part(at, len))
     }
+
+    fn may_start_with(&self, at: Sectors, prefix: &[u8]) -> bool {
+        self.part(at, Sectors(1)).starts_with(prefix)
+    }
 }
 
 impl<T> platform::Lock<T> for Pin<KBox<IrqLock<T>>> {

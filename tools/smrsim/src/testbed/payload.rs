@@ -171,4 +171,9 @@ impl platform::Buffer<Request> for Buffer {
         }
         hasher.finish() as u32
     }
+
+    fn may_start_with(&self, at: Sectors, prefix: &[u8]) -> bool {
+        let sector = &self.payload[self.in_payload(at, Sectors(1))][0];
+        matches!(sector, Sector::Bytes(bytes) if bytes.starts_with(prefix))
+    }
 }

@@ -59,4 +59,8 @@ impl<R: Payload, B: DerefMut<Target = [u8]> + Send> Buffer<R> for Bytes<B> {
     fn checksum(&self, at: Sectors, len: Sectors) -> u32 {
         crate::crc32c(self.part(at, len))
     }
+
+    fn may_start_with(&self, at: Sectors, prefix: &[u8]) -> bool {
+        self.part(at, Sectors(1)).starts_with(prefix)
+    }
 }

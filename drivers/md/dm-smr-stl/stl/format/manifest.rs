@@ -11,6 +11,8 @@ use crate::stl::base::{Sectors, Uuid};
 
 /// How a manifest begins.
 pub const MAGIC: &[u8; 8] = b"STL-MAN\0";
+/// How that starts, and a header's too.
+pub(crate) const PREFIX: &[u8] = b"STL-";
 /// The most strips of one record.
 pub const MAX_STRIPS: usize = 112;
 

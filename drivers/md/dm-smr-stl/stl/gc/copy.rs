@@ -77,8 +77,8 @@ impl<'a, R: Runtime> Copier<'a, R> {
 
     /// Copies a chunk to a zone that the caller has made busy.
     pub(crate) async fn copy(&mut self, chunk: &Extent, zone: ZoneId) -> Result<(), CopyError> {
-        self.read_home(chunk).await?;
-        self.read_cache(chunk).await?;
+        await_in_place!(self.read_home(chunk))?;
+        await_in_place!(self.read_cache(chunk))?;
         self.give_way()?;
         let data = Data::Buffer(&*self.buffer, Sectors::ZERO);
         let written = io::write_zone(self.cx, zone, chunk.len, data).await;
@@ -123,7 +123,7 @@ impl<'a, R: Runtime> Copier<'a, R> {
             });
             let len = match found.await {
                 Lookup::Home(len) => len,
-                found => self.fetch(&rest, &found, rest.start - chunk.start).await?,
+                found => await_in_place!(self.fetch(&rest, &found, rest.start - chunk.start))?,
             };
             rest = rest.after(len);
         }
@@ -138,14 +138,15 @@ impl<'a, R: Runtime> Copier<'a, R> {
         at: Sectors,
     ) -> Result<Sectors, CopyError> {
         let cx = self.cx;
-        if let Some(len) = R::fetch_prefetched(cx, extent, found, self.buffer, at).await {
+        if let Some(len) = await_in_place!(R::fetch_prefetched(cx, extent, found, self.buffer, at))
+        {
             return Ok(len);
         }
         if !self.salvages {
             let fetched = io::fetch(cx, *found, self.buffer, at).await;
             return fetched.map_err(|_| CopyError::Read);
         }
-        fetch_or_salvage(cx, *extent, *found, self.buffer, at).await
+        await_in_place!(fetch_or_salvage(cx, *extent, *found, self.buffer, at))
     }
 
     /// Drops from the cache what has been copied of an extent, in the transaction that has just

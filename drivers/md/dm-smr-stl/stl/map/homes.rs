@@ -45,7 +45,7 @@ impl<M: Memory> Homes<M> {
             pieces: Table::new(memory, if plan.in_pieces { count } else { 0 })?,
             fronts: Fronts::new(memory, count, fronts)?,
             changed: Set::new(memory, count)?,
-            unshadowed: Set::new(memory, plan.shadow().map_or(0, |_| count))?,
+            unshadowed: Set::new(memory, plan.shape.cache_dev.map_or(0, |_| count))?,
         })
     }
 

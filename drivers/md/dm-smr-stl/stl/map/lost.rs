@@ -21,6 +21,8 @@ pub(crate) struct LostList<M: Memory> {
     /// The first `count` are in order, and no two of them touch.
     runs: Table<M, usize, Extent>,
     count: usize,
+    /// How many the journal has room for.
+    most: usize,
     /// The first run that the next transaction has yet to write, if it is to write any.
     cursor: Option<usize>,
     /// It has changed since the shadow last took it.
@@ -37,8 +39,9 @@ pub(crate) struct LostList<M: Memory> {
 impl<M: Memory> LostList<M> {
     pub(crate) fn new(memory: &M, plan: &Plan) -> Result<Self, NoMemory> {
         Ok(Self {
-            runs: Table::new(memory, plan.most_lost_runs() as usize)?,
+            runs: Table::new(memory, plan.wanted_lost_runs() as usize)?,
             count: 0,
+            most: 0,
             cursor: None,
             unshadowed: false,
             added: Sectors::ZERO,
@@ -49,7 +52,8 @@ impl<M: Memory> LostList<M> {
     }
 
     /// Empties the list, ahead of replay.
-    pub(crate) fn clear(&mut self) {
+    pub(crate) fn clear(&mut self, plan: &Plan) {
+        self.most = plan.most_lost_runs() as usize;
         (self.count, self.cursor, self.added) = (0, None, Sectors::ZERO);
         self.end_watch();
     }
@@ -67,8 +71,7 @@ impl<M: Memory> LostList<M> {
 
     /// Whether it can take `more` runs, and keep what is for splits.
     pub(crate) fn has_room(&self, more: usize) -> bool {
-        let most = self.runs.len();
-        self.count.saturating_add(more) <= most.saturating_sub(most / SPLIT_SHARE)
+        self.count.saturating_add(more) <= self.most.saturating_sub(self.most / SPLIT_SHARE)
     }
 
     /// The index of the first run that `is_past`, as all after it must be.
@@ -129,12 +132,14 @@ impl<M: Memory> LostList<M> {
     /// Replaces the `old` runs by those of the `new` that are not empty, if there is room.
     fn splice(&mut self, old: Range<usize>, new: [Extent; 2]) -> bool {
         let new = || new.into_iter().filter(|run| !run.is_empty());
-        let mut count = self.count.saturating_sub(old.len());
-        if count.saturating_add(new().count()) > self.runs.len() {
+        // A range's own `len` can panic.
+        let replaced = old.end.saturating_sub(old.start);
+        let mut count = self.count.saturating_sub(replaced);
+        if count.saturating_add(new().count()) > self.most {
             return false;
         }
         for index in old.start..count {
-            let later = self.runs.at(index.wrapping_add(old.len()));
+            let later = self.runs.at(index.wrapping_add(replaced));
             self.runs.set(index, later);
         }
         for mut carried in new().rev() {

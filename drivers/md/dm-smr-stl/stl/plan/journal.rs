@@ -128,8 +128,14 @@ impl Plan {
 
     /// How many runs of lost sectors it has room for.
     pub(crate) fn most_lost_runs(&self) -> u32 {
+        self.wanted_lost_runs()
+            .saturating_mul(self.has_slack().into())
+    }
+
+    /// How many it would have in a journal with slack.
+    pub(crate) fn wanted_lost_runs(&self) -> u32 {
         let most = self.capacity().count(BLOCK).max(MIN_LOST_RUNS);
-        (most.min(MAX_LOST_RUNS.into()) as u32).saturating_mul(self.has_slack().into())
+        most.min(MAX_LOST_RUNS.into()) as u32
     }
 
     /// The most blocks that `count` entries of the extent map take.

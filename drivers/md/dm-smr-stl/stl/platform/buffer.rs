@@ -22,6 +22,10 @@ pub trait Buffer<R>: Send {
     fn deliver(&self, at: Sectors, request: &mut R, skip: Sectors, len: Sectors);
     /// The CRC-32C of part of the payload.
     fn checksum(&self, at: Sectors, len: Sectors) -> u32;
+    /// False only if that sector of the payload starts otherwise. It saves a search some reads.
+    fn may_start_with(&self, _at: Sectors, _prefix: &[u8]) -> bool {
+        true
+    }
 }
 
 /// Where the data of a write to the disk comes from.

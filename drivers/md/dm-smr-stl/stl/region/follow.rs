@@ -19,7 +19,7 @@ use super::{with_region, HasRegion};
 use crate::stl::base::{
     Device, Error, IoError, IoResult, RingId, Sectors, SegmentId, Whereabouts, BLOCK,
 };
-use crate::stl::format::manifest::Manifest;
+use crate::stl::format::manifest::{Manifest, PREFIX};
 use crate::stl::map::Thawed;
 use crate::stl::platform::Buffer;
 use crate::stl::runtime::{BufferOf, LayoutCx, Runtime};
@@ -185,7 +185,19 @@ impl<R: Runtime, L: HasRegion<R::P>> ChainWalk<'_, R, L> {
         let end = (from + plan.longest_record() + header.times(2)).min(self.written());
         let (mut at, mut found) = (from, None);
         let (mut hidden, mut scratched) = (false, false);
+        // The part that was last read into the payload, and whether that worked.
+        let (mut first, mut last, mut has_all) = (from, from + header, false);
         while at + header <= end && found.is_none() {
+            if at >= last {
+                (first, last) = (at, end.min(at + plan.params.unit));
+                let sector = self.address(first).sector(plan);
+                let read = io::read(self.cx, sector, last - first, self.buffer, header);
+                has_all = read.await.is_ok();
+            }
+            if has_all && !self.buffer.may_start_with(header + (at - first), PREFIX) {
+                at += header;
+                continue;
+            }
             match self.look(at).await? {
                 Sighting::Manifest(bounds) if bounds.start >= from => found = Some(bounds),
                 Sighting::Unreadable if at == from => hidden = true,

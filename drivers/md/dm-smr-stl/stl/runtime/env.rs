@@ -78,7 +78,7 @@ impl<P: Platform> Env<P> {
     /// Begins a start of the volume `uuid`.
     pub(super) fn clear(&mut self, uuid: Uuid) {
         self.pool.zones_mut().clear();
-        self.lost.clear();
+        self.lost.clear(&self.plan);
         self.cleaner.clear();
         self.idle.clear();
         (self.pacing, self.readers, self.flushes) = Default::default();

@@ -11,9 +11,10 @@ mod rehouse;
 
 pub(super) use lineage::{mark_stop, restore};
 
-use super::superblocks;
+use super::superblocks::{self, revise_superblocks};
 use crate::stl::base::{
-    DiskSector, Error, Event, HomeId, HostSector, Id, IoResult, PartnerError, Uuid, ZoneId,
+    await_in_place, DiskSector, Error, Event, HomeId, HostSector, Id, IoResult, PartnerError, Uuid,
+    ZoneId,
 };
 use crate::stl::format::block::Mark;
 use crate::stl::format::superblock::Superblock;
@@ -22,6 +23,7 @@ use crate::stl::platform::{Condition, Platform, ZoneReport};
 use crate::stl::probe::{examine, Findings, Found, Pairing, Scratch};
 use crate::stl::runtime::{BufferOf, Cx, Runtime};
 use crate::stl::{io, journal};
+use lineage::revise;
 
 pub(super) async fn open<R: Runtime>(
     cx: &Cx<'_, R>,
@@ -51,7 +53,7 @@ pub(super) async fn open<R: Runtime>(
     }
     let blank = matches!(found, Found::Blank(..));
 
-    let (clean, short) = load(cx, scratch, &superblock, blank).await?;
+    let (clean, short) = await_in_place!(load(cx, scratch, &superblock, blank))?;
     if clean && pairing == Pairing::Ahead && !lineage::is_disk_stuck(cx) {
         return Err(PartnerError::StaleDisk.into());
     }
@@ -61,16 +63,16 @@ pub(super) async fn open<R: Runtime>(
     if writable {
         io::check_fixed_zones(cx, blank)?;
         let name = cx.with(|core, _| core.new_name.take());
-        let written = async {
-            write_checkpoint(cx, buffer, &superblock, blank).await?;
-            if blank {
-                superblocks::revise_superblocks(cx, buffer, superblock, good, name, blank).await
-            } else {
-                lineage::revise(cx, buffer, &mut superblock, good, name, pairing).await
-            }
+        let failed = |_| Error::Io("writing the metadata");
+        await_in_place!(write_checkpoint(cx, buffer, &superblock, blank)).map_err(failed)?;
+        let revised = if blank {
+            await_in_place!(revise_superblocks(
+                cx, buffer, superblock, good, name, blank
+            ))
+        } else {
+            await_in_place!(revise(cx, buffer, &mut superblock, good, name, pairing))
         };
-        let written = written.await;
-        written.map_err(|_| Error::Io("writing the metadata"))?;
+        revised.map_err(failed)?;
     } else {
         cx.with(|core, _| core.env.commits.disown_changes());
     }
@@ -215,5 +217,5 @@ async fn write_checkpoint<R: Runtime>(
             core.redundancy.set_superblock(superblock);
         }
     });
-    journal::commit(cx, buffer, true, Mark::Commit).await
+    await_in_place!(journal::commit(cx, buffer, true, Mark::Commit))
 }

@@ -368,7 +368,7 @@ pub(super) async fn fetch_for_merge<R: Runtime>(
     let mut prefetch = cx.with(|layout, _| layout.merge_prefetch.take())?;
     if !prefetch.covers(part) {
         let len = cx.plan().home_size();
-        prefetch.fill(cx, Extent { len, ..part }, |_, _| true).await;
+        await_in_place!(prefetch.fill(cx, Extent { len, ..part }, |_, _| true));
     }
     let from = prefetch.fragments.find(part, age);
     from.inspect(|&from| into.copy_from(at, &prefetch.buffer, from, part.len));
