@@ -79,9 +79,16 @@ impl Manifest {
     /// Reads a copy, if it is sound. The header of a record that an earlier release has chained
     /// counts as one, with a single strip.
     pub fn decode(sectors: &[u8]) -> Option<Self> {
-        let Some(mut fields) = unseal(sectors.get(..BYTES)?, MAGIC) else {
-            return Self::of_header(sectors);
-        };
+        if sectors.starts_with(MAGIC) {
+            Self::of_copy(sectors)
+        } else {
+            Self::of_header(sectors)
+        }
+    }
+
+    #[inline(never)]
+    fn of_copy(sectors: &[u8]) -> Option<Self> {
+        let mut fields = unseal(sectors.get(..BYTES)?, MAGIC)?;
         let mut manifest = Self {
             flushed: Sectors(fields.u32()?.into()),
             uuid: Uuid(fields.array()?),

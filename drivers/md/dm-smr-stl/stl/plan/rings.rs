@@ -40,6 +40,8 @@ pub struct Rings {
 }
 
 impl Plan {
+    // A frame of its own would hold two more plans.
+    #[inline(always)]
     pub(super) fn plan_rings(
         mut self,
         config: &Config,

@@ -71,6 +71,8 @@ impl Plan {
     }
 
     /// Puts the cache in the area. `None` if it is to take sequential zones instead.
+    // A frame of its own would hold more plans.
+    #[inline(always)]
     pub(super) fn plan_segments(mut self, config: &Config) -> Result<Option<Self>, Error> {
         let (shape, area) = (self.shape, self.shape.area_size());
         let asked = config.cache_size.map(|amount| amount.of(shape.size));

@@ -34,6 +34,8 @@ pub struct SlotCost {
 }
 
 impl Plan {
+    // A frame of its own would hold more plans.
+    #[inline(always)]
     pub(super) fn plan_slots(self, config: &Config) -> Result<Self, Error> {
         let shape = self.shape;
         if shape.conventional == 0 && shape.cache_dev.is_none() {

@@ -161,7 +161,7 @@ pub(crate) async fn examine<P: Platform>(
     length: Sectors,
     writable: bool,
 ) -> Result<Found, Error> {
-    let survey = Survey::take(platform, scratch).await?;
+    let survey = await_in_place!(Survey::take(platform, scratch))?;
     let found = await_in_place!(marks::read_disk(platform, scratch, &survey.shape))?;
     if let Some(&(ref superblock, [first, second])) =
         found.as_ref().filter(|(s, _)| s.revision != UNFINISHED)
@@ -177,7 +177,7 @@ pub(crate) async fn examine<P: Platform>(
             }
         };
         survey.check(&superblock.plan, platform.geometry(), writable)?;
-        marks::check_disk_unclaimed(platform, scratch).await?;
+        await_in_place!(marks::check_disk_unclaimed(platform, scratch))?;
         superblock.plan.check_table(config)?;
         let copies = [first, second, third, fourth];
         return Ok(Found::Volume(*superblock, copies, pairing));
@@ -187,13 +187,14 @@ pub(crate) async fn examine<P: Platform>(
         if let Some(zone) = survey.last_written.filter(beyond) {
             return Err(Error::HasWrittenZone(zone));
         }
-        marks::check_disk_unclaimed(platform, scratch).await?;
+        await_in_place!(marks::check_disk_unclaimed(platform, scratch))?;
     } else {
         let len = survey
             .shape
             .unshingled
             .map_or(survey.shape.conventional_size(), |_| BLANK_AREA);
-        if let Some(at) = marks::find_data(platform, scratch, DiskSector(0), len).await? {
+        if let Some(at) = await_in_place!(marks::find_data(platform, scratch, DiskSector(0), len))?
+        {
             return Err(Error::HasData(at));
         }
         if let Some(zone) = survey.first_written {
@@ -203,7 +204,7 @@ pub(crate) async fn examine<P: Platform>(
     let geometry = platform.geometry();
     let plan = Plan::for_length(config, geometry, survey.shape, survey.usable, length)?;
     if let Some(size) = survey.shape.cache_dev {
-        marks::check_cache_blank(platform, scratch, size).await?;
+        await_in_place!(marks::check_cache_blank(platform, scratch, size))?;
     }
     if !writable {
         return Err(Error::BlankReadOnly);

@@ -6,7 +6,7 @@ use super::chain::RecordChain;
 use super::extents::Entry;
 use super::rings::LogAddress;
 use super::{follow, with_region, HasRegion, Region};
-use crate::stl::base::{successor, EntryId, Error, Id, RingId, SegmentId, SlotId};
+use crate::stl::base::{await_in_place, successor, EntryId, Error, Id, RingId, SegmentId, SlotId};
 use crate::stl::format::codec::{Reader, Writer};
 use crate::stl::format::entries;
 use crate::stl::format::record::Record;
@@ -209,7 +209,7 @@ pub(crate) async fn recover<R: Runtime, L: HasRegion<R::P>>(
         let mut result = Ok(());
         for ring in 0..plan.rings.count {
             if result.is_ok() && !clean {
-                result = follow::follow(cx, RingId(ring), &mut buffer).await;
+                result = await_in_place!(follow::follow(cx, RingId(ring), &mut buffer));
             }
         }
         with_region(cx, |region, _| region.batches.give_back(0, buffer));

@@ -106,13 +106,13 @@ pub(super) async fn load<R: Runtime>(
     let (mut uuid, mut former) = (superblock.uuid, superblock.former_uuid);
     let clean = loop {
         clear(cx, uuid);
-        learn_zones(cx, scratch).await?;
+        await_in_place!(learn_zones(cx, scratch))?;
         if blank {
             break true;
         }
         // Nothing is served until the former UUID is dropped, so the maps are the same under both.
         match (
-            journal::replay(cx, &mut scratch.buffer, uuid).await,
+            await_in_place!(journal::replay(cx, &mut scratch.buffer, uuid)),
             former.take(),
         ) {
             (Err(_), Some(former)) => uuid = former,
@@ -120,7 +120,7 @@ pub(super) async fn load<R: Runtime>(
         }
     };
     let short = share_out_zones(cx)?;
-    R::recover(cx, clean).await?;
+    await_in_place!(R::recover(cx, clean))?;
     Ok((clean, short))
 }
 
