@@ -16,14 +16,14 @@ test_it_is_what_smradm_formats_unless_an_option_is_mucache_s() {
 	expect "the answer" "$(smradm format "$DISK" --force --cleaning lru)" '~' ', mucache, '
 }
 
-test_a_write_and_its_flush_cost_one_request_for_it_and_its_header() {
+test_a_write_and_its_flush_cost_one_request_for_it_and_its_manifests() {
 	null_disk
 	create_volume
 	put 1001 3 oflag=dsync
 	local requests
 	requests=$(disk_count requests)
 	disk_cost sectors put 9001 3 oflag=dsync
-	expect "sectors moved" "$COST" -eq 4
+	expect "sectors moved" "$COST" -eq 5
 	expect "requests" $(($(disk_count requests) - requests)) -eq 1
 	compare
 }

@@ -49,7 +49,7 @@ test_more_sets_or_sections_than_active_zones_are_refused() {
 	refused_untouched 'conventional zones.*eregion or sblock' "$(LAYOUT=mucache table)"
 }
 
-test_a_write_and_its_flush_cost_one_request_for_it_and_its_header() {
+test_a_write_and_its_flush_cost_one_request_for_it_and_its_manifests() {
 	use_layout eregion
 	null_disk
 	create_volume
@@ -57,7 +57,7 @@ test_a_write_and_its_flush_cost_one_request_for_it_and_its_header() {
 	local requests
 	requests=$(disk_count requests)
 	disk_cost sectors put 9001 3 oflag=dsync
-	expect "sectors moved" "$COST" -eq 4
+	expect "sectors moved" "$COST" -eq 5
 	expect "requests" $(($(disk_count requests) - requests)) -eq 1
 	expect_status log_records=2 map_used=2 promotions=0
 	compare
