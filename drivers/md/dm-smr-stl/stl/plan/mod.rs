@@ -165,7 +165,7 @@ impl Plan {
                 u64::from(spare) + 1,
             ));
         }
-        let empty = Self {
+        let mut plan = Self {
             params: Params {
                 layout: config.layout,
                 unit: config.unit,
@@ -181,13 +181,13 @@ impl Plan {
             rings: Rings::default(),
             shingles: Shingles::default(),
         };
-        let plan = if empty.has_rings() {
-            empty.plan_rings(config, geometry, zones, streams)
-        } else if empty.has_shingles() {
-            empty.plan_shingles(config, zones)
+        if plan.has_rings() {
+            plan.plan_rings(config, geometry, zones, streams)?;
+        } else if plan.has_shingles() {
+            plan = plan.plan_shingles(config, zones)?;
         } else {
-            empty.plan_slots(config)
-        }?;
+            plan.plan_slots(config)?;
+        }
         plan.check_limits(geometry).map(|()| plan)
     }
 

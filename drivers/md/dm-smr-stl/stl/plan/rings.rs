@@ -40,15 +40,13 @@ pub struct Rings {
 }
 
 impl Plan {
-    // A frame of its own would hold two more plans.
-    #[inline(always)]
     pub(super) fn plan_rings(
-        mut self,
+        &mut self,
         config: &Config,
         geometry: &Geometry,
         zones: u32,
         streams: u32,
-    ) -> Result<Self, Error> {
+    ) -> Result<(), Error> {
         let (shape, twice) = (self.shape, config.unit.times(2));
         if shape.zone_capacity < twice {
             return Err(too_small(
@@ -76,10 +74,8 @@ impl Plan {
             .map_or_else(|| self.default_count(geometry, zones), |Count(count)| count);
         self.rings.header = geometry.write_granule.max(shape.block);
         self.rings.total = total;
-        if self.is_adaptive() {
-            if let Some(plan) = self.plan_segments(config)? {
-                return plan.share_out(zones, spare);
-            }
+        if self.is_adaptive() && self.plan_segments(config)? {
+            return self.share_out(zones, spare);
         }
         self.rings.cache_zones = match config.cache_size {
             Some(amount) => self.zones_each(amount.of(total)),
@@ -99,17 +95,18 @@ impl Plan {
                 }
             }
         }
-        self = self.with_map(config)?;
-        let mut plan = self.with_journal_in_area();
-        if plan.area_need() > shape.area_size() {
-            plan = self.with_journal_in_zones();
-        }
-        plan.share_out(zones, spare)
+        self.size_map(config)?;
+        *self = if self.with_journal_in_area().area_need() > shape.area_size() {
+            self.with_journal_in_zones()
+        } else {
+            self.with_journal_in_area()
+        };
+        self.share_out(zones, spare)
     }
 
     /// Gives the homes whatever the rest leaves.
     #[inline(never)]
-    fn share_out(mut self, zones: u32, spare: u32) -> Result<Self, Error> {
+    fn share_out(&mut self, zones: u32, spare: u32) -> Result<(), Error> {
         let each = if self.has_sblocks() {
             self.rings.count
         } else {
@@ -134,7 +131,7 @@ impl Plan {
                 "its zone capacity is not a multiple of 4 KiB",
             ));
         }
-        Ok(self)
+        Ok(())
     }
 
     /// How many entries of the extent map fit in `memory`, up to one for each `grain` of the cache.
@@ -164,7 +161,7 @@ impl Plan {
 
     /// Sizes the extent map for the cache.
     #[inline(never)]
-    pub(super) fn with_map(mut self, config: &Config) -> Result<Self, Error> {
+    pub(super) fn size_map(&mut self, config: &Config) -> Result<(), Error> {
         let share = Sectors(self.shape.size.0 / MAP_SHARE)
             .max(MAP_RANGE.0)
             .min(MAP_RANGE.1);
@@ -174,7 +171,7 @@ impl Plan {
             None if self.is_adaptive() => self.entries_in(share, BLOCK),
             None => self.entries_in(MAP_MEMORY, BLOCK),
         };
-        Ok(self)
+        Ok(())
     }
 
     fn default_count(&self, geometry: &Geometry, zones: u32) -> u32 {

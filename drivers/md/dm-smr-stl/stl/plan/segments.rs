@@ -70,26 +70,20 @@ impl Plan {
         segment.0.is_power_of_two() && (least..=most).contains(&segment) && !self.is_log_zoned()
     }
 
-    /// Puts the cache in the area. `None` if it is to take sequential zones instead.
-    // A frame of its own would hold more plans.
-    #[inline(always)]
-    pub(super) fn plan_segments(mut self, config: &Config) -> Result<Option<Self>, Error> {
-        let (shape, area) = (self.shape, self.shape.area_size());
+    /// Puts the cache in the area. False, with no change, if it is to take sequential zones instead.
+    pub(super) fn plan_segments(&mut self, config: &Config) -> Result<bool, Error> {
+        let (shape, area) = (&self.shape, self.shape.area_size());
         let asked = config.cache_size.map(|amount| amount.of(shape.size));
         let size = asked.unwrap_or(area.min(shape.size));
         let (least, most) = self.segment_range();
         let bits = (size.0 / USUAL_SEGMENTS).checked_ilog2().unwrap_or(0);
-        self.rings.segment = Sectors(1u64.wrapping_shl(bits)).max(least).min(most);
-        let sized = |size: Sectors| {
-            let mut plan = self;
-            plan.rings.cache_zones = plan.zones_each(size);
-            plan.with_map(config).map(Self::with_journal_in_area)
-        };
-        let mut plan = sized(size)?;
+        let segment = Sectors(1u64.wrapping_shl(bits)).max(least).min(most);
+        let mut plan = *self;
+        plan.size_segments(config, segment, size)?;
         if asked.is_none() {
-            plan = sized(
-                plan.ring_cache_size() - (plan.area_need() - area).round_up(self.rings.segment),
-            )?;
+            let size = plan.ring_cache_size() - (plan.area_need() - area).round_up(segment);
+            plan = *self;
+            plan.size_segments(config, segment, size)?;
         }
         let fits = plan.area_need() <= area;
         if !fits && shape.cache_dev.is_some() {
@@ -98,6 +92,23 @@ impl Plan {
         }
         let suits =
             asked.is_some() || shape.cache_dev.is_some() || area.0 >= shape.size.0 / LEAST_SHARE;
-        Ok((fits && suits).then_some(plan))
+        if fits && suits {
+            *self = plan;
+        }
+        Ok(fits && suits)
+    }
+
+    /// Gives the cache `size` in segments of a length, with the map and the journal that it needs.
+    fn size_segments(
+        &mut self,
+        config: &Config,
+        segment: Sectors,
+        size: Sectors,
+    ) -> Result<(), Error> {
+        self.rings.segment = segment;
+        self.rings.cache_zones = self.zones_each(size);
+        self.size_map(config)?;
+        *self = self.with_journal_in_area();
+        Ok(())
     }
 }

@@ -57,8 +57,10 @@ impl Plan {
 
     /// The plan of the same homes, with their cache and journal on the cache device of `geometry`,
     /// or in the conventional zones if it has none.
+    // Only the tools call it, and this keeps it out of the module.
+    #[inline]
     pub fn rehoused(&self, config: &Config, geometry: &Geometry) -> Result<Self, Error> {
-        let (mut base, cache) = (*self, geometry.cache_dev);
+        let (mut plan, cache) = (*self, geometry.cache_dev);
         if geometry
             .block
             .max(cache.map(|it| it.block).unwrap_or_default())
@@ -75,13 +77,13 @@ impl Plan {
                 ),
             });
         }
-        base.shape.cache_dev = cache.map(|it| it.size.round_down(BLOCK));
-        (base.slots, base.rings) = (0, Rings::default());
+        plan.shape.cache_dev = cache.map(|it| it.size.round_down(BLOCK));
+        (plan.slots, plan.rings) = (0, Rings::default());
         let zones = (self.shape.whole_zones()).saturating_sub(self.shape.first_plain_zone().0);
-        let plan = if self.has_rings() {
-            base.plan_rings(config, geometry, zones, 0)
+        if self.has_rings() {
+            plan.plan_rings(config, geometry, zones, 0)
         } else {
-            base.plan_slots(config)
+            plan.plan_slots(config)
         }?;
         if plan.has_rings() && !plan.has_segments() {
             return Err(Error::Unsuitable(
@@ -89,10 +91,7 @@ impl Plan {
                  give a smaller cache_size, or attach another cache device",
             ));
         }
-        let plan = Self {
-            homes: self.homes,
-            ..plan
-        };
+        plan.homes = self.homes;
         if !(plan.spares_shadow_of(self) && self.spares_shadow_of(&plan)) {
             return Err(Error::Unsuitable(
                 "its conventional zones are too few to hold the old metadata and the new",

@@ -34,9 +34,7 @@ pub struct SlotCost {
 }
 
 impl Plan {
-    // A frame of its own would hold more plans.
-    #[inline(always)]
-    pub(super) fn plan_slots(self, config: &Config) -> Result<Self, Error> {
+    pub(super) fn plan_slots(&mut self, config: &Config) -> Result<(), Error> {
         let shape = self.shape;
         if shape.conventional == 0 && shape.cache_dev.is_none() {
             return Err(Error::Unsuitable(
@@ -48,22 +46,22 @@ impl Plan {
             let what = "zone capacity for one bucket";
             return Err(too_small(what, shape.zone_capacity, config.unit));
         }
-        let slots = match config.cache_size.map(|amount| amount.of(shape.size)) {
+        self.slots = match config.cache_size.map(|amount| amount.of(shape.size)) {
             None => self.default_slots(),
             Some(size) if size < config.unit => {
                 return Err(too_small("cache_size", size, config.unit));
             }
             Some(size) => self.slots_for(size),
         };
-        let plan = Self { slots, ..self }.with_journal_in_area();
-        if plan.area_need() > shape.area_size() {
+        *self = self.with_journal_in_area();
+        if self.area_need() > shape.area_size() {
             let what = match shape.cache_dev {
                 None => "conventional zones for the cache and the metadata",
                 Some(_) => "cache device for the cache and the metadata",
             };
-            return Err(too_small(what, shape.area_size(), plan.area_need()));
+            return Err(too_small(what, shape.area_size(), self.area_need()));
         }
-        Ok(plan)
+        Ok(())
     }
 
     /// The slots of a cache that holds `size`.
