@@ -14,7 +14,7 @@ use crate::stl::platform::{Platform, Queue, Request, Task};
 /// The longest write that is made of short ones, unless that is more than 1/8 of a home.
 const JOINED: Sectors = Sectors::kib(128);
 /// So many streams at once can have their writes joined.
-const MAX_BUFFERS: u32 = 16;
+const MAX_BUFFERS: u32 = 8;
 
 struct Backlog<P: Platform> {
     first: Option<P::Request>,
