@@ -28,19 +28,18 @@ impl SeededPlatform {
     }
 }
 
-/// What a device is to do for the engine.
-fn command(io: &Io<'_, SeededPlatform>) -> (Device, Command) {
+/// What a device is to do for the engine. `sectors` gives so much of the data of a write.
+pub(super) fn command<M: hosted::Machine>(
+    io: &Io<'_, M>,
+    sectors: impl FnOnce(Data<'_, M>, Sectors) -> Vec<Sector>,
+) -> (Device, Command) {
     match *io {
         Io::Read { from, len, .. } => {
             let (device, start) = from.locate();
             (device, Command::Read { start, len: len.0 })
         }
         Io::Write { to, len, data } => {
-            let data = match data {
-                Data::Buffer(buffer, at) => buffer.get(at, len),
-                Data::Request(request, skip) => request.part.data(skip, len).collect(),
-                Data::Zeros => vec![Sector::ZERO; len.0 as usize],
-            };
+            let data = sectors(data, len);
             let ((device, start), fua) = (to.locate(), false);
             (device, Command::Write { start, data, fua })
         }
@@ -72,7 +71,11 @@ impl hosted::Machine for SeededPlatform {
     }
 
     async fn execute(&self, task: Task, io: Io<'_, Self>) -> IoResult {
-        let (device, command) = command(&io);
+        let (device, command) = command(&io, |data, len| match data {
+            Data::Buffer(buffer, at) => buffer.get(at, len),
+            Data::Request(request, skip) => request.part.data(skip, len).collect(),
+            Data::Zeros => vec![Sector::ZERO; len.0 as usize],
+        });
         let outcome = self.machine.command(task, device, command).await;
         match (io, &outcome) {
             (Io::Read { into, at, .. }, Ok(Reply::Data(data))) => into.put(at, data),

@@ -2,14 +2,15 @@
 
 //! A machine's drives as `smradm` has them: each command is done at once, until the power goes.
 
-use crate::drive::{Command, Kind, Reply, Sector};
+use super::platform::command;
+use crate::drive::{Kind, Reply, Sector};
 use rustc_hash::FxHasher;
 use std::cell::Cell;
 use std::hash::Hasher;
 use std::rc::Rc;
 use stl::hosted::{Bytes, Io, Machine, Payload, Scheduler, Simple};
 use stl::platform::{self, Buffer, Data, Geometry, IoError, IoResult, NoMemory};
-use stl::units::{Device, Sectors};
+use stl::units::Sectors;
 use stl::Task;
 
 /// The drives of a [`super::Machine`], for a tool.
@@ -90,30 +91,6 @@ impl Buffer<NoRequest> for ToolBuffer {
     }
 }
 
-fn command(io: &Io<'_, Tool>) -> (Device, Command) {
-    match *io {
-        Io::Read { from, len, .. } => {
-            let (device, start) = from.locate();
-            (device, Command::Read { start, len: len.0 })
-        }
-        Io::Write { to, len, data } => {
-            let data = match data {
-                Data::Buffer(buffer, at) => Sector::split(buffer.0.part(at, len)).collect(),
-                _ => vec![Sector::ZERO; len.0 as usize],
-            };
-            let ((device, start), fua) = (to.locate(), false);
-            (device, Command::Write { start, data, fua })
-        }
-        Io::Flush(device) => (device, Command::Flush),
-        Io::Reset(zone) => (Device::Disk, Command::Reset(zone.0)),
-        Io::Finish(zone) => (Device::Disk, Command::Finish(zone.0)),
-        Io::Report { first, ref into } => {
-            let (first, count) = (first.0, into.len() as u32);
-            (Device::Disk, Command::Report { first, count })
-        }
-    }
-}
-
 impl Machine for Tool {
     type Buffer = ToolBuffer;
     type Request = NoRequest;
@@ -132,7 +109,10 @@ impl Machine for Tool {
     }
 
     async fn execute(&self, _: Task, io: Io<'_, Self>) -> IoResult {
-        let (device, command) = command(&io);
+        let (device, command) = command(&io, |data, len| match data {
+            Data::Buffer(buffer, at) => Sector::split(buffer.0.part(at, len)).collect(),
+            _ => vec![Sector::ZERO; len.0 as usize],
+        });
         let cost = u32::from(!matches!(command.kind(), Kind::Read | Kind::Report));
         let ticket = self.machine.device(device).submit(command);
         match self.changes_left.get().checked_sub(cost) {
