@@ -101,7 +101,7 @@ pub const KINDS: [Kind; 17] = [
     kind(
         "adaptive-shadow",
         "adaptive 16k disk 4 cache_size 256k cache_dev ssd",
-        20,
+        32,
         10,
     ),
 ];
@@ -213,10 +213,10 @@ pub fn write(mut spec: Spec, kind: Kind, stop: Stop) -> Image {
     let commits = volume.status().counters.commits;
     writer.promote(&mut volume, [0, 3, 7], 5);
     volume.flush().expect("a flush");
-    // With longer records, adaptive comes to the end of a segment, which takes a transaction.
+    // With longer records, a log comes to the end of a segment, which takes a transaction.
     let chains = has_homes
         && !table.contains("map")
-        && (spec.write_granule == 1 || !table.starts_with("adaptive"));
+        && (spec.write_granule == 1 || !volume.plan().has_rings());
     assert!(
         volume.status().counters.commits == commits || !chains,
         "{table}"

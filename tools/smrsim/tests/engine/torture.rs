@@ -5,7 +5,9 @@ use std::num::NonZeroUsize;
 use stl::config::LayoutKind::{self, *};
 
 fn breaks_no_promise(layout: LayoutKind) {
-    let counts = torture(layout, 1, Goal::Cuts(10_000), NonZeroUsize::MIN, |_| ());
+    // Only one cut in 40 finds `caveat` cleaning.
+    let cuts = if layout == Caveat { 16_000 } else { 10_000 };
+    let counts = torture(layout, 1, Goal::Cuts(cuts), NonZeroUsize::MIN, |_| ());
     let counts = counts.unwrap_or_else(|failure| panic!("{failure}"));
     println!("{counts}");
     assert!(counts.cuts_starting > 1_000 && counts.cuts_cleaning > 300);
