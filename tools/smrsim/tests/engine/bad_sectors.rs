@@ -157,6 +157,20 @@ fn zeros_and_discards_take_sectors_off_the_list() -> Test {
 }
 
 #[test]
+fn a_sector_that_a_scrub_has_listed_reads_again_after_a_discard() -> Test {
+    for (layout, options) in LAYOUTS {
+        let mut bench = filled(layout, options)?;
+        spoil(&mut bench, [520]);
+        bench.scrub(true)?;
+        assert_eq!(runs(&bench), [(520, BLOCK)], "{layout} {options}");
+        bench.must(Op::Discard, 512, 128)?;
+        assert_eq!(runs(&bench), []);
+        assert_eq!(bench.run(command(Op::Read, 512, 128))?, Ok(()));
+    }
+    Ok(())
+}
+
+#[test]
 fn a_list_of_several_blocks_outlives_checkpoints() -> Test {
     let mut bench = filled("adaptive", "")?;
     for part in 0..4 {

@@ -9,6 +9,7 @@ use smrsim::drive::{Fault, Survival};
 use smrsim::testbed::Halt;
 use std::ops::Range;
 use stl::config::Recovery;
+use stl::platform::Op;
 use stl::Error;
 
 const LAYOUTS: [(&str, &str); 3] = [
@@ -92,6 +93,22 @@ fn data_that_rots_unnoticed_is_a_hole_if_a_later_record_shows_it_flushed() -> Te
             lost_by(&mut bench, Fault::Corrupt(data))?,
             [block(address(1))]
         );
+    }
+    Ok(())
+}
+
+#[test]
+fn a_discard_does_not_uncover_what_a_hole_held() -> Test {
+    for (layout, options) in LAYOUTS {
+        let (mut bench, starts) = chained(layout, options)?;
+        let data = block(starts[1] + BLOCK);
+        let held = bench.machine.drive().peek(data.clone());
+        bench.condemn(&held);
+        lost_by(&mut bench, Fault::Corrupt(data))?;
+        assert_eq!(bench.drain()?, Ok(()));
+        bench.must(Op::Discard, 256, 128)?;
+        assert_eq!(lost(&bench), []);
+        bench.verify()?;
     }
     Ok(())
 }

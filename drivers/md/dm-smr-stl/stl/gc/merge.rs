@@ -39,6 +39,25 @@ pub(crate) async fn merge_home<R: Runtime>(
     }
 }
 
+/// Makes one attempt to rewrite a home that has lost sectors, so that a discard cannot uncover them.
+pub(crate) async fn rewrite_damaged<R: Runtime>(
+    cx: &Cx<'_, R>,
+    home: HomeId,
+    buffer: &mut BufferOf<R>,
+) -> IoResult {
+    if cx.with(|_, layout| layout.merging().is_none()) {
+        return Ok(());
+    }
+    let copier = Copier {
+        salvages: true,
+        ..Copier::new(cx, buffer)
+    };
+    match Merge::new(copier, home, false).run().await {
+        Err(CopyError::Write) => cx.check_disk().await,
+        _ => Ok(()),
+    }
+}
+
 /// Writes an extent by rewriting its home.
 pub(crate) async fn write_through<R: Runtime>(
     cx: &Cx<'_, R>,

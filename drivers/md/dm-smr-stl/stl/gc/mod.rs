@@ -24,6 +24,6 @@ pub(crate) use copy::{Copier, CopyError, Patch};
 pub(crate) use faults::{note_cleaning, stall};
 pub(crate) use fronts::{ask_to_close_front, keep_fronts_free, may_open_front};
 pub(crate) use idle::is_interrupted;
-pub(crate) use merge::{merge_home, write_through};
+pub(crate) use merge::{merge_home, rewrite_damaged, write_through};
 pub(crate) use reclaimer::run_reclaimer;
 pub(crate) use salvage::{fetch_or_salvage, salvage};

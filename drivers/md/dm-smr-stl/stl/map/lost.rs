@@ -14,7 +14,7 @@ use crate::stl::plan::sizes::{lost_blocks, LOST_RUNS_PER_RECORD, LOST_RUN_BYTES}
 use crate::stl::plan::Plan;
 use core::ops::Range;
 
-/// The last 1/`SPLIT_SHARE` of the list is kept for writes to the middle of a run.
+/// The last 1/`SPLIT_SHARE` of the list is kept for recovery, and for writes to the middle of a run.
 const SPLIT_SHARE: usize = 4;
 
 pub(crate) struct LostList<M: Memory> {
@@ -69,9 +69,9 @@ impl<M: Memory> LostList<M> {
         (self.count as u32, sectors)
     }
 
-    /// Whether it can take `more` runs, and keep what is for splits.
-    pub(crate) fn has_room(&self, more: usize) -> bool {
-        self.count.saturating_add(more) <= self.most.saturating_sub(self.most / SPLIT_SHARE)
+    /// How many more runs it can take.
+    pub(crate) fn room(&self) -> u32 {
+        self.most.saturating_sub(self.count) as u32
     }
 
     /// The index of the first run that `is_past`, as all after it must be.
@@ -103,19 +103,29 @@ impl<M: Memory> LostList<M> {
         (!part.is_empty()).then_some(part)
     }
 
+    /// The runs that an extent overlaps or adjoins.
+    #[inline(never)]
+    fn touched_by(&self, extent: Extent) -> Range<usize> {
+        self.search(|run| run.end() >= extent.start)..self.search(|run| run.start > extent.end())
+    }
+
+    /// Like [`LostList::insert`], but leaves the reserve alone.
+    pub(crate) fn add(&mut self, extent: Extent, change: Change) -> bool {
+        let fits = self.room() as usize > self.most / SPLIT_SHARE;
+        (fits || !self.touched_by(extent).is_empty()) && self.insert(extent, change)
+    }
+
     /// Adds an extent. False if there is no room.
     #[inline(never)]
-    pub(crate) fn add(&mut self, extent: Extent, _: Change) -> bool {
-        let touched = self.search(|run| run.end() >= extent.start)
-            ..self.search(|run| run.start > extent.end());
+    pub(crate) fn insert(&mut self, extent: Extent, _: Change) -> bool {
+        let touched = self.touched_by(extent);
         let joined = touched.clone().fold(extent, |sum, index| {
             let run = self.runs.at(index);
             Extent::between(sum.start.min(run.start), sum.end().max(run.end()))
         });
         self.note_substitution();
         self.added += extent.len;
-        (!touched.is_empty() || self.has_room(1))
-            && self.splice(touched, [joined, Extent::default()])
+        self.splice(touched, [joined, Extent::default()])
     }
 
     /// Takes an extent out. False if that splits a run, and there is no room.

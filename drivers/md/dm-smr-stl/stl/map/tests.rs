@@ -5,7 +5,8 @@
 #![allow(clippy::unwrap_used, clippy::panic)]
 
 use super::{
-    BlockMap, CommitState, Discarded, Durability, Home, Homes, Pieces, Position, ZoneMapping,
+    BlockMap, CommitState, Discarded, Durability, Home, Homes, LostList, Pieces, Position,
+    ZoneMapping,
 };
 use crate::stl::base::{BlockId, HomeId, HostSector, Sectors, Span, Uuid, ZoneId};
 use crate::stl::format::codec::{Reader, Writer};
@@ -24,6 +25,18 @@ fn mapping(zone: u32, spans: &[(u64, u64)]) -> ZoneMapping {
         ZoneId(zone),
         spans.iter().try_fold(Pieces::default(), add).unwrap(),
     )
+}
+
+#[test]
+fn a_list_that_cleaning_has_filled_has_room_for_recovery() {
+    let (machine, plan) = (Bare::new(), Bare::new().plan());
+    let mut list = LostList::new(&machine, &plan).unwrap();
+    list.clear(&plan);
+    let mut runs = (0..).map(|run| extent(2 * run, 1));
+    while list.add(runs.next().unwrap(), change()) {}
+    assert_eq!(list.totals().0, 3072);
+    while list.insert(runs.next().unwrap(), change()) {}
+    assert_eq!((list.totals().0, list.room()), (4096, 0));
 }
 
 #[test]

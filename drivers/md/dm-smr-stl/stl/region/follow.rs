@@ -7,13 +7,14 @@
 //!
 //! - A torn one was still on its way when the power failed. No flush has covered it or any after
 //!   it, so the chain ends there.
-//! - One with a hole was whole once. It is adopted, its bad strips are listed as lost, and the
-//!   chain goes on.
+//! - One with a hole was whole once. Its good strips are mapped, the others are listed as lost,
+//!   and the chain goes on. A bad strip may hold another address's data, so it is never mapped.
 //!
 //! It has a hole if a later manifest says that it was flushed. Failing that, it is torn if anything
 //! that can be read of its data is wrong, or if its trailer was never written. What is left is a
 //! record that lacks only an unreadable sector. That may be a flushed one, so it has a hole too.
 
+use super::extents::Entry;
 use super::rings::LogAddress;
 use super::{with_region, HasRegion};
 use crate::stl::base::{
@@ -41,6 +42,7 @@ pub(super) async fn follow<R: Runtime, L: HasRegion<R::P>>(
         segment,
         buffer,
         flushed: Sectors::ZERO,
+        has_holes: false,
     };
     while let Some(head) = head() {
         match walk.adopt(head.offset).await {
@@ -85,6 +87,8 @@ struct ChainWalk<'a, R: Runtime, L: HasRegion<R::P>> {
     buffer: &'a mut BufferOf<R>,
     /// The furthest that any manifest so far says that the segment was flushed.
     flushed: Sectors,
+    /// A record had a hole, and so may have taken entries of the map that later ones counted on.
+    has_holes: bool,
 }
 
 impl<R: Runtime, L: HasRegion<R::P>> ChainWalk<'_, R, L> {
@@ -120,8 +124,11 @@ impl<R: Runtime, L: HasRegion<R::P>> ChainWalk<'_, R, L> {
         }
         let manifest = Manifest::decode(self.buffer.head()).ok_or(IoError)?;
         let room = with_region(self.cx, |region, _| region.extents.room());
-        if bounds.end > self.written() || manifest.list.count().saturating_mul(2) > room {
+        if bounds.end > self.written() {
             return Ok(false);
+        }
+        if manifest.list.count().saturating_mul(2) > room {
+            return (!self.has_holes).then_some(false).ok_or(IoError);
         }
         let (wrong, unreadable) = self.check(&manifest).await?;
         let mut torn = wrong != 0;
@@ -131,6 +138,7 @@ impl<R: Runtime, L: HasRegion<R::P>> ChainWalk<'_, R, L> {
         if torn && !self.is_flushed(offset, bounds.end).await? {
             return Ok(false);
         }
+        self.has_holes |= wrong | unreadable != 0;
         self.map(&manifest, bounds.end, wrong | unreadable)
             .map(|()| true)
     }
@@ -253,28 +261,33 @@ impl<R: Runtime, L: HasRegion<R::P>> ChainWalk<'_, R, L> {
     fn map(&self, manifest: &Manifest, end: Sectors, bad: Strips) -> IoResult {
         let (list, strip) = (&manifest.list, manifest.strip);
         let data = self.address(manifest.offset + self.cx.plan().rings.header);
-        let runs = bad
-            .count_ones()
-            .saturating_add(list.count().saturating_mul(2));
+        let is_bad = |at: Sectors| bad.wrapping_shr(at.count(strip) as u32) & 1 != 0;
+        // Each part may split a run of the list, or an entry of the map.
+        let needed = bad.count_ones().saturating_add(list.count());
+        let needed = needed.saturating_mul(2);
         with_region(self.cx, |region, env| {
-            if bad != 0 && !env.lost.has_room(runs as usize) {
+            if bad != 0 && needed > env.lost.room().min(region.extents.room()) {
                 return Err(IoError);
             }
             let txn = &mut env.transaction(Thawed::at_start());
             let change = txn.commits.change_at_start();
             region.rings.extend(self.address(end), change);
-            region.put_all(txn, data, list, change);
             let mut done = Sectors::ZERO;
-            for extent in list.iter() {
+            for mut rest in list.iter() {
                 // If this fails, no flush has covered the write that would have healed them.
-                txn.lost.remove(extent, change);
-                let mut rest = extent;
+                txn.lost.remove(rest, change);
                 while !rest.is_empty() {
-                    let part = rest.first(strip - done.remainder(strip));
-                    if bad.wrapping_shr(done.count(strip) as u32) & 1 != 0 {
-                        txn.lost.add(part, change);
+                    let mut len = strip - done.remainder(strip);
+                    while len < rest.len && is_bad(done + len) == is_bad(done) {
+                        len += strip;
                     }
-                    (rest, done) = (rest.after(part.len), done + part.len);
+                    let (extent, at) = (rest.first(len), data + done);
+                    if is_bad(done) {
+                        txn.lost.insert(extent, change);
+                    } else {
+                        region.put(txn, Entry { extent, at }, change);
+                    }
+                    (rest, done) = (rest.after(extent.len), done + extent.len);
                 }
             }
             Ok(())

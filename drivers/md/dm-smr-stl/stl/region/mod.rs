@@ -235,11 +235,15 @@ impl<P: Platform> Region<P> {
         change: Change,
     ) {
         for extent in list.iter() {
-            self.rings.gain(at.segment, extent.len);
-            self.unmap(txn, extent, change);
-            self.extents.add(Entry { extent, at }, change);
+            self.put(txn, Entry { extent, at }, change);
             at = at + extent.len;
         }
+    }
+
+    fn put(&mut self, txn: &mut Transaction<'_, P>, entry: Entry, change: Change) {
+        self.rings.gain(entry.at.segment, entry.extent.len);
+        self.unmap(txn, entry.extent, change);
+        self.extents.add(entry, change);
     }
 
     /// Maps and counts a record of the host's that has been written, with its data `at` an address.

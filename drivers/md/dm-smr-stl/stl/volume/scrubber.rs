@@ -91,7 +91,7 @@ async fn step<R: Runtime>(
         .await
         .map_err(|_| CopyError::Read);
     if result.is_err() && writable {
-        result = await_in_place!(gc::salvage(cx, chunk, &mut buffer, Sectors::ZERO));
+        result = await_in_place!(mend(cx, chunk, &mut buffer));
     }
     gc::return_buffer(cx, buffer);
     match result {
@@ -100,6 +100,20 @@ async fn step<R: Runtime>(
         Err(_) => return Err(IoError),
     }
     scrub.done += chunk.len;
+    Ok(())
+}
+
+/// Lists the bad sectors of a chunk, and moves its home off them.
+async fn mend<R: Runtime>(
+    cx: &Cx<'_, R>,
+    chunk: Extent,
+    buffer: &mut BufferOf<R>,
+) -> Result<(), CopyError> {
+    await_in_place!(gc::salvage(cx, chunk, buffer, Sectors::ZERO))?;
+    if cx.with(|core, _| core.env.lost.first_in(chunk).is_some()) {
+        let (home, _) = cx.plan().home_of(chunk.start);
+        await_in_place!(gc::rewrite_damaged(cx, home, buffer))?;
+    }
     Ok(())
 }
 
