@@ -74,6 +74,21 @@ test_a_drained_cache_device_dies_and_nothing_is_lost() {
 	compare 0 $((6 * ZONE))
 }
 
+test_an_attach_that_only_the_new_device_has_seen_is_run_again() {
+	volume_with_ssd
+	ssd other
+	says Drained drain "$NAME"
+	stop
+	kill_ssd
+	# Such an attach has written nothing that counts to the disk.
+	dd if="$DISK" of=conventional bs=512 count="$FIRST_SEQUENTIAL" iflag=direct status=none
+	says "now has a cache" cache attach "$DISK" /dev/stl-other --force
+	dd if=conventional of="$DISK" bs=1M oflag=direct status=none
+	says "now has a cache" cache attach "$DISK" /dev/stl-other --force
+	start
+	compare 0 $((6 * ZONE))
+}
+
 test_what_a_dead_cache_device_held_reads_as_errors() {
 	volume_with_ssd
 	says Drained drain "$NAME"

@@ -55,6 +55,7 @@ test_an_old_copy_of_the_disk_is_refused() {
 	cmp ssd $SSD
 	refuses 'older than the disk' export "$DISK" --cache-dev before exported
 	says Exported export $COPY --cache-dev before exported
+	DISK_SYSFS=/sys/block/stl-disk-copy refuses 'one is a copy' cache detach $COPY --force
 	refuses 'copy of the cache device with --cache-dev' relabel "$DISK" --new-uuid
 	start --cache-dev $SSD
 	has_its_data

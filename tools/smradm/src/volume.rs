@@ -105,6 +105,11 @@ fn partner_of(member: &Member) -> Result<(Option<Member>, Vec<String>)> {
     Ok((found.pop(), unread))
 }
 
+/// Fails if two devices could be the other one of a member's volume.
+pub fn require_one_partner(member: &Member) -> Result<()> {
+    partner_of(member).map(drop)
+}
+
 fn given(disk: &Member, cache: &Path) -> Result<Member> {
     let (block, name) = (&disk.block, disk.name());
     ensure!(

@@ -10,7 +10,7 @@ use crate::line::{self, Setting};
 use crate::machine::RealMachine;
 use crate::member::Member;
 use crate::text::{count, say, size, spinner};
-use crate::volume::Volume;
+use crate::volume::{require_one_partner, Volume};
 use crate::{guard, offline};
 use anyhow::{bail, ensure, Context, Result};
 use clap::{Args, Subcommand, ValueEnum};
@@ -114,7 +114,20 @@ pub fn run(action: Action) -> Result<()> {
 }
 
 fn switch(change: &Change, new: Option<Block>) -> Result<()> {
-    let volume = Volume::find(&change.devices)?;
+    let mut volume = Volume::find(&change.devices)?;
+    if let Some(cache) = volume.cache.as_ref().map(Member::on).transpose()?.flatten() {
+        // A copy of the disk must not take the original's cache device unasked.
+        if change.devices.cache_dev.is_none() {
+            require_one_partner(&cache)?;
+        }
+        let is_new = new
+            .as_ref()
+            .is_some_and(|it| it.number == cache.block.number);
+        let is_paired = stl::check_pair(&volume.superblock, &cache.superblock).is_ok();
+        if is_new && !is_paired && is_half_attached(&cache.superblock, &volume.superblock) {
+            volume.cache = None;
+        }
+    }
     let (old, name) = (&volume.superblock, volume.name());
     let (layout, had_cache) = (old.plan.params.layout, old.plan.shape.cache_dev.is_some());
     ensure!(
@@ -159,6 +172,7 @@ fn switch(change: &Change, new: Option<Block>) -> Result<()> {
     let progress = spinner("Moving the cache");
     machine.cache.iter().try_for_each(format::wipe)?;
     at_once(rescue::rehouse(&machine, &superblock, &maps)).map_err(explain)?;
+    at_once(rescue::retire(&machine, &old.plan)).map_err(explain)?;
     offline::start_and_stop(&machine, &superblock.config(), None)?;
     drop(progress);
     let cache = size(
@@ -174,15 +188,17 @@ fn switch(change: &Change, new: Option<Block>) -> Result<()> {
     volume.cache.iter().try_for_each(release)
 }
 
-/// Fails unless a new cache device is blank, or an interrupted attach has marked it. One that has
-/// gone on beyond that serves a copy of the disk.
+/// Whether an interrupted attach may have given a device this superblock. One that has gone on
+/// beyond that serves a copy of the disk.
+fn is_half_attached(found: &Superblock, volume: &Superblock) -> bool {
+    found.is_of_same_volume(volume)
+        && (volume.revision..=volume.revision + 2).contains(&found.revision)
+}
+
+/// Fails unless a new cache device is blank, or an interrupted attach has marked it.
 fn require_unused(machine: &RealMachine, device: &Device, volume: &Superblock) -> Result<()> {
     let owner = Member::on(&device.block).ok().flatten();
-    let is_own = |it: &Superblock| {
-        it.is_of_same_volume(volume)
-            && (volume.revision..=volume.revision + 2).contains(&it.revision)
-    };
-    if owner.is_some_and(|it| is_own(&it.superblock)) {
+    if owner.is_some_and(|it| is_half_attached(&it.superblock, volume)) {
         return Ok(());
     }
     let (block, found) = (&device.block, format::contents(machine, device)?);

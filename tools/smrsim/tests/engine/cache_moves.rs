@@ -4,9 +4,10 @@
 
 use crate::common::{line, Story, Test, ZONE};
 use smrsim::bench::{command, Bench};
-use smrsim::drive::{Drive, Fault, Spec};
+use smrsim::drive::{Command, Drive, Fault, Spec};
 use smrsim::testbed::{Halt, Machine, Schedule, Tool};
 use stl::format::superblock::Superblock;
+use stl::format::Uuid;
 use stl::hosted::at_once;
 use stl::platform::{IoError, Op};
 use stl::rescue::{self, Maps};
@@ -106,6 +107,41 @@ fn a_repair_does_not_go_back_to_the_journal_from_before_an_attach() -> Test {
     let found = found.map_err(Halt::Refused)?;
     assert!(found.candidates.is_empty() && matches!(found.refusal, Some(Error::CacheDev(_))));
     Ok(())
+}
+
+#[test]
+fn a_new_uuid_does_not_revive_the_journal_from_before_an_attach() -> Test {
+    let mut bench = filled("adaptive", "", 24)?;
+    bench.stop()?;
+    let (line, plan) = (bench.config, bench.plan());
+    let maps = at_once(Maps::of_drained(&tool(&bench), &line)).map_err(Halt::Refused)?;
+    switch(&mut bench, Some(Spec::ordinary(SSD)), &maps).map_err(Halt::Refused)?;
+    let (machine, uuid) = (tool(&bench), Uuid::from_random(1, 2));
+    at_once(rescue::retire(&machine, &plan)).map_err(Halt::Refused)?;
+    at_once(rescue::change_uuid(&machine, &bench.config, uuid)).map_err(Halt::Refused)?;
+    plug_in(&mut bench, None);
+    for at in plan.shape.superblocks() {
+        bench.inject(Fault::Corrupt(at.0..at.0 + 8));
+    }
+    let found = at_once(rescue::search(&tool(&bench), &[line], Default::default()));
+    assert!(found.map_err(Halt::Refused)?.candidates.is_empty());
+    Ok(())
+}
+
+#[test]
+fn the_tools_follow_a_switch_that_the_first_superblock_has_missed() -> Test {
+    let mut bench = filled("adaptive", "", 24)?;
+    bench.stop()?;
+    let maps = at_once(Maps::of_drained(&tool(&bench), &bench.config)).map_err(Halt::Refused)?;
+    let before = bench.machine.drive().peek(0..8);
+    switch(&mut bench, Some(Spec::ordinary(SSD)), &maps).map_err(Halt::Refused)?;
+    let (start, data, fua) = (0, before, true);
+    let written = bench
+        .machine
+        .drive()
+        .run(Command::Write { start, data, fua });
+    assert!(written.is_ok() && superblock(&bench).config().cache_dev);
+    bench.survive_a_cut()
 }
 
 #[test]

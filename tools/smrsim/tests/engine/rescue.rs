@@ -455,6 +455,30 @@ fn lost_superblocks_are_rebuilt_from_the_line_under_power_cuts() -> Test {
     Ok(())
 }
 
+#[test]
+fn superblocks_that_cannot_be_read_are_rebuilt() -> Test {
+    for (setup, wiped) in ALONE[..2].iter().flat_map(|&it| [(it, 0), (it, 1)]) {
+        let mut bench = started(setup, 1)?;
+        use_and_leave(&mut bench, 0)?;
+        for (copy, at) in superblock(&bench).plan.superblocks().enumerate() {
+            let fault = if copy < wiped {
+                Fault::Corrupt
+            } else {
+                Fault::Unreadable
+            };
+            bench.inject(fault(at.0..at.0 + BLOCK.0));
+        }
+        let hints = Hints {
+            unit_known: true,
+            ..Hints::default()
+        };
+        let lines = [bench.config];
+        rebuild(&mut bench, &lines, hints, 1)?;
+        starts_whole(&mut bench)?;
+    }
+    Ok(())
+}
+
 /// A disk on which every zoned layout can have its default unit.
 fn large_zones(conventional: u32) -> Spec {
     Spec::new(2 * MIB, conventional, 24)

@@ -2,13 +2,16 @@
 
 //! Gives a stopped volume another cache device, or none.
 
-use super::shadow;
+use super::{shadow, WRITING};
 use crate::format::codec::Writer;
 use crate::format::record::Record;
 use crate::format::superblock::{Moment, Superblock};
+use crate::format::BLOCK;
 use crate::hosted::Machine;
-use crate::units::{Extent, HomeId, HostSector, Sectors};
-use crate::{check_plan, probe, Config, Engine, Error};
+use crate::plan::Plan;
+use crate::platform::Data;
+use crate::units::{Device, Extent, HomeId, HostSector, Sectors};
+use crate::{check_plan, probe, Config, Engine, Error, Platform, Task};
 use alloc::collections::BTreeMap;
 use alloc::vec::Vec;
 
@@ -133,4 +136,20 @@ pub async fn rehouse<M: Machine>(machine: &M, new: &Superblock, maps: &Maps) -> 
     let engine = Engine::<M>::new(machine.clone(), new.config(), new.plan, true)?;
     let records = maps.records(new);
     engine.rehouse(new, &records, maps.generation).await
+}
+
+/// Destroys the journal that a volume had in its conventional zones under an `old` plan, once it has
+/// been switched to a cache device. A search must never take that for the volume's.
+pub async fn retire<M: Machine>(machine: &M, old: &Plan) -> Result<(), Error> {
+    if old.shape.cache_dev.is_some() || old.is_log_zoned() {
+        return Ok(());
+    }
+    for mirror in old.mirrors {
+        for at in [0, 1].map(|half| mirror + old.log_offset(half, 0)) {
+            // A block that cannot be written is no reason to leave the others.
+            let _ = machine.write(Task::CONTROL, at, BLOCK, Data::Zeros).await;
+        }
+    }
+    let flushed = machine.flush(Task::CONTROL, Device::Disk).await;
+    flushed.map_err(|_| WRITING)
 }

@@ -61,12 +61,19 @@ pub(crate) fn apply<P: Platform>(
 }
 
 /// Applies the journal to the empty maps. Returns whether the volume was stopped cleanly.
+///
+/// A superblock has just been read, unless the caller is `rebuilding` them. So a floor that cannot
+/// be read now may still be there.
 pub(crate) async fn replay<R: Runtime>(
     cx: &Cx<'_, R>,
     buffer: &mut BufferOf<R>,
     uuid: Uuid,
+    rebuilding: bool,
 ) -> Result<bool, Error> {
-    let floor = read_floor(cx, buffer, uuid).await?;
+    let floor = match read_floor(cx, buffer, uuid).await {
+        Err(_) if rebuilding => Floor::default(),
+        floor => floor?,
+    };
     let mut reader = BlockReader::new(cx, buffer, uuid);
     let errors = || cx.with(|core, _| core.env.counters.disk_errors);
     let before = errors();

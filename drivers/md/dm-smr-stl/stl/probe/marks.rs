@@ -284,10 +284,17 @@ pub async fn identify<P: Platform>(platform: &P) -> Result<Option<Superblock>, E
         .owner()?
         .superblock()
         .copied();
-    if first.is_some_and(|superblock| superblock.revision != UNFINISHED) {
-        return check_disk_unclaimed(platform, &mut scratch)
-            .await
-            .map(|()| first);
+    if let Some(first) = first.filter(|superblock| superblock.revision != UNFINISHED) {
+        check_disk_unclaimed(platform, &mut scratch).await?;
+        // A first copy that cannot be written stays behind, perhaps with another plan.
+        let [_, at] = first.plan.shape.superblocks();
+        let second = read(platform, &mut scratch, at).await;
+        return Ok(Some(match second.and_then(Reading::owner) {
+            Ok(Owner::Ours(it)) if it.is_of_same_volume(&first) && it.revision > first.revision => {
+                it
+            }
+            _ => first,
+        }));
     }
     let mut shape = Shape {
         zone_size: geometry.zone_size,

@@ -45,7 +45,7 @@ impl<P: Platform, L> Engine<P, L> {
         let mut scratch = cx
             .with(|core, _| core.scratch.take())
             .ok_or(Error::NoMemory)?;
-        let loaded = open::load(cx, &mut scratch, superblock, false).await;
+        let loaded = open::load(cx, &mut scratch, superblock, open::Origin::Rebuilt).await;
         cx.hand_over(scratch, |core, scratch| core.scratch = Some(scratch));
         let (clean, short) = loaded?;
         let findings = Findings::new([false; 4], clean, short);

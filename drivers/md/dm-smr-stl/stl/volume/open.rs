@@ -52,8 +52,8 @@ pub(super) async fn open<R: Runtime>(
         return Err(Error::Replaced);
     }
     let blank = matches!(found, Found::Blank(..));
-
-    let (clean, short) = await_in_place!(load(cx, scratch, &superblock, blank))?;
+    let origin = if blank { Origin::Blank } else { Origin::Disk };
+    let (clean, short) = await_in_place!(load(cx, scratch, &superblock, origin))?;
     if clean && pairing == Pairing::Ahead && !lineage::is_disk_stuck(cx) {
         return Err(PartnerError::StaleDisk.into());
     }
@@ -95,24 +95,33 @@ pub(super) async fn open<R: Runtime>(
     Ok(())
 }
 
-/// Reads the maps, unless the disk is `blank`. Returns whether the volume was stopped cleanly, and
+/// Where the superblock of a start comes from.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Origin {
+    Blank,
+    Disk,
+    Rebuilt,
+}
+
+/// Reads the maps, unless the disk is blank. Returns whether the volume was stopped cleanly, and
 /// how many zones have lost data.
 pub(super) async fn load<R: Runtime>(
     cx: &Cx<'_, R>,
     scratch: &mut Scratch<R::P>,
     superblock: &Superblock,
-    blank: bool,
+    origin: Origin,
 ) -> Result<(bool, u32), Error> {
+    let rebuilding = origin == Origin::Rebuilt;
     let (mut uuid, mut former) = (superblock.uuid, superblock.former_uuid);
     let clean = loop {
         clear(cx, uuid);
         await_in_place!(learn_zones(cx, scratch))?;
-        if blank {
+        if origin == Origin::Blank {
             break true;
         }
         // Nothing is served until the former UUID is dropped, so the maps are the same under both.
         match (
-            await_in_place!(journal::replay(cx, &mut scratch.buffer, uuid)),
+            await_in_place!(journal::replay(cx, &mut scratch.buffer, uuid, rebuilding)),
             former.take(),
         ) {
             (Err(_), Some(former)) => uuid = former,

@@ -79,6 +79,7 @@ fn settled_superblock<R: Runtime>(cx: &Cx<'_, R>) -> Option<Superblock> {
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Standing {
     Bad,
+    Unreadable,
     FormerUuid,
     OtherMoment,
     Current,
@@ -97,11 +98,10 @@ async fn standing<R: Runtime>(
             .await
             .is_err()
     {
-        // What cannot be read now may be readable at the next start.
         return if is_empty {
             Standing::Bad
         } else {
-            Standing::OtherMoment
+            Standing::Unreadable
         };
     }
     compare(superblock, at.locate().0, buffer.head())
@@ -140,7 +140,8 @@ async fn lags<R: Runtime>(
         if in_zone || superblock.former_uuid.is_some() {
             lags |= match standing(cx, buffer, superblock, at).await {
                 Standing::FormerUuid => true,
-                Standing::OtherMoment => in_zone,
+                // What cannot be read now may be readable at the next start.
+                Standing::OtherMoment | Standing::Unreadable => in_zone,
                 Standing::Bad | Standing::Current => false,
             };
         }
@@ -166,7 +167,8 @@ pub(crate) async fn restore<R: Runtime>(
         return Ok(());
     }
     for at in cx.plan().shape.superblocks() {
-        if standing(cx, buffer, superblock, at).await != Standing::Bad {
+        let standing = standing(cx, buffer, superblock, at).await;
+        if !matches!(standing, Standing::Bad | Standing::Unreadable) {
             return Ok(());
         }
     }
