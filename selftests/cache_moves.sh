@@ -74,19 +74,16 @@ test_a_drained_cache_device_dies_and_nothing_is_lost() {
 	compare 0 $((6 * ZONE))
 }
 
-test_an_attach_that_only_the_new_device_has_seen_is_run_again() {
+test_a_cache_device_that_has_served_a_later_copy_of_the_disk_is_not_taken() {
 	volume_with_ssd
 	ssd other
 	says Drained drain "$NAME"
 	stop
 	kill_ssd
-	# Such an attach has written nothing that counts to the disk.
 	dd if="$DISK" of=conventional bs=512 count="$FIRST_SEQUENTIAL" iflag=direct status=none
 	says "now has a cache" cache attach "$DISK" /dev/stl-other --force
 	dd if=conventional of="$DISK" bs=1M oflag=direct status=none
-	says "now has a cache" cache attach "$DISK" /dev/stl-other --force
-	start
-	compare 0 $((6 * ZONE))
+	refuses "is part of $NAME already" cache attach "$DISK" /dev/stl-other --force
 }
 
 test_what_a_dead_cache_device_held_reads_as_errors() {

@@ -34,6 +34,12 @@ spoil_mirror() {
 	drive "$1" $((MIRRORS[$2] + half)) $half
 }
 
+has_moved_home() {
+	local full
+	full=$(zones_in fu)
+	[[ $full =~ ^[0-9]+$ && $full != "$HOME_START" ]] && HOME_START=$full
+}
+
 message() {
 	dmsetup message "$NAME" 0 "$@"
 }
@@ -90,6 +96,7 @@ test_a_scrub_of_the_data_lists_what_is_lost() {
 	expect "the list" "$(message lost)" = ''
 
 	# More runs than one answer holds.
+	eventually has_moved_home
 	drive unreadable $((HOME_START + 1024)) 129
 	exits 4 '129 sectors in 1 run' smradm scrub "$NAME" --data
 	fio --name=split --filename="$VOLUME" --direct=1 --rw=write:512 --bs=512 \
@@ -117,6 +124,33 @@ test_a_message_or_a_suspend_ends_a_scrub() {
 	dmsetup resume "$NAME"
 	says 'is not being scrubbed' scrub "$NAME" --cancel
 	says 'both copies are good' scrub "$NAME"
+}
+
+test_an_attach_that_only_the_new_device_has_seen_is_run_again() {
+	written_for adaptive
+	local after old=/dev/stl-disk-old new=/dev/stl-disk-new
+	served_disk 8
+	ordinary_disk old
+	ordinary_disk new
+	afterwards "remove_volumes; rmdir $NULL_DISK-old $NULL_DISK-new"
+	format --cache-dev $old
+	use_volume
+	says Drained drain "$NAME"
+	stop
+	echo 0 >"$NULL_DISK-old/power"
+	allow_io_errors
+	dd if="$DISK" of=conventional bs=512 count="$FIRST_SEQUENTIAL" iflag=direct status=none
+	for ((after = 0; ; after++)); do
+		drive fail write --after $after --count 1000
+		exits 1 'writing the metadata' smradm cache attach "$DISK" $new --force
+		drive heal
+		# A write that failed may have landed.
+		dd if=conventional of="$DISK" bs=1M oflag=direct status=none
+		! smradm probe $new >/dev/null || break
+	done
+	says "now has a cache" cache attach "$DISK" $new --force
+	start
+	compare 0 $((5 * ZONE))
 }
 
 run_tests "$@"
