@@ -306,8 +306,14 @@ impl Run {
         let counted = status.zones_used + status.zones_free + status.zones_failed;
         ensure(counted == pool, || format!("{pool} zones became: {status}"))?;
         let good = status.bad_mirrors + status.bad_superblocks == 0;
-        let well = (status.health == Health::Ok && (good || !self.bench.is_writable()))
-            || self.trouble != Trouble::None;
+        // A power cut may leave one copy behind. A read-only table cannot mend that, and its scrub
+        // says so.
+        let behind = !good && !self.bench.is_writable();
+        let well = self.trouble != Trouble::None
+            || match status.health {
+                Health::Ok => good || behind,
+                health => health == Health::Degraded && behind && status.scrub.number > 0,
+            };
         ensure(well, || format!("a sound drive gave: {status}"))
     }
 
