@@ -5,7 +5,7 @@
 use crate::common::{line, refusal, Story, Test};
 use smrsim::bench::{command, Bench};
 use smrsim::drive::{Drive, Fault, Spec, Survival};
-use smrsim::testbed::{Halt, Schedule};
+use smrsim::testbed::{unstamp, Halt, Schedule};
 use std::ops::Range;
 use std::time::Duration;
 use stl::format::BLOCK;
@@ -339,6 +339,29 @@ fn the_last_good_superblock_in_a_zone_is_not_reset() -> Test {
     let refused = Halt::Refused(Error::Io("writing the metadata"));
     assert_eq!(bench.start(true), Err(refused));
     bench.survive_a_cut()
+}
+
+#[test]
+fn a_superblock_is_not_reset_under_a_task_that_tests_the_disk() -> Test {
+    for seed in 0..32 {
+        let mut bench = used_with(Place::Zones, Schedule::Hostile, seed)?;
+        // Each transaction then rewrites the superblocks.
+        spoil_mirror(&mut bench, Fault::Unwritable, 1);
+        let home = (0..22 * ZONE).find(|&at| {
+            let held = bench.machine.drive().peek(at..at + 1);
+            unstamp(&held[0]).is_some_and(|(_, address)| address == ZONE / 2)
+        });
+        let home = home.expect("a home");
+        bench.inject(Fault::Unreadable(home..home + 64));
+        let drain = bench.begin_drain();
+        while drain.take().is_none() {
+            bench.write(2 * ZONE, 8)?;
+            bench.must(Op::WriteZeroes, 2 * ZONE, ZONE)?;
+            bench.flush()?;
+        }
+        assert_eq!(bench.status().lost_sectors, Sectors(64));
+    }
+    Ok(())
 }
 
 #[test]

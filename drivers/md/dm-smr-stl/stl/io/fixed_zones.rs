@@ -40,6 +40,8 @@ pub(crate) async fn empty_fixed_zone<R: Runtime>(cx: &Cx<'_, R>, zone: ZoneId) -
     }
     // Nothing is known of it meanwhile, and a failed reset may have happened.
     with_zones(cx, |zones| zones.learn(zone, false, Condition::Offline));
+    cx.wait(|core, _| core.superblock_readers.is_empty().then_some(()))
+        .await;
     for _ in 0..ATTEMPTS {
         if disk::reset(cx, zone).await.is_ok() {
             with_zones(cx, |zones| zones.observe(zone, Condition::Empty));

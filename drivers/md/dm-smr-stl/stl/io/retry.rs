@@ -3,8 +3,8 @@
 //! Tells a bad sector from a bad moment: a loose cable, a reset, or a device that has died.
 
 use super::disk::read;
-use super::zones::with_zones;
 use crate::stl::base::{Device, DiskSector, IoError, IoResult, Sectors};
+use crate::stl::platform::Wake;
 use crate::stl::runtime::{BufferOf, Cx, Runtime};
 
 /// A sector is bad once it has failed so many reads, and its device has served another after each.
@@ -23,9 +23,8 @@ pub(crate) async fn read_or_condemn<R: Runtime>(
             return Ok(true);
         }
         let mut answers = false;
-        for superblock in superblocks(cx, from.locate().0).into_iter().flatten() {
-            let block = cx.plan().shape.block;
-            answers = answers || read(cx, superblock, block, into, at).await.is_ok();
+        for superblock in superblocks(cx, from.locate().0) {
+            answers = answers || serves(cx, superblock, into, at).await;
         }
         if !answers {
             return Err(IoError);
@@ -34,18 +33,37 @@ pub(crate) async fn read_or_condemn<R: Runtime>(
     Ok(false)
 }
 
-/// Those of a device's superblocks that may be read.
 #[inline(never)]
-fn superblocks<R: Runtime>(cx: &Cx<'_, R>, device: Device) -> [Option<DiskSector>; 2] {
-    let (plan, shape) = (cx.plan(), &cx.plan().shape);
-    match shape
+fn superblocks<R: Runtime>(cx: &Cx<'_, R>, device: Device) -> [DiskSector; 2] {
+    let shape = &cx.plan().shape;
+    let on_cache = shape
         .cache_superblocks()
-        .filter(|_| device == Device::Cache)
-    {
-        Some(both) => both.map(Some),
-        None => shape.superblocks().map(|at| {
-            let written = || with_zones(cx, |zones| zones.written(plan.zone_of(at).0));
-            (!shape.has_zoned_superblocks() || written() >= shape.block).then_some(at)
-        }),
-    }
+        .filter(|_| device == Device::Cache);
+    on_cache.unwrap_or(shape.superblocks())
+}
+
+/// Whether a `superblock` can be read. One in a zone is not tried while that is empty, and the zone
+/// is not reset meanwhile.
+async fn serves<R: Runtime>(
+    cx: &Cx<'_, R>,
+    superblock: DiskSector,
+    into: &mut BufferOf<R>,
+    at: Sectors,
+) -> bool {
+    let (plan, block) = (cx.plan(), cx.plan().shape.block);
+    let in_zone = superblock.locate().0 == Device::Disk && plan.shape.has_zoned_superblocks();
+    let is_written = cx.with(|core, _| {
+        let is_written =
+            !in_zone || core.env.pool.zones().written(plan.zone_of(superblock).0) >= block;
+        if is_written {
+            core.superblock_readers.insert(cx.task());
+        }
+        is_written
+    });
+    let served = is_written && read(cx, superblock, block, into, at).await.is_ok();
+    cx.with(|core, _| {
+        core.superblock_readers.remove(cx.task());
+        core.env.sleepers.wake_waiting();
+    });
+    served
 }

@@ -10,7 +10,7 @@ use crate::stl::config::{Config, MAX_STREAMS};
 use crate::stl::format::superblock::Name;
 use crate::stl::map::{Discarded, Home, Homes, ShadowState, Stamp, Thawed, ZoneMapping};
 use crate::stl::plan::Plan;
-use crate::stl::platform::{Platform, Queue, Task, Wake};
+use crate::stl::platform::{Platform, Queue, Task, TaskSet, Wake};
 use crate::stl::probe::{Findings, Scratch};
 use crate::stl::sched::{Backlogs, Claims, Heat, Intake, Loan, DEFAULT_BUDGET};
 
@@ -65,6 +65,8 @@ pub struct Core<P: Platform> {
     pub(crate) findings: Findings,
     pub(crate) redundancy: Redundancy<P>,
     pub(crate) scrub: Scrub,
+    /// The tasks that are reading a superblock, to see whether its device answers.
+    pub(crate) superblock_readers: TaskSet,
 }
 
 /// Where a run of a home's sectors comes from.
@@ -111,6 +113,7 @@ impl<P: Platform> Core<P> {
             findings: Findings::new([true; 4], true, 0),
             redundancy: Redundancy::new(platform)?,
             scrub: Scrub::default(),
+            superblock_readers: TaskSet::default(),
         })
     }
 
@@ -121,6 +124,7 @@ impl<P: Platform> Core<P> {
         self.shadow = ShadowState::default();
         self.discarded.clear();
         self.redundancy.clear();
+        self.superblock_readers = TaskSet::default();
         (self.degraded, self.troubled, self.suspect) = Default::default();
         self.disk_unflushed = true;
     }
