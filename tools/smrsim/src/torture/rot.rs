@@ -27,6 +27,9 @@ pub(super) struct Rot {
     rng: Rng,
     /// What has gone bad of the metadata since the last writable start.
     scar: Option<(Device, u64)>,
+    /// The writes that power cuts since then may have dropped. Recovery cannot tell that one never
+    /// came to a sector that is unreadable.
+    volatile: Vec<(Device, u64, Vec<Sector>)>,
 }
 
 impl Rot {
@@ -38,12 +41,37 @@ impl Rot {
             plan: *plan,
             rng,
             scar: None,
+            volatile: Vec::new(),
         })
     }
 
     /// Notes that a writable start has written all metadata anew.
     pub(super) fn renew(&mut self) {
         self.scar = None;
+        self.volatile.clear();
+    }
+
+    fn devices(&self) -> impl Iterator<Item = Device> {
+        let cache = self.plan.shape.cache_dev.map(|_| Device::Cache);
+        cache.into_iter().chain([Device::Disk])
+    }
+
+    /// Notes what the drives may lose in the power cut that comes next.
+    pub(super) fn note_volatile(&mut self, bench: &Bench) {
+        for device in self.devices() {
+            let writes = bench.machine.device(device).volatile_writes().into_iter();
+            self.volatile
+                .extend(writes.map(|(start, data)| (device, start, data)));
+        }
+    }
+
+    /// Allows for errors in reading what dropped writes were to put in some bad sectors.
+    fn condemn_dropped(&self, bench: &mut Bench, device: Device, bad: &Range<u64>) {
+        for (_, start, data) in self.volatile.iter().filter(|it| it.0 == device) {
+            for (_, value) in (*start..).zip(data).filter(|(at, _)| bad.contains(at)) {
+                bench.condemn(std::slice::from_ref(value));
+            }
+        }
     }
 
     fn device(&mut self) -> Device {
@@ -144,6 +172,7 @@ impl Rot {
             _ => Fault::Unreadable,
         };
         self.scar = self.scar.or((!is_data).then_some((device, sector)));
+        self.condemn_dropped(bench, device, &sectors);
         bench.inject_into(device, fault(sectors));
         true
     }
@@ -172,11 +201,11 @@ impl Rot {
     /// Accounts for what a crash has left in the bad sectors. Zeros do not say whose they are, so
     /// those are mended.
     pub(super) fn take_stock(&self, bench: &mut Bench) {
-        let cache = self.plan.shape.cache_dev.map(|_| Device::Cache);
-        for device in cache.into_iter().chain([Device::Disk]) {
+        for device in self.devices() {
             let bad = bench.machine.device(device).bad_sectors();
             for sectors in bad {
                 let held = bench.machine.device(device).peek(sectors.clone());
+                self.condemn_dropped(bench, device, &sectors);
                 if held.contains(&Sector::ZERO) {
                     bench.machine.device(device).mend(sectors);
                 }

@@ -170,6 +170,9 @@ impl Run {
             self.counts.cuts_cleaning += u64::from(status.is_some_and(|s| s.cleaning));
             self.counts.cuts_streaming += u64::from(status.is_some_and(|s| s.fronts > 0));
             self.counts.cuts_many_fronts += u64::from(status.is_some_and(|s| s.fronts > 16));
+            self.rot
+                .iter_mut()
+                .for_each(|it| it.note_volatile(&self.bench));
             match self
                 .rot
                 .as_mut()
