@@ -55,6 +55,12 @@ fn strict_append_breaks_no_promise() {
     breaks_no_promise(StrictAppend);
 }
 
+/// Its cache has room for one record in each zone, and writers waste what defrag gains.
+#[test]
+fn sblock_does_not_defrag_for_ever() {
+    run(SBlock, 572).unwrap_or_else(|failure| panic!("{failure}"));
+}
+
 #[test]
 fn a_seed_reproduces_its_run() {
     let counts = |seed| run(Adaptive, seed).unwrap_or_else(|failure| panic!("{failure}"));

@@ -4,7 +4,8 @@
 //!
 //! A destage kills data anywhere in the ring, and only defrag turns that into room, as the tail
 //! passes it. So the two take turns while the ring is mostly live, and a defrag that gained nothing
-//! is always followed by a destage. A full map calls for destages alone.
+//! is always followed by a destage. So is a whole lap of defrag, since writers may waste what it
+//! gains. A full map calls for destages alone.
 
 use super::buffer::BufferHead;
 use super::{Context, SBlock};
@@ -34,12 +35,16 @@ pub(super) async fn make_room<R: Runtime>(
         owed || !layout.region.is_ring_short(section, share)
     });
     if !destages {
+        let before = cx.with(|_, env| env.counters.defragged);
         let gained = region::defrag(cx, section).await;
         return cx.with(|layout, env| {
             let ring = layout.region.rings.at(section);
-            if !gained || ring.live.times(2) > ring.size() {
+            let mut moved = layout.defragged.at(section) + (env.counters.defragged - before);
+            if !gained || ring.live.times(2) > ring.size() || moved > ring.size() {
                 layout.owed.insert(section);
+                moved = Sectors::ZERO;
             }
+            layout.defragged.set(section, moved);
             // The tail has moved, or cleaning will take another way.
             env.sleepers.wake_waiting();
         });

@@ -13,7 +13,7 @@ mod cache;
 mod map;
 
 use crate::stl::base::{
-    BlockId, Error, Extent, HomeId, Id, IoResult, NoMemory, RingId, Sectors, Set,
+    BlockId, Error, Extent, HomeId, Id, IoResult, NoMemory, RingId, Sectors, Set, Table,
 };
 use crate::stl::config::{Config, Destage};
 use crate::stl::format::codec::Writer;
@@ -42,6 +42,8 @@ pub struct SBlock<P: Platform> {
     victims: Shortlists<P>,
     /// Sections whose next step of cleaning is a destage.
     owed: Set<P, RingId>,
+    /// What the defrag of each cache has moved since it last made one so.
+    defragged: Table<P, RingId, Sectors>,
     /// For whoever defrags a buffer.
     mover: Loan<buffer::BlockMover<P>>,
 }
@@ -101,6 +103,7 @@ impl<P: Platform> Layout<P> for SBlock<P> {
             tails: Shortlists::new(platform, sections, plan.blocks())?,
             victims: Shortlists::new(platform, sections, plan.entries())?,
             owed: Set::new(platform, sections as usize)?,
+            defragged: Table::new(platform, sections as usize)?,
             mover: Loan::new(Some(buffer::BlockMover::new(platform, plan)?)),
         })
     }
