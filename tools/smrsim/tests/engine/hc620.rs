@@ -7,7 +7,9 @@ use smrsim::bench::{command, Bench};
 use smrsim::drive::{Spec, Survival};
 use smrsim::testbed::{Halt, Schedule};
 use std::time::Duration;
+use stl::plan::{Plan, Shape};
 use stl::platform::Op;
+use stl::units::Sectors;
 
 fn timed_start(bench: &mut Bench) -> Result<Duration, Halt> {
     let before = bench.stats().busy;
@@ -150,6 +152,22 @@ fn adaptive_keeps_to_its_memory_and_can_do_with_less() -> Test {
         let (plan, memory) = (bench.plan(), bench.volume().memory());
         assert!(memory <= most, "{options}: {memory} bytes");
         assert!(plan.capacity().0 as f64 / plan.shape.size.0 as f64 >= 0.985);
+    }
+    Ok(())
+}
+
+#[test]
+fn adaptive_fits_its_cache_to_a_device_of_any_size() -> Test {
+    let mut bench = blank_hc620("hc620", "256k", "");
+    bench.config = line("adaptive", "256k", "");
+    bench.start(true)?;
+    let (disk, spec) = (bench.plan().shape, *bench.machine.drive().spec());
+    let config = line("adaptive", "256k", "cache_dev ssd");
+    for size in (4..=8192).map(|quarters| Sectors::mib(256 * quarters)) {
+        let geometry = spec.geometry_with(Some(&Spec::ordinary(size.0)));
+        let cache_dev = Some(size);
+        let plan = Plan::new(&config, &geometry, Shape { cache_dev, ..disk }, 51_632);
+        assert!(plan.is_ok(), "{size}: {plan:?}");
     }
     Ok(())
 }

@@ -14,6 +14,8 @@ const USUAL_SEGMENTS: u64 = 32;
 const MAX_SEGMENT: Sectors = Sectors::mib(256);
 /// Conventional zones that are less than 1/`LEAST_SHARE` of the disk are too few for the cache.
 const LEAST_SHARE: u64 = 1024;
+/// How often a cache is cut down to make it fit its device.
+const MAX_CUTS: u32 = 4;
 
 impl Plan {
     /// Whether the segments are parts of the area or bands, rather than whole zones.
@@ -80,7 +82,14 @@ impl Plan {
         let segment = Sectors(1u64.wrapping_shl(bits)).max(least).min(most);
         let mut plan = *self;
         plan.size_segments(config, segment, size)?;
-        if asked.is_none() {
+        // A smaller cache has shorter entries, so its map has more and its journal may grow. A disk
+        // has sequential zones to fall back on, and `smradm repair` counts on its plan.
+        let cuts = match (asked, shape.cache_dev) {
+            (Some(_), _) => 0,
+            (None, None) => 1,
+            (None, Some(_)) => MAX_CUTS,
+        };
+        for _ in 0..cuts {
             let size = plan.ring_cache_size() - (plan.area_need() - area).round_up(segment);
             plan = *self;
             plan.size_segments(config, segment, size)?;
