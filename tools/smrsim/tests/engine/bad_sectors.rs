@@ -106,6 +106,25 @@ fn a_bad_sector_of_a_home_costs_that_sector_until_it_is_written() -> Test {
 }
 
 #[test]
+fn a_write_with_fua_to_a_sector_that_has_just_healed_outlives_a_cut() -> Test {
+    for (layout, options) in LAYOUTS {
+        let (mut bench, bad) = (filled(layout, options)?, ZONE + 520);
+        spoil(&mut bench, [bad]);
+        bench.write(bad + 16, BLOCK)?;
+        assert_eq!(bench.drain()?, Ok(()));
+        bench.write(bad + 16, BLOCK)?;
+        bench.flush()?;
+        restart(&mut bench)?;
+        bench.write(bad, BLOCK)?;
+        let mut again = command(Op::Write, bad, BLOCK);
+        again.fua = true;
+        assert_eq!(bench.run(again)?, Ok(()));
+        bench.survive_a_cut()?;
+    }
+    Ok(())
+}
+
+#[test]
 fn a_bad_sector_of_the_cache_costs_that_sector() -> Test {
     for (layout, options) in LAYOUTS {
         let (mut bench, bad) = (filled(layout, options)?, ZONE + 520);

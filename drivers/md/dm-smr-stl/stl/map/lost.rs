@@ -6,7 +6,7 @@
 //! zeros in their place, and go on. The list is short, and a transaction that changes it holds all
 //! of it.
 
-use super::commits::Change;
+use super::commits::{Change, CommitState, Stamp};
 use crate::stl::base::{Extent, HostSector, Memory, NoMemory, Sectors, Table};
 use crate::stl::format::codec::{Reader, Writer};
 use crate::stl::format::record::Record;
@@ -27,6 +27,8 @@ pub(crate) struct LostList<M: Memory> {
     cursor: Option<usize>,
     /// It has changed since the shadow last took it.
     unshadowed: bool,
+    /// The transaction that last took anything out.
+    healed: Option<Stamp>,
     /// How much has been added since the start.
     added: Sectors,
     /// How often zeros have been put in the place of lost sectors.
@@ -44,6 +46,7 @@ impl<M: Memory> LostList<M> {
             most: 0,
             cursor: None,
             unshadowed: false,
+            healed: None,
             added: Sectors::ZERO,
             substitutions: 0,
             suspect: None,
@@ -55,6 +58,7 @@ impl<M: Memory> LostList<M> {
     pub(crate) fn clear(&mut self, plan: &Plan) {
         self.most = plan.most_lost_runs() as usize;
         (self.count, self.cursor, self.added) = (0, None, Sectors::ZERO);
+        self.healed = None;
         self.end_watch();
     }
 
@@ -130,13 +134,22 @@ impl<M: Memory> LostList<M> {
 
     /// Takes an extent out. False if that splits a run, and there is no room.
     #[inline(never)]
-    pub(crate) fn remove(&mut self, extent: Extent, _: Change) -> bool {
+    pub(crate) fn remove(&mut self, extent: Extent, change: Change) -> bool {
         let hit = self.search(|run| run.end() > extent.start)
             ..self.search(|run| run.start >= extent.end());
         let (first, last) = (hit.start, hit.end.saturating_sub(1));
         let before = Extent::between(self.runs.at(first).start, extent.start);
         let after = Extent::between(extent.end(), self.runs.at(last).end());
-        hit.is_empty() || self.splice(hit, [before, after])
+        if hit.is_empty() {
+            return true;
+        }
+        self.healed = Some(change.stamp());
+        self.splice(hit, [before, after])
+    }
+
+    /// Whether a crash could bring back anything that has been taken out.
+    pub(crate) fn may_relapse(&self, commits: &CommitState) -> bool {
+        self.healed.is_some_and(|it| !commits.is_settled(it))
     }
 
     /// Replaces the `old` runs by those of the `new` that are not empty, if there is room.

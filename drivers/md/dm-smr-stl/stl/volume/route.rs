@@ -148,6 +148,10 @@ fn route_write<P: Platform>(
     if extent.is_empty() || core.env.is_fenced(extent) || core.env.lost.first_in(extent).is_some() {
         return Route::Defer;
     }
+    // Its sectors may still be lost by the journal on the disk.
+    if fua && core.env.lost.may_relapse(&core.env.commits) {
+        return Route::Defer;
+    }
     let Some(Hit {
         at: to,
         len,
