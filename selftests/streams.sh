@@ -49,7 +49,9 @@ test_48_streams_take_turns_and_move_their_own_bytes() {
 test_zeros_within_a_zone_go_past_the_cache() {
 	used_volume 2
 	zero $((ZONE / 4)) $((ZONE / 2))
-	expect_status fronts=1 cache_used=0
+	local fronts=1
+	[[ $LAYOUT != adaptive ]] || fronts=0
+	expect_status fronts=$fronts cache_used=0
 	restart_volume
 	compare
 }

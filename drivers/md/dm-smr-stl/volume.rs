@@ -228,7 +228,7 @@ impl Volume {
 
 impl Target for Volume {
     const NAME: &'static CStr = c"smr-stl";
-    const VERSION: [u32; 3] = [1, 6, 0];
+    const VERSION: [u32; 3] = [1, 7, 0];
     type Token = Token;
     type Message = Message;
 

@@ -135,7 +135,7 @@ fn an_image_with_a_shadow_opens_without_its_cache_device() {
         let old = old.expect("a volume");
         let maps = at_once(rescue::Maps::of_shadow(&machine, &old)).expect("a shadow");
         let new = at_once(rescue::rehoused(&machine, &old, &config(table))).expect("a plan");
-        at_once(rescue::rehouse(&machine, &new, &maps)).expect("a switch");
+        at_once(rescue::rehouse(&machine, &old.plan, &new, &maps)).expect("a switch");
         let mut volume = Volume::start(machine, table, true).expect("a start");
         // Ten writes of a sector or two were in the cache.
         let lost = differences(&mut volume, &image.content).len();

@@ -171,8 +171,7 @@ fn switch(change: &Change, new: Option<Block>) -> Result<()> {
     }
     let progress = spinner("Moving the cache");
     machine.cache.iter().try_for_each(format::wipe)?;
-    at_once(rescue::rehouse(&machine, &superblock, &maps)).map_err(explain)?;
-    at_once(rescue::retire(&machine, &old.plan)).map_err(explain)?;
+    at_once(rescue::rehouse(&machine, &old.plan, &superblock, &maps)).map_err(explain)?;
     offline::start_and_stop(&machine, &superblock.config(), None)?;
     drop(progress);
     let cache = size(

@@ -221,7 +221,7 @@ impl Run {
             .map(|()| false);
         };
         let tool = self.tool(1);
-        let finished = self.finishes(rescue::rehouse(&tool, &new, maps))?;
+        let finished = self.finishes(rescue::rehouse(&tool, &old.plan, &new, maps))?;
         let switched = self.superblock()?.revision > old.revision;
         self.counts.cache_moves += u64::from(switched);
         ensure(switched || !finished, || "the cache has not moved".into()).map(|()| switched)

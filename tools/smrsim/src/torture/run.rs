@@ -337,7 +337,7 @@ impl Run {
         let result = self.bench.drain()?;
         let status = self.bench.status();
         let sound = match result {
-            Ok(()) => status.cache_used == 0,
+            Ok(()) => status.is_drained(),
             Err(_) => self.bench.is_excused(Op::Write),
         };
         ensure(sound, || format!("a drain gave {result:?}: {status}"))

@@ -246,7 +246,7 @@ fn a_disk_that_is_bad_throughout_loses_only_so_much_until_the_next_start() -> Te
     Ok(())
 }
 
-/// Whether each superblock has the feature bit, after `edit` has changed them.
+/// Whether each superblock has the feature bits, after `edit` has changed them.
 fn feature_bits(bench: &Bench, plan: &stl::plan::Plan, edit: fn(&mut Superblock)) -> Vec<bool> {
     let mut drive = bench.machine.drive();
     let each = plan.superblocks().map(|at| {
@@ -259,19 +259,24 @@ fn feature_bits(bench: &Bench, plan: &stl::plan::Plan, edit: fn(&mut Superblock)
         superblock.encode(Device::Disk, &mut bytes);
         let (data, fua) = (Sector::split(&bytes).collect(), true);
         assert!(drive.run(Command::Write { start, data, fua }).is_ok());
-        superblock.bears_bad_sectors
+        superblock.bears_bad_sectors && superblock.maps_zeros
     });
     each.collect()
 }
 
 #[test]
-fn an_older_volume_gains_the_feature_through_any_power_cut() -> Test {
+fn an_older_volume_gains_the_features_through_any_power_cut() -> Test {
+    gains_features(|it| (it.bears_bad_sectors, it.maps_zeros) = (false, false))?;
+    gains_features(|it| it.maps_zeros = false)
+}
+
+fn gains_features(make_older: fn(&mut Superblock)) -> Test {
     for step in 0.. {
         let mut bench = started("adaptive", "", step)?;
         bench.write(8, 64)?;
         bench.stop()?;
         let plan = bench.plan();
-        feature_bits(&bench, &plan, |it| it.bears_bad_sectors = false);
+        feature_bits(&bench, &plan, make_older);
         bench.start(false)?;
         bench.stop()?;
         assert_eq!(feature_bits(&bench, &plan, |_| ()), [false; 2]);

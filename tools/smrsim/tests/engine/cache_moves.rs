@@ -57,7 +57,7 @@ fn switch(bench: &mut Bench, cache: Option<Spec>, maps: &Maps) -> Result<(), Err
     plug_in(bench, cache);
     let new = at_once(rescue::rehoused(&tool(bench), &old, &bench.config))?;
     assert_eq!(new.plan.capacity(), old.plan.capacity());
-    at_once(rescue::rehouse(&tool(bench), &new, maps))
+    at_once(rescue::rehouse(&tool(bench), &old.plan, &new, maps))
 }
 
 fn shadow(bench: &mut Bench) -> Result<Maps, Error> {
@@ -98,8 +98,22 @@ fn a_repair_does_not_go_back_to_the_journal_from_before_an_attach() -> Test {
     bench.stop()?;
     let (line, plan) = (bench.config, bench.plan());
     let maps = at_once(Maps::of_drained(&tool(&bench), &line)).map_err(Halt::Refused)?;
+    let heads = plan
+        .mirrors
+        .map(|at| [0, 1].map(|half| (at + plan.log_offset(half, 0)).0));
+    let peek = |start| (start, bench.machine.drive().peek(start..start + 8));
+    let before: Vec<_> = heads.into_iter().flatten().map(peek).collect();
     switch(&mut bench, Some(Spec::ordinary(SSD)), &maps).map_err(Halt::Refused)?;
     plug_in(&mut bench, None);
+    // A power cut has come before the old journal was destroyed.
+    for (start, data) in before {
+        let fua = true;
+        let written = bench
+            .machine
+            .drive()
+            .run(Command::Write { start, data, fua });
+        assert!(written.is_ok());
+    }
     for at in plan.shape.superblocks() {
         bench.inject(Fault::Corrupt(at.0..at.0 + 8));
     }
@@ -117,7 +131,6 @@ fn a_new_uuid_does_not_revive_the_journal_from_before_an_attach() -> Test {
     let maps = at_once(Maps::of_drained(&tool(&bench), &line)).map_err(Halt::Refused)?;
     switch(&mut bench, Some(Spec::ordinary(SSD)), &maps).map_err(Halt::Refused)?;
     let (machine, uuid) = (tool(&bench), Uuid::from_random(1, 2));
-    at_once(rescue::retire(&machine, &plan)).map_err(Halt::Refused)?;
     at_once(rescue::change_uuid(&machine, &bench.config, uuid)).map_err(Halt::Refused)?;
     plug_in(&mut bench, None);
     for at in plan.shape.superblocks() {

@@ -121,8 +121,8 @@ fn zeros_within_a_home_go_past_the_cache() -> Test {
 
 #[test]
 fn long_zeros_stay_out_of_the_log_after_catching_up() -> Test {
-    let table = ["adaptive", "256k", "streams 1"];
-    let mut bench = filled(Spec::new(32 * MIB, 2, 8), table, 1)?;
+    let table = ["eregion", "256k", "streams 1"];
+    let mut bench = filled(Spec::new(32 * MIB, 2, 10), table, 1)?;
     bench.write(MIB, 8)?;
     let before = bench.status().counters.cached;
     bench.must(Op::WriteZeroes, MIB + 16, 20 * MIB)?;

@@ -30,3 +30,4 @@ mod table_line;
 mod torture;
 mod transient;
 mod vguard;
+mod zeros;

@@ -35,7 +35,7 @@ impl Maps {
         let plan = probe(machine, config, Sectors::ZERO, false).await?;
         let engine = Engine::<M>::new(machine.clone(), *config, plan, false)?;
         engine.open().await?;
-        if engine.status().cache_used > 0 {
+        if !engine.status().is_drained() {
             return Err(Error::Unsuitable("its cache has not been drained"));
         }
         let next = |from| engine.lost_from(from);
@@ -130,17 +130,26 @@ pub async fn rehoused<M: Machine>(
     })
 }
 
-/// Switches a volume to the superblock that [`rehoused`] gave. A new cache device has been wiped.
-/// After a power cut the volume is as it was, or has been switched.
-pub async fn rehouse<M: Machine>(machine: &M, new: &Superblock, maps: &Maps) -> Result<(), Error> {
+/// Switches a volume from an `old` plan to the superblock that [`rehoused`] gave. A new cache device
+/// has been wiped. After a power cut the volume is as it was, or has been switched.
+pub async fn rehouse<M: Machine>(
+    machine: &M,
+    old: &Plan,
+    new: &Superblock,
+    maps: &Maps,
+) -> Result<(), Error> {
     let engine = Engine::<M>::new(machine.clone(), new.config(), new.plan, true)?;
     let records = maps.records(new);
-    engine.rehouse(new, &records, maps.generation).await
+    engine.rehouse(new, &records, maps.generation).await?;
+    match new.plan.shape.cache_dev {
+        Some(_) => retire(machine, old).await,
+        None => Ok(()),
+    }
 }
 
 /// Destroys the journal that a volume had in its conventional zones under an `old` plan, once it has
 /// been switched to a cache device. A search must never take that for the volume's.
-pub async fn retire<M: Machine>(machine: &M, old: &Plan) -> Result<(), Error> {
+async fn retire<M: Machine>(machine: &M, old: &Plan) -> Result<(), Error> {
     if old.shape.cache_dev.is_some() || old.is_log_zoned() {
         return Ok(());
     }

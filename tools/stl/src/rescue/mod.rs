@@ -12,7 +12,7 @@ mod reader;
 mod search;
 mod shadow;
 
-pub use cache::{rehouse, rehoused, retire, Maps};
+pub use cache::{rehouse, rehoused, Maps};
 pub use search::{default_lines, search, Candidate, Doubt, Hints, Outcome, Source};
 
 use crate::format::superblock::Superblock;

@@ -12,6 +12,9 @@ use crate::stl::base::{Extent, HostSector, Sectors};
 /// The most entries in one record.
 pub const MAX_RUN: usize = 32;
 
+/// The address of an extent that reads as zeros.
+pub const ZEROS: Sectors = Sectors((1 << (8 * BYTES as u32 - ADDRESS_SHIFT)) - 1);
+
 const LENGTH_BITS: u32 = 16;
 const ADDRESS_SHIFT: u32 = ADDRESS_BITS + LENGTH_BITS;
 

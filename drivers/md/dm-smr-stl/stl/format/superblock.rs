@@ -28,6 +28,7 @@ const FEATURE_CACHE_DEV: u64 = 1;
 const FEATURE_PIECES: u64 = 2;
 const FEATURE_BAD_SECTORS: u64 = 4;
 const FEATURE_FORMER_UUID: u64 = 8;
+const FEATURE_ZEROS: u64 = 16;
 const COMPATIBLE_MOMENT: u64 = 1;
 const FLAG_PROMOTION_MAP: u32 = 1;
 
@@ -112,6 +113,8 @@ pub struct Superblock {
     /// Whether the journal may list lost sectors, and the log hold manifests. The first writable
     /// start sets it.
     pub bears_bad_sectors: bool,
+    /// Whether the extent map may have entries of zeros. That start sets it too, for `adaptive`.
+    pub maps_zeros: bool,
     /// The volume's identity.
     pub uuid: Uuid,
     /// Its last identity, while the journal or another copy may still bear that.
@@ -157,6 +160,7 @@ impl Superblock {
             compatible: 0,
             revision: FIRST,
             bears_bad_sectors: true,
+            maps_zeros: plan.maps_zeros(),
             uuid,
             former_uuid: None,
             moment: Moment::default(),
@@ -170,6 +174,14 @@ impl Superblock {
             beta: config.beta,
             plan,
         }
+    }
+
+    /// Sets the features that a writable start needs. Returns whether it lacked any.
+    pub(crate) fn upgrade(&mut self) -> bool {
+        let needed = (true, self.plan.maps_zeros());
+        let had = (self.bears_bad_sectors, self.maps_zeros);
+        (self.bears_bad_sectors, self.maps_zeros) = needed;
+        had != needed
     }
 
     /// Whether both are of one volume, whose UUID may be changing.
@@ -212,7 +224,8 @@ impl Superblock {
         let incompatible = bit(FEATURE_CACHE_DEV, shape.cache_dev.is_some())
             | bit(FEATURE_PIECES, self.plan.in_pieces)
             | bit(FEATURE_BAD_SECTORS, self.bears_bad_sectors)
-            | bit(FEATURE_FORMER_UUID, self.former_uuid.is_some());
+            | bit(FEATURE_FORMER_UUID, self.former_uuid.is_some())
+            | bit(FEATURE_ZEROS, self.maps_zeros);
         Writer::framed(sector)
             .u32(VERSION)
             .u64(self.compatible | bit(COMPATIBLE_MOMENT, self.moment.token != 0))
@@ -286,7 +299,11 @@ impl Superblock {
             return unsupported("format version", version.into());
         }
         let (compatible, incompatible) = (fields.u64()?, fields.u64()?);
-        let known = FEATURE_CACHE_DEV | FEATURE_PIECES | FEATURE_BAD_SECTORS | FEATURE_FORMER_UUID;
+        let known = FEATURE_CACHE_DEV
+            | FEATURE_PIECES
+            | FEATURE_BAD_SECTORS
+            | FEATURE_FORMER_UUID
+            | FEATURE_ZEROS;
         if incompatible & !known != 0 {
             return unsupported("incompatible features", incompatible);
         }
@@ -373,6 +390,7 @@ impl Superblock {
             compatible: compatible & !COMPATIBLE_MOMENT,
             revision,
             bears_bad_sectors: incompatible & FEATURE_BAD_SECTORS != 0,
+            maps_zeros: incompatible & FEATURE_ZEROS != 0,
             uuid,
             name,
             cleaning,

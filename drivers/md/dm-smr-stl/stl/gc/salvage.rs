@@ -27,14 +27,13 @@ const MAX_LOST: Sectors = Sectors::kib(512);
 /// whose data a laboratory could still read.
 const MAX_LOST_IN_ALL: Sectors = Sectors::mib(4);
 
-/// Where the host would read the start of an extent. [`Lookup::Home`] stands for zeros, which is
-/// what a lost sector gives.
+/// Where the host would read the start of an extent. A lost sector gives zeros.
 #[inline(never)]
 fn find<P: Platform>(core: &mut Core<P>, layout: &mut dyn Layout<P>, mut extent: Extent) -> Lookup {
     if let Some(lost) = core.env.lost.first_in(extent) {
         if lost.start == extent.start {
             core.env.lost.note_substitution();
-            return Lookup::Home(lost.len);
+            return Lookup::Zeros(lost.len);
         }
         extent = Extent::between(extent.start, lost.start);
     }
@@ -44,7 +43,7 @@ fn find<P: Platform>(core: &mut Core<P>, layout: &mut dyn Layout<P>, mut extent:
                 let pinned = Pinned::Zone(zone);
                 Lookup::Native(Hit { at, len, pinned })
             }
-            (len, Source::Zeros) => Lookup::Home(len),
+            (len, Source::Zeros) => Lookup::Zeros(len),
             (_, Source::Lost) => Lookup::Lost,
         },
         found => found,
@@ -163,7 +162,7 @@ async fn try_block<R: Runtime>(
             cx.with(|core, layout| unpin(&mut core.env, layout, hit.pinned));
             read
         }
-        Lookup::Home(len) => {
+        Lookup::Home(len) | Lookup::Zeros(len) => {
             buffer.zero(at, len);
             Ok(true)
         }

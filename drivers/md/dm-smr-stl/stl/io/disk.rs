@@ -39,7 +39,7 @@ pub(crate) async fn fetch<R: Runtime>(
             cx.with(|core, layout| unpin(&mut core.env, layout, hit.pinned));
             result.map(|()| hit.len)
         }
-        Lookup::Home(len) => {
+        Lookup::Home(len) | Lookup::Zeros(len) => {
             into.zero(at, len);
             Ok(len)
         }

@@ -50,11 +50,9 @@ async fn serves<R: Runtime>(
     into: &mut BufferOf<R>,
     at: Sectors,
 ) -> bool {
-    let (plan, block) = (cx.plan(), cx.plan().shape.block);
-    let in_zone = superblock.locate().0 == Device::Disk && plan.shape.has_zoned_superblocks();
+    let (zone, block) = (cx.plan().superblock_zone(superblock), cx.plan().shape.block);
     let is_written = cx.with(|core, _| {
-        let is_written =
-            !in_zone || core.env.pool.zones().written(plan.zone_of(superblock).0) >= block;
+        let is_written = zone.is_none_or(|zone| core.env.pool.zones().written(zone) >= block);
         if is_written {
             core.superblock_readers.insert(cx.task());
         }

@@ -30,12 +30,6 @@ fn address(plan: &Plan, copy: usize) -> DiskSector {
     plan.superblocks().nth(copy).unwrap_or_default()
 }
 
-/// The zone that the superblock `at` an address has to itself, if it has one.
-fn own_zone(plan: &Plan, at: DiskSector) -> Option<ZoneId> {
-    (at.locate().0 == Device::Disk && plan.shape.has_zoned_superblocks())
-        .then(|| plan.zone_of(at).0)
-}
-
 fn journal_device(plan: &Plan) -> Device {
     let [first, _] = plan.mirrors;
     first.locate().0
@@ -53,7 +47,7 @@ pub(crate) fn copies_on(device: Device, good: [bool; 4]) -> [usize; 2] {
 
 /// Reads a copy's block to the start of the buffer.
 async fn read<R: Runtime>(cx: &Cx<'_, R>, buffer: &mut BufferOf<R>, at: DiskSector) -> IoResult {
-    let zone = own_zone(cx.plan(), at);
+    let zone = cx.plan().superblock_zone(at);
     if zone.is_some_and(|zone| io::with_zones(cx, |zones| zones.written(zone)) < BLOCK) {
         let block = buffer.head().get_mut(..BLOCK.size()).unwrap_or_default();
         block.fill(0);
@@ -170,7 +164,7 @@ pub(crate) async fn rewrite_superblock<R: Runtime>(
 ) -> IoResult<Written> {
     let at = address(cx.plan(), copy);
     if !blank
-        && own_zone(cx.plan(), at).is_some()
+        && cx.plan().superblock_zone(at).is_some()
         && read_revision(cx, buffer, copy ^ 1).await <= Some(UNFINISHED)
     {
         return Ok(Written::Spared);
@@ -210,7 +204,7 @@ pub(crate) async fn write_superblock<R: Runtime>(
     });
     encoded.ok_or(IoError)?;
     let data = Data::Buffer(&*buffer, Sectors::ZERO);
-    let written = match own_zone(cx.plan(), at) {
+    let written = match cx.plan().superblock_zone(at) {
         Some(zone) => {
             let written = io::empty_fixed_zone(cx, zone).await.is_ok()
                 && io::write_zone(cx, zone, len, data).await.is_ok();

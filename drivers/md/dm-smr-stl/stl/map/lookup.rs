@@ -35,6 +35,8 @@ pub enum Lookup {
     Native(Hit),
     /// This much of it is not the layout's: it is in its home.
     Home(Sectors),
+    /// This much of it is zeros, whatever its home holds.
+    Zeros(Sectors),
     /// Nowhere that can be trusted.
     Lost,
 }

@@ -33,6 +33,11 @@ impl Plan {
         self.is_adaptive()
     }
 
+    /// Whether an entry may stand for zeros, which then take no room in the log.
+    pub(crate) fn maps_zeros(&self) -> bool {
+        self.is_adaptive()
+    }
+
     /// The narrowest fields that serve a map of `entries` entries.
     pub(crate) fn entry_fields(&self, entries: u64) -> EntryFields {
         let start = Field::default().then(bits_for(self.shape.size.0));

@@ -32,7 +32,7 @@ pub(crate) use slots::SLOT_MEMORY;
 pub(crate) use tracks::Tracks;
 
 use crate::stl::base::{
-    Device, DiskSector, Error, Extent, HomeId, HostSector, Sectors, Span, Value,
+    Device, DiskSector, Error, Extent, HomeId, HostSector, Sectors, Span, Value, ZoneId,
 };
 use crate::stl::config::{Config, LayoutKind, Promotion, MAX_STREAMS};
 use crate::stl::platform::Geometry;
@@ -263,6 +263,12 @@ impl Plan {
     pub fn superblocks(&self) -> impl Iterator<Item = DiskSector> + Clone {
         let cache = self.shape.cache_superblocks().into_iter().flatten();
         self.shape.superblocks().into_iter().chain(cache)
+    }
+
+    /// The zone that the superblock `at` an address has to itself, if it has one.
+    pub(crate) fn superblock_zone(&self, at: DiskSector) -> Option<ZoneId> {
+        (at.locate().0 == Device::Disk && self.shape.has_zoned_superblocks())
+            .then(|| self.zone_of(at).0)
     }
 
     /// Where formatting must leave its mark before it writes anything else, if anywhere.

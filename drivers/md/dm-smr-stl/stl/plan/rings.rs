@@ -96,10 +96,11 @@ impl Plan {
             }
         }
         self.size_map(config)?;
-        *self = if self.with_journal_in_area().area_need() > shape.area_size() {
+        let in_area = self.with_journal_in_area();
+        *self = if in_area.area_need() > shape.area_size() {
             self.with_journal_in_zones()
         } else {
-            self.with_journal_in_area()
+            in_area
         };
         self.share_out(zones, spare)
     }

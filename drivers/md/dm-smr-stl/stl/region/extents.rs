@@ -5,6 +5,8 @@
 //! Its entries come from a table of fixed size. Those of one home form a treap, a search tree that
 //! is also a heap by a hash of the entry's number, and so stays shallow. Nothing here recurses.
 //! No two extents overlap, and none crosses from one unit into the next.
+//!
+//! An entry of zeros needs no offset, so it has its length in that field, and 0 in its own.
 
 use super::rings::LogAddress;
 use crate::stl::base::{
@@ -24,6 +26,10 @@ pub(crate) struct Entry {
 }
 
 impl Entry {
+    pub(crate) fn is_zeros(self) -> bool {
+        self.at == LogAddress::ZEROS
+    }
+
     /// The part of the entry that lies within `extent`.
     pub(crate) fn part(self, extent: Extent) -> Self {
         let start = extent.start.max(self.extent.start);
@@ -42,6 +48,7 @@ pub(crate) struct HomeTally {
 }
 
 impl HomeTally {
+    /// How much of the log they take.
     pub(crate) fn len(self) -> Sectors {
         Sectors(self.sectors.into())
     }
@@ -147,7 +154,7 @@ impl<M: Memory> ExtentMap<M> {
 
     /// Adds an entry to its home's tally if `sign` is 1, or takes it out if -1.
     fn count(&mut self, id: EntryId, sign: i32) {
-        let Extent { start, len } = self.extent(id);
+        let (start, len) = (self.extent(id).start, self.len_in_log(id));
         self.tallies.edit(self.home_of(start), |tally| {
             tally.entries = tally.entries.wrapping_add_signed(sign);
             tally.sectors = tally
@@ -164,10 +171,17 @@ impl<M: Memory> ExtentMap<M> {
         HomeId(sector.offset().count(self.home_size) as u32)
     }
 
+    fn len_in_log(&self, id: EntryId) -> Sectors {
+        Sectors(self.nodes.get(id, self.fields.len))
+    }
+
     fn extent(&self, id: EntryId) -> Extent {
         Extent {
             start: HostSector(self.nodes.get(id, self.fields.start)),
-            len: Sectors(self.nodes.get(id, self.fields.len)),
+            len: match self.len_in_log(id) {
+                Sectors::ZERO => Sectors(self.nodes.get(id, self.fields.offset)),
+                len => len,
+            },
         }
     }
 
@@ -177,13 +191,15 @@ impl<M: Memory> ExtentMap<M> {
 
     #[inline(never)]
     pub(crate) fn at(&self, id: EntryId) -> Entry {
-        Entry {
-            extent: self.extent(id),
-            at: LogAddress {
+        let extent = self.extent(id);
+        let at = match extent.len == self.len_in_log(id) {
+            true => LogAddress {
                 segment: self.segment(id),
                 offset: Sectors(self.nodes.get(id, self.fields.offset)),
             },
-        }
+            false => LogAddress::ZEROS,
+        };
+        Entry { extent, at }
     }
 
     /// The live entries among `ids` that lie in `segment`.
@@ -201,7 +217,7 @@ impl<M: Memory> ExtentMap<M> {
             self.nodes
                 .find(&mut rows, self.fields.segment, segment.0.into())
         };
-        core::iter::from_fn(next).filter(|&id| self.live.contains(id))
+        core::iter::from_fn(next).filter(|&id| !self.len_in_log(id).is_zero())
     }
 
     /// Sets an entry's value, and leaves the trees as they are. Returns whether the map can hold
@@ -214,10 +230,15 @@ impl<M: Memory> ExtentMap<M> {
             offset,
             ..
         } = self.fields;
+        let (len_in_log, at) = match at {
+            _ if extent.is_empty() => Default::default(),
+            LogAddress::ZEROS => (Sectors::ZERO, LogAddress::default() + extent.len),
+            _ => (extent.len, at),
+        };
         let mut fits = id.0 < self.total();
         for (field, value) in [
             (start, extent.start.0),
-            (len, extent.len.0),
+            (len, len_in_log.0),
             (segment, at.segment.0.into()),
             (offset, at.offset.0),
         ] {

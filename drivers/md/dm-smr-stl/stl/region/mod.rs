@@ -27,6 +27,7 @@ mod shortlist;
 mod tail;
 #[cfg(test)]
 mod tests;
+mod zeros;
 
 pub(crate) use batch::store;
 pub(crate) use extents::Entry;
@@ -36,6 +37,7 @@ pub(crate) use persist::{adopt_segments, clear, recover};
 pub(crate) use rings::LogAddress;
 pub(crate) use shortlist::{Candidate, Shortlists};
 pub(crate) use tail::{defrag, each_entry, oldest, rescue};
+pub(crate) use zeros::store_zeros;
 
 use crate::stl::base::{EntryId, Extent, HomeId, HostSector, NoMemory, RingId, Sectors, Set};
 use crate::stl::format::entry_list::{EntryList, MAX_EXTENTS};
@@ -156,11 +158,17 @@ impl<P: Platform> Region<P> {
         })
     }
 
+    /// Routes a read of `len` sectors that the map has `at` an address.
+    pub(crate) fn read_at(&self, env: &mut Env<P>, at: LogAddress, len: Sectors) -> Lookup {
+        match at {
+            LogAddress::ZEROS => Lookup::Zeros(len),
+            _ => self.pin(env, at, len).map_or(Lookup::Lost, Lookup::Cache),
+        }
+    }
+
     pub(crate) fn read(&self, env: &mut Env<P>, extent: Extent) -> Lookup {
         match self.find(extent) {
-            Ok((_, Entry { extent, at })) => self
-                .pin(env, at, extent.len)
-                .map_or(Lookup::Lost, Lookup::Cache),
+            Ok((_, Entry { extent, at })) => self.read_at(env, at, extent.len),
             Err(gap) => Lookup::Home(gap),
         }
     }
@@ -189,7 +197,7 @@ impl<P: Platform> Region<P> {
                 _ => break,
             }
         }
-        self.pin(env, at, len).map_or(Lookup::Lost, Lookup::Cache)
+        self.read_at(env, at, len)
     }
 
     fn mark_if_whole(&mut self, id: EntryId, part: Entry) {

@@ -98,7 +98,10 @@ impl<P: Platform> Region<P> {
         let mut run = Writer(packed.get_mut(..room).unwrap_or_default());
         while run.room() >= entries::BYTES && self.extents.changed().contains(self.cursor) {
             let Entry { extent, at } = self.take_changed();
-            let address = self.plan.segment_size().times(at.segment.0.into()) + at.offset;
+            let address = match at {
+                LogAddress::ZEROS => entries::ZEROS,
+                _ => self.plan.segment_size().times(at.segment.0.into()) + at.offset,
+            };
             entries::encode(&mut run, extent, address);
         }
         let len = room.saturating_sub(run.room());
@@ -124,9 +127,12 @@ impl<P: Platform> Region<P> {
             Record::Entries { mut first, packed } if self.plan.packs_entries() => {
                 let (mut packed, each) = (Reader(packed), self.plan.segment_size());
                 while let Some((extent, address)) = entries::decode(&mut packed) {
-                    let at = LogAddress {
-                        segment: SegmentId(u32::try_from(address.count(each)).ok()?),
-                        offset: address.remainder(each),
+                    let at = match address {
+                        entries::ZEROS => LogAddress::ZEROS,
+                        _ => LogAddress {
+                            segment: SegmentId(u32::try_from(address.count(each)).ok()?),
+                            offset: address.remainder(each),
+                        },
                     };
                     self.extents
                         .load(first, Entry { extent, at })
@@ -147,8 +153,9 @@ impl<P: Platform> Region<P> {
             return true;
         }
         let ring = self.plan.cache_of(self.extents.home_of(extent.start));
+        let is_zeros = at == LogAddress::ZEROS && self.plan.maps_zeros();
         let sound = self.is_sound(ring, extent)
-            && self.rings.has_written(ring, at, extent.len)
+            && (is_zeros || self.rings.has_written(ring, at, extent.len))
             && at.offset.remainder(self.plan.shape.block).is_zero()
             && self.extents.first_in(extent).is_none();
         if sound {

@@ -109,16 +109,14 @@ fn route_found<P: Platform>(
             hit
         }
         Lookup::Native(hit) => hit,
+        Lookup::Zeros(len) => return route_zeros(core, extent, len),
         Lookup::Home(len) => match core.locate(extent.first(len)) {
             (len, Source::Disk(at, zone)) => Hit {
                 at,
                 len,
                 pinned: Pinned::Zone(zone),
             },
-            (len, Source::Zeros) => {
-                count_read(&mut core.env.counters, extent, len, false);
-                return Route::Zeros(len);
-            }
+            (len, Source::Zeros) => return route_zeros(core, extent, len),
             (_, Source::Lost) => return Route::Fail,
         },
     };
@@ -127,6 +125,11 @@ fn route_found<P: Platform>(
     counters.disk_read += len;
     count_read(counters, extent, len, matches!(found, Lookup::Cache(_)));
     Route::Remap { to, len, pinned }
+}
+
+fn route_zeros<P: Platform>(core: &mut Core<P>, extent: Extent, len: Sectors) -> Route {
+    count_read(&mut core.env.counters, extent, len, false);
+    Route::Zeros(len)
 }
 
 /// Counts the first `len` sectors of a read. The read itself counts with its last part.

@@ -52,6 +52,13 @@ pub struct Status {
     pub scrub: Scrub,
 }
 
+impl Status {
+    /// Whether the cache holds nothing, not even entries of zeros.
+    pub fn is_drained(&self) -> bool {
+        self.cache_used == 0 && self.entries.is_none_or(|(used, _)| used == 0)
+    }
+}
+
 impl fmt::Display for Status {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let mode = if self.writable { "rw" } else { "ro" };

@@ -47,7 +47,7 @@ pub(super) async fn revise_superblocks<R: Runtime>(
     blank: bool,
 ) -> IoResult {
     let name = name.unwrap_or(superblock.name);
-    let upgraded = !core::mem::replace(&mut superblock.bears_bad_sectors, true);
+    let upgraded = superblock.upgrade();
     let has_cache = cx.plan().shape.cache_dev.is_some();
     let edited = blank || upgraded || name != superblock.name;
     let changed = edited || has_cache;

@@ -83,15 +83,16 @@ pub(super) async fn discard<R: Runtime>(cx: &Cx<'_, R>, extent: Extent) -> IoRes
     Ok(())
 }
 
-/// Makes an extent within one home read as zeros. What the maps cannot zero is written, and goes
-/// past the cache if it is long or part of a `stream`.
+/// Makes an extent within one home read as zeros. What the zone map cannot zero goes to the layout.
+/// If that would have to write it, it goes past the cache if it is long or part of a `stream`.
 pub(super) async fn write_zeroes<R: Runtime>(
     cx: &Cx<'_, R>,
     extent: Extent,
     stream: Option<Stream>,
 ) -> IoResult {
     shorten_home(cx, extent, |_, extent| extent).await?;
-    let mut stream = stream.filter(|_| cx.runtime().write_rules().appends);
+    let appends = cx.runtime().write_rules().appends && !cx.plan().maps_zeros();
+    let mut stream = stream.filter(|_| appends);
     let mut rest = extent;
     while !rest.is_empty() {
         let (home, offset) = cx.plan().home_of(rest.start);

@@ -51,7 +51,8 @@ fn is_short<P: Platform>(region: &Region<P>, entry: Entry) -> bool {
             && first.extent.len + next.extent.len > longest_fragment(plan)
     };
     let before = || entry_at(HostSector(extent.start.0.checked_sub(1)?));
-    extent.len <= longest_fragment(plan)
+    !entry.is_zeros()
+        && extent.len <= longest_fragment(plan)
         && !entry_at(extent.end()).is_some_and(|next| runs_long(entry, next))
         && !before().is_some_and(|first| runs_long(first, entry))
 }
@@ -125,7 +126,7 @@ impl<P: Platform> Adaptive<P> {
         self.readers.filling
     }
 
-    /// Whether an extent has [`MANY`] short fragments before any long one.
+    /// Whether an extent has [`MANY`] short fragments before any other entry.
     fn is_scattered(&self, extent: Extent) -> bool {
         let (extents, mut rest) = (&self.region.extents, extent.within(self.plan.home_size()));
         (0..MANY).all(|_| {

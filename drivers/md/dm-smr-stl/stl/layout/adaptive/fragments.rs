@@ -111,8 +111,8 @@ impl<P: Platform> Fragments<P> {
         true
     }
 
-    /// Lists the `wanted` entries in `range` of a home, up to `room` sectors. Returns the part of
-    /// `range` covered.
+    /// Lists the `wanted` entries with data in `range` of a home, up to `room` sectors. Returns the
+    /// part of `range` covered.
     pub(super) fn collect<R: Runtime<P = P>>(
         &mut self,
         cx: Context<'_, R>,
@@ -132,7 +132,7 @@ impl<P: Platform> Fragments<P> {
                 rest = rest.after(rest.len);
                 return false;
             };
-            let added = !wanted(region, entry) || self.add(region, entry, room);
+            let added = entry.is_zeros() || !wanted(region, entry) || self.add(region, entry, room);
             let reached = if added {
                 entry.extent.end()
             } else {
@@ -145,8 +145,9 @@ impl<P: Platform> Fragments<P> {
     }
 
     /// Reads them into the buffer. Stops at the first that cannot be read, and returns that as the
-    /// error; the cleaner does so only if it cannot be salvaged. If the host interrupts idle work, the rest are left unloaded. With a buffer for a
-    /// `span`, those that lie close are read in one request, along with what is between them.
+    /// error; the cleaner does so only if it cannot be salvaged. If the host interrupts idle work,
+    /// the rest are left unloaded. With a buffer for a `span`, those that lie close are read in one
+    /// request, along with what is between them.
     pub(super) async fn load<R: Runtime<P = P>>(
         &mut self,
         cx: Context<'_, R>,
@@ -232,7 +233,7 @@ async fn read_in_order<R: Runtime>(
         let found = cx.with(|layout, env| {
             let (region, at) = (&layout.region, first.entry.at);
             let kept = region.rings.age(at) == first.age && !env.is_halted();
-            kept.then(|| region.pin(env, at, len).map_or(Lookup::Lost, Lookup::Cache))
+            kept.then(|| region.read_at(env, at, len))
         });
         if let Some(found) = found {
             let mut span = span.as_deref_mut().filter(|_| apart);

@@ -96,7 +96,7 @@ impl<P: Platform> Adaptive<P> {
         let (entry, part) = region
             .find(extent)
             .ok()
-            .filter(|(_, part)| part.extent == extent)?;
+            .filter(|(_, part)| part.extent == extent && !part.is_zeros())?;
         let home = region.extents.home_of(extent.start);
         if env.cleaner.is_marking(home)
             || env.appends.is_appending(home)

@@ -131,12 +131,16 @@ impl<P: Platform> Storing<P> for Adaptive<P> {
         extent: Extent,
         data: Data<'_, P>,
     ) -> IoResult<Run> {
+        let is_zeros = matches!(data, Data::Zeros);
         let long = cx.with(|layout, env| layout.region.long_part(env, extent));
+        let long = long.filter(|_| !is_zeros);
         let extent = long.unwrap_or(extent.within(cx.plan().params.unit));
-        slices::admit(cx, extent).await?;
+        slices::admit(cx, extent, !is_zeros).await?;
         cx.with(|layout, _| layout.note_write(extent));
         let mut stored = Ok(Run::uncached(Sectors::ZERO));
-        if long.is_some() {
+        if is_zeros {
+            stored = await_in_place!(region::store_zeros(cx, extent));
+        } else if long.is_some() {
             stored = await_in_place!(region::store_long(cx, extent, data)).map(Run::uncached);
         }
         if stored.as_ref().is_ok_and(|run| run.len.is_zero()) {

@@ -177,8 +177,13 @@ impl<P: Platform> Adaptive<P> {
     }
 }
 
-/// Waits until a write may go to the log. [`Slices::end_write`] follows, unless this fails.
-pub(super) async fn admit<R: Runtime>(cx: Context<'_, R>, extent: Extent) -> IoResult {
+/// Waits until a write may go to the log, where it takes only entries unless it `has_data`.
+/// [`Slices::end_write`] follows, unless this fails.
+pub(super) async fn admit<R: Runtime>(
+    cx: Context<'_, R>,
+    extent: Extent,
+    has_data: bool,
+) -> IoResult {
     let (grain, unit, len) = (cx.plan().rings.header, cx.plan().params.unit, extent.len);
     let units = extent.widen(unit).len.count(unit);
     write::admit(cx, |layout, env| {
@@ -186,7 +191,8 @@ pub(super) async fn admit<R: Runtime>(cx: Context<'_, R>, extent: Extent) -> IoR
         let slices = &mut layout.slices;
         slices.debt.allows(env.counters.writes.0).then_some(())?;
         slices.writing = slices.writing.saturating_add(1);
-        let ((entries, sectors), record) = (slices.budgets, overhead + len.round_up(grain));
+        let (entries, sectors) = slices.budgets;
+        let record = (overhead + len.round_up(grain)).times(has_data.into());
         slices.debt.charge(record, env.counters.writes.0);
         let space = record.times(WHOLE).0.checked_div(sectors);
         let cost = WHOLE

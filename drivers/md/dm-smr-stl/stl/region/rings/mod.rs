@@ -24,6 +24,12 @@ pub(crate) struct LogAddress {
 }
 
 impl LogAddress {
+    /// Stands for zeros that lie nowhere. It is in no ring, and adding to it leaves it as it is.
+    pub(crate) const ZEROS: Self = Self {
+        segment: SegmentId(u32::MAX),
+        offset: Sectors::ZERO,
+    };
+
     /// The first sector of a segment.
     pub(crate) fn start_of(segment: SegmentId) -> Self {
         Self {
@@ -41,7 +47,7 @@ impl Add<Sectors> for LogAddress {
     type Output = Self;
 
     fn add(self, len: Sectors) -> Self {
-        let offset = self.offset + len;
+        let offset = self.offset + len.times((self != Self::ZEROS).into());
         Self { offset, ..self }
     }
 }

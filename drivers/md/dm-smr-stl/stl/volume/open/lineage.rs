@@ -91,8 +91,8 @@ async fn standing<R: Runtime>(
     superblock: &Superblock,
     at: DiskSector,
 ) -> Standing {
-    let (zone, _) = cx.plan().zone_of(at);
-    let is_empty = is_in_zone(cx, at) && io::with_zones(cx, |zones| zones.written(zone) < BLOCK);
+    let zone = cx.plan().superblock_zone(at);
+    let is_empty = zone.is_some_and(|zone| io::with_zones(cx, |zones| zones.written(zone) < BLOCK));
     if is_empty
         || io::read(cx, at, BLOCK, buffer, Sectors::ZERO)
             .await
@@ -123,10 +123,6 @@ fn compare(superblock: &Superblock, device: Device, block: &[u8]) -> Standing {
     }
 }
 
-fn is_in_zone<R: Runtime>(cx: &Cx<'_, R>, at: DiskSector) -> bool {
-    at.locate().0 == Device::Disk && cx.plan().shape.has_zoned_superblocks()
-}
-
 /// Whether a copy that could not be written needs the old values to stay named. One with the former
 /// UUID would be a stranger's. One in a zone is all that is left while the other's zone is reset.
 async fn lags<R: Runtime>(
@@ -136,7 +132,7 @@ async fn lags<R: Runtime>(
 ) -> bool {
     let mut lags = false;
     for at in cx.plan().superblocks() {
-        let in_zone = is_in_zone(cx, at);
+        let in_zone = cx.plan().superblock_zone(at).is_some();
         if in_zone || superblock.former_uuid.is_some() {
             lags |= match standing(cx, buffer, superblock, at).await {
                 Standing::FormerUuid => true,
@@ -204,7 +200,7 @@ async fn round<R: Runtime>(
 ) -> IoResult {
     revise_superblocks(cx, buffer, *superblock, good, name, false).await?;
     let name = name.unwrap_or(superblock.name);
-    let upgraded = !core::mem::replace(&mut superblock.bears_bad_sectors, true);
+    let upgraded = superblock.upgrade();
     let raised = upgraded || name != superblock.name || cx.plan().shape.cache_dev.is_some();
     superblock.revision = superblock.revision.saturating_add(raised.into());
     superblock.name = name;
