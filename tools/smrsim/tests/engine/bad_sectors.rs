@@ -24,12 +24,21 @@ const LAYOUTS: [(&str, &str); 6] = [
 ];
 
 pub fn started(layout: &str, options: &str, seed: u64) -> Result<Bench, Halt> {
+    started_with(layout, options, Schedule::Orderly, seed)
+}
+
+pub fn started_with(
+    layout: &str,
+    options: &str,
+    schedule: Schedule,
+    seed: u64,
+) -> Result<Bench, Halt> {
     let spec = Spec {
         block: BLOCK,
         write_granule: BLOCK,
         ..Spec::new(ZONE, 8, 24)
     };
-    let mut bench = Bench::new(spec, line(layout, "64k", options), Schedule::Orderly, seed);
+    let mut bench = Bench::new(spec, line(layout, "64k", options), schedule, seed);
     bench.exact = true;
     bench.start(true).map(|()| bench)
 }

@@ -197,6 +197,18 @@ fn a_device_that_dies_costs_exactly_what_it_held() -> Test {
 }
 
 #[test]
+fn a_shadow_that_writes_may_have_followed_is_not_exact() -> Test {
+    let mut bench = with_ssd("adaptive", "")?;
+    bench.stop()?;
+    bench.start(true)?;
+    bench.write(ZONE + 8, 8)?;
+    bench.flush()?;
+    bench.power_cut()?;
+    assert!(!shadow(&mut bench).map_err(Halt::Refused)?.is_exact);
+    Ok(())
+}
+
+#[test]
 fn after_a_crash_the_disk_knows_what_was_cached_at_the_start_and_is_not_at_home() -> Test {
     let mut bench = with_ssd("adaptive", "")?;
     bench.write(ZONE + 8, 8)?;

@@ -2,11 +2,11 @@
 
 //! Bad and torn sectors among the records that only recovery would find.
 
-use crate::bad_sectors::{lost, started, BLOCK};
+use crate::bad_sectors::{lost, started, started_with, BLOCK};
 use crate::common::{refusal, Story, Test};
-use smrsim::bench::Bench;
+use smrsim::bench::{command, Bench};
 use smrsim::drive::{Fault, Survival};
-use smrsim::testbed::Halt;
+use smrsim::testbed::{Halt, Schedule};
 use std::ops::Range;
 use stl::config::Recovery;
 use stl::platform::Op;
@@ -139,6 +139,32 @@ fn a_write_that_is_torn_at_any_block_costs_nothing() -> Test {
             bench.survive_a_cut()?;
         }
     }
+    Ok(())
+}
+
+#[test]
+fn a_record_that_overtakes_a_flush_does_not_make_a_torn_one_a_hole() -> Test {
+    let mut overtaken = 0;
+    for seed in 0..100 {
+        let mut bench = started_with("adaptive", "cache_media rotating", Schedule::Hostile, seed)?;
+        bench.write(address(2), DATA)?;
+        bench.flush()?;
+        bench.write(address(0), DATA)?;
+        let torn = block(bench.machine.drive().head() - RECORD + BLOCK);
+        bench.issue(command(Op::Flush, 0, 0));
+        bench.issue(command(Op::Write, address(1), DATA));
+        bench.wait_for_depth(2)?;
+        if bench
+            .volume()
+            .unfinished()
+            .iter()
+            .any(|it| it.op == Op::Flush)
+        {
+            overtaken += 1;
+            assert_eq!(lost_by(&mut bench, Fault::Corrupt(torn))?, [], "{seed}");
+        }
+    }
+    assert!(overtaken > 0);
     Ok(())
 }
 
