@@ -111,6 +111,10 @@ test_v1_adaptive_cache_dev() {
 	recovers v1-adaptive-cache-dev
 }
 
+test_v1_adaptive_zeros() {
+	recovers v1-adaptive-zeros
+}
+
 test_v1_vguard() {
 	recovers v1-vguard
 }

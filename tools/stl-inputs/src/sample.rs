@@ -11,6 +11,9 @@ use smrsim::drive::{Drive, Sector, Spec};
 /// In sectors, as all lengths here are.
 const BUCKET: u64 = 32;
 
+/// The kind whose map has entries of zeros.
+const WITH_ZEROS: &str = "adaptive-zeros";
+
 /// What the drives of all [`KINDS`] are, but for their counts of zones.
 pub fn small_drive() -> Spec {
     Spec {
@@ -40,7 +43,7 @@ const fn kind(name: &'static str, table: &'static str, conventional: u32, sequen
 }
 
 /// Each layout, in each way that it can lie on its drives.
-pub const KINDS: [Kind; 17] = [
+pub const KINDS: [Kind; 18] = [
     kind(
         "mucache-copy",
         "mucache 16k disk 4 promotion copy cache_size 256k",
@@ -104,6 +107,7 @@ pub const KINDS: [Kind; 17] = [
         32,
         10,
     ),
+    kind(WITH_ZEROS, "adaptive 16k disk 2 cache_size 256k", 20, 10),
 ];
 
 impl Kind {
@@ -207,6 +211,9 @@ pub fn write(mut spec: Spec, kind: Kind, stop: Stop) -> Image {
     }
     volume.flush().expect("a flush");
     writer.zero(&mut volume, 2 * home, home);
+    if kind.name == WITH_ZEROS {
+        writer.zero(&mut volume, BUCKET + 2 * block, BUCKET);
+    }
     writer.promote(&mut volume, [0, 3, 5], 3);
     writer.write(&mut volume, 4 * BUCKET - block, block);
     volume.flush().expect("a flush");
