@@ -5,9 +5,7 @@
 //! A copy is named by its position in `Plan::superblocks`. One is written and flushed at a time,
 //! and a bad one before the good one beside it.
 
-use crate::stl::base::{
-    Device, DiskSector, Error, Event, IoError, IoResult, Sectors, Uuid, ZoneId, BLOCK,
-};
+use crate::stl::base::{Device, DiskSector, Error, Event, IoError, IoResult, Sectors, Uuid, BLOCK};
 use crate::stl::format::floor::Floor;
 use crate::stl::format::superblock::{Decoded, Superblock, UNFINISHED};
 use crate::stl::io;
