@@ -70,8 +70,8 @@ test_formatting_starting_and_stopping_ask_little_of_the_disk() {
 
 test_mkfs_ext4() {
 	hc620_disk
-	# On a slow kernel, mkfs thinks for long enough to let idle work begin.
-	if [[ $LAYOUT == adaptive ]]; then create_volume idle_budget 0; else create_volume; fi
+	# On the debug kernel, mkfs may think for long enough to let idle work begin.
+	if [[ $LAYOUT == adaptive && $(uname -r) == *-debug ]]; then create_volume idle_budget 0; else create_volume; fi
 	costs_at_most mkfs.ext4 60000 512 mkfs.ext4 -q "$VOLUME"
 	expect_status health=ok cleaning_cycles=0
 }
