@@ -38,6 +38,8 @@ pub enum Failure {
     Log,
     /// Cleaning has no zone to write to.
     NoZones,
+    /// A stop could not store writes that no flush had covered.
+    Unstored,
 }
 
 /// Something that the operator should hear of.
@@ -136,6 +138,7 @@ impl fmt::Display for Event {
                     Failure::Flush => "the disk failed a flush",
                     Failure::Log => "the disk failed a metadata write",
                     Failure::NoZones => "no spare zone is left to clean into",
+                    Failure::Unstored => "writes that were not flushed could not be stored",
                 })?;
                 f.write_str(": the volume is now read-only")
             }

@@ -200,6 +200,12 @@ impl Plan {
         self.params.layout == LayoutKind::MuCache
     }
 
+    /// Whether the layout takes a whole unit far more cheaply than its parts.
+    pub(crate) fn rewrites_units(&self) -> bool {
+        use LayoutKind::{Caveat, SBlock, StrictAppend};
+        matches!(self.params.layout, SBlock | Caveat | StrictAppend)
+    }
+
     /// Whether the layout is one for write-anywhere disks.
     pub fn has_shingles(&self) -> bool {
         self.params.layout.suits_write_anywhere()

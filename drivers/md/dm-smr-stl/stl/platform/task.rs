@@ -17,7 +17,7 @@ impl Task {
     pub const RECLAIMER: Self = Self(3);
     /// Keeps time.
     pub const MONITOR: Self = Self(4);
-    /// Ends the wait of writes that came ahead of their stream.
+    /// Ends the wait of writes that came ahead of their stream, or stores those that were gathered.
     pub const SORTER: Self = Self(5);
     /// Serves the reads that are not remapped.
     pub const READER: Self = Self(6);

@@ -9,7 +9,7 @@ use super::chain::Framing;
 use super::head::Head;
 use super::{with_region, HasRegion};
 use crate::stl::base::{await_in_place, Extent, IoError, IoResult, NoMemory, RingId, Sectors};
-use crate::stl::format::entry_list::EntryList;
+use crate::stl::format::entry_list::{EntryList, MAX_EXTENTS};
 use crate::stl::map::{Durability, Run};
 use crate::stl::plan::Plan;
 use crate::stl::platform::{Buffer, Data, Platform, Task, TaskSet, Wake};
@@ -92,8 +92,10 @@ impl<P: Platform> Batches<P> {
 
     /// Adds a write to a ring's open batch, or to a new one. `None` if every batch is in use.
     fn join(&mut self, task: Task, ring: RingId, extent: Extent, unit: Sectors) -> Option<Seat<P>> {
-        let takes =
-            |b: &Batch<P>| b.open && b.ring == Some(ring) && b.list.len() + extent.len <= unit;
+        let takes = |b: &Batch<P>| {
+            let fits = b.list.len() + extent.len <= unit && (b.list.count() as usize) < MAX_EXTENTS;
+            b.open && b.ring == Some(ring) && fits
+        };
         let open = self.batches.iter().position(takes);
         let index = open.or_else(|| self.batches.iter().position(|b| b.ring.is_none()))?;
         let batch = self.batches.get_mut(index)?;

@@ -123,7 +123,10 @@ impl<P: Platform> Env<P> {
 
     /// Whether transactions can still be written.
     pub(crate) fn can_commit(&self) -> bool {
-        matches!(self.failure, None | Some(Failure::NoZones))
+        matches!(
+            self.failure,
+            None | Some(Failure::NoZones | Failure::Unstored)
+        )
     }
 
     /// Notes why the volume refuses writes. Returns whether to tell the operator.

@@ -12,7 +12,7 @@ use crate::stl::map::{Discarded, Home, Homes, ShadowState, Stamp, Thawed, ZoneMa
 use crate::stl::plan::Plan;
 use crate::stl::platform::{Platform, Queue, Task, TaskSet, Wake};
 use crate::stl::probe::{Findings, Scratch};
-use crate::stl::sched::{Backlogs, Claims, Heat, Intake, Loan, DEFAULT_BUDGET};
+use crate::stl::sched::{Backlogs, Claims, Gatherings, Heat, Intake, Loan, DEFAULT_BUDGET};
 
 /// How much of a home is copied at a time. It is a multiple of every unit.
 pub(crate) const CHUNK: Sectors = Sectors::mib(4);
@@ -39,6 +39,7 @@ pub struct Core<P: Platform> {
     pub(crate) intake: Intake<P>,
     pub(crate) claims: Claims<P>,
     pub(crate) backlogs: Backlogs<P>,
+    pub(crate) gatherings: Gatherings<P>,
     /// Requests that wait to be made durable.
     pub(crate) flushes: P::Queue,
     /// Reads that wait for the reader, and whether that runs.
@@ -98,6 +99,7 @@ impl<P: Platform> Core<P> {
             intake: Intake::new(platform, plan, streams)?,
             claims: Claims::new(platform)?,
             backlogs: Backlogs::new(platform, plan, streams)?,
+            gatherings: Gatherings::new(platform, plan)?,
             flushes: P::Queue::default(),
             reads: P::Queue::default(),
             reader_runs: false,
@@ -123,6 +125,7 @@ impl<P: Platform> Core<P> {
         self.homes.limit_fronts(self.env.plan.most_fronts());
         self.shadow = ShadowState::default();
         self.discarded.clear();
+        self.gatherings.clear();
         self.redundancy.clear();
         self.superblock_readers = TaskSet::default();
         (self.degraded, self.troubled, self.suspect) = Default::default();
@@ -192,9 +195,18 @@ impl<P: Platform> Core<P> {
 
     /// Queues a request to be completed once all that has completed so far is durable.
     pub(crate) fn queue_flush(&mut self, request: P::Request) {
-        self.flushes.push(request);
         self.intake.note_flush();
         self.env.flushes.note_flush();
+        if !self.gatherings.is_dirty() {
+            return self.queue_for_committer(request);
+        }
+        self.gatherings.flushes.push(request);
+        self.env.sleepers.wake(Task::SORTER);
+    }
+
+    /// The same, once the layout has all of that.
+    pub(crate) fn queue_for_committer(&mut self, request: P::Request) {
+        self.flushes.push(request);
         self.env.sleepers.wake(Task::COMMITTER);
     }
 

@@ -84,6 +84,7 @@ impl<P: Platform, L> Engine<P, L> {
                 }
             }
             Task::MONITOR => monitor::run_monitor(cx, self.writable).await,
+            Task::SORTER if self.plan().rewrites_units() => write::run_gatherer(cx).await,
             Task::SORTER => write::run_sorter(cx).await,
             Task::READER => write::run_reader(cx).await,
             Task::SCRUBBER => scrubber::run_scrubber(cx, self.writable).await,
@@ -99,6 +100,7 @@ impl<P: Platform, L> Engine<P, L> {
     /// where it stands, and every completed write is made durable.
     pub async fn stop(&self) {
         let cx = self.control();
+        write::store_for_stop(&cx).await;
         cx.with(|core, _| core.env.begin_stop());
         cx.wait(|core, _| (core.tasks_left() == 0).then(|| core.env.set_running(false)))
             .await;
@@ -110,6 +112,7 @@ impl<P: Platform, L> Engine<P, L> {
         if !self.writable {
             return Err(DrainError::ReadOnly);
         }
+        write::await_stored(&self.control()).await;
         gc::drain(&self.control()).await
     }
 

@@ -70,7 +70,18 @@ fn route_read<P: Platform>(
     if extent.is_empty() {
         return Route::Zeros(Sectors::ZERO);
     }
-    if core.env.lost.first_in(extent).is_some() {
+    let mut part = extent;
+    if core.gatherings.len() > 0 {
+        match core.gatherings.first_in(extent) {
+            Some((held, _)) if held.start == extent.start => {
+                count_read(&mut core.env.counters, extent, held.len, true);
+                return Route::Serve(held.len);
+            }
+            Some((held, _)) => part = Extent::between(extent.start, held.start),
+            None => {}
+        }
+    }
+    if core.env.lost.first_in(part).is_some() {
         return Route::Fail;
     }
     if let Some(len) = layout.defer_read(extent).filter(|_| core.reader_runs) {
@@ -78,7 +89,7 @@ fn route_read<P: Platform>(
         count_read(&mut core.env.counters, extent, len, true);
         return Route::Serve(len);
     }
-    let found = layout.read(&mut core.env, extent);
+    let found = layout.read(&mut core.env, part);
     route_found(core, geometry, extent, found)
 }
 

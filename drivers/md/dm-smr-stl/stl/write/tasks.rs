@@ -2,6 +2,7 @@
 
 //! The two small tasks beside the workers: the reader and the sorter.
 
+use super::gather;
 use crate::stl::platform::{Platform, Queue, Request};
 use crate::stl::runtime::{Core, Cx, Runtime};
 use core::future::poll_fn;
@@ -22,7 +23,11 @@ fn take_read<P: Platform>(core: &mut Core<P>) -> Poll<Option<P::Request>> {
 /// waiting for room.
 pub(crate) async fn run_reader<R: Runtime>(cx: &Cx<'_, R>) {
     while let Some(mut request) = poll_fn(|_| cx.with(|core, _| take_read(core))).await {
-        let result = R::serve_read(cx, &mut request).await;
+        let result = if cx.plan().rewrites_units() {
+            gather::serve_read(cx, &mut request).await
+        } else {
+            R::serve_read(cx, &mut request).await
+        };
         request.complete(result);
     }
 }

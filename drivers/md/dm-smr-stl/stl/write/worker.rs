@@ -4,8 +4,8 @@
 //!
 //! Each takes a request from the intake, and then the writes that have lined up in its backlog.
 
-use super::{append, discard, heal};
-use crate::stl::base::{Extent, HostSector, IoError, IoResult, Sectors};
+use super::{append, discard, gather, heal};
+use crate::stl::base::{await_in_place, Extent, HostSector, IoError, IoResult, Sectors};
 use crate::stl::map::Run;
 use crate::stl::platform::{Buffer, Command, Data, Op, Platform, Queue, Request, Task, Wake};
 use crate::stl::runtime::{Core, Cx, RequestOf, Runtime};
@@ -176,6 +176,9 @@ async fn serve<R: Runtime>(
         Some(buffer) => Data::Buffer(buffer, Sectors::ZERO),
         None => Data::Request(request, Sectors::ZERO),
     };
+    if op != Op::Write && cx.plan().rewrites_units() {
+        await_in_place!(gather::make_way(cx, extent))?;
+    }
     let mut substitutions = cx.with(|core, _| {
         if op != Op::Discard {
             core.discarded.remove(extent);
@@ -239,6 +242,10 @@ async fn write_part<R: Runtime>(
         let mut run = Run::uncached(Sectors::ZERO);
         if cx.runtime().write_rules().appends {
             run.len = append::append(cx, extent, data, &mut stream).await?.len;
+        }
+        let part = extent.within(cx.plan().params.unit);
+        if cx.plan().rewrites_units() && await_in_place!(gather::gather(cx, part, data))? {
+            run.len = part.len;
         }
         if run.len.is_zero() {
             run = R::store(cx, &extent, &data).await?;
