@@ -5,8 +5,12 @@
 use super::Region;
 use crate::stl::base::{RingId, Sectors, SegmentId};
 use crate::stl::plan::ENTRY_RESERVE;
-use crate::stl::platform::Platform;
+use crate::stl::platform::{Platform, Wake};
 use crate::stl::runtime::Usage;
+use crate::stl::sched::BUSY_SHARE;
+
+/// Each step of cleaning lets writers have 1/`RATION_SHARE` of the room.
+const RATION_SHARE: u64 = 128;
 
 impl<P: Platform> Region<P> {
     fn caches(&self) -> impl Iterator<Item = RingId> {
@@ -94,6 +98,17 @@ impl<P: Platform> Region<P> {
     pub(crate) fn give_up(&mut self, ring: RingId) {
         self.stuck.insert(ring);
         self.rings.stop_pacing(ring);
+    }
+
+    /// Ends a step of cleaning. While a ring is short, writers get only a share of its room until
+    /// the next, so that there is some left for a row of steps that gain nothing.
+    pub(crate) fn ration(&mut self, ring: RingId, wake: &mut impl Wake) {
+        wake.wake_waiting();
+        self.rings.stop_pacing(ring);
+        if self.is_ring_short(ring, BUSY_SHARE) && !self.stuck.contains(ring) {
+            let share = Sectors(self.rings.room(ring).0 / RATION_SHARE);
+            self.rings.ration(ring, self.plan.longest_record() + share);
+        }
     }
 
     /// Has writers keep step with the cleaning of a segment.

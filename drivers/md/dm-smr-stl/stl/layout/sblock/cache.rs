@@ -7,16 +7,15 @@
 //! is always followed by a destage. So is a whole lap of defrag, since writers may waste what it
 //! gains. A full map calls for destages alone.
 
-use super::buffer::BufferHead;
+use super::destage::{destage, MAX_GROUP};
 use super::{Context, SBlock};
-use crate::stl::base::{BlockId, EntryId, Extent, HomeId, RingId, Sectors};
+use crate::stl::base::{BlockId, EntryId, Extent, HomeId, RingId};
 use crate::stl::config::Destage;
 use crate::stl::gc::CopyError;
-use crate::stl::map::Lookup;
-use crate::stl::platform::{Data, Platform, Wake};
+use crate::stl::platform::{Platform, Wake};
 use crate::stl::region::Candidate;
-use crate::stl::runtime::{BufferOf, Runtime};
-use crate::stl::{gc, io, region};
+use crate::stl::runtime::{BufferOf, Runtime, CHUNK};
+use crate::stl::{gc, region};
 
 pub(super) async fn make_room<R: Runtime>(
     cx: Context<'_, R>,
@@ -29,6 +28,16 @@ pub(super) async fn make_room<R: Runtime>(
     let Some(section) = cx.with(|layout, _| layout.region.need(share)) else {
         return gc::stall(cx);
     };
+    step(cx, section, share, buffer).await;
+    cx.with(|layout, env| layout.region.ration(section, &mut env.sleepers));
+}
+
+async fn step<R: Runtime>(
+    cx: Context<'_, R>,
+    section: RingId,
+    share: u32,
+    buffer: &mut BufferOf<R>,
+) {
     let destages = cx.with(|layout, _| {
         let owed = layout.owed.contains(section);
         layout.owed.remove(section);
@@ -49,10 +58,9 @@ pub(super) async fn make_room<R: Runtime>(
             env.sleepers.wake_waiting();
         });
     }
-    let destaged = match victim(cx, section) {
-        Some(block) => destage(cx, block, buffer).await,
-        None => Err(CopyError::Write),
-    };
+    let mut group = [BlockId::default(); MAX_GROUP];
+    let count = choose_group(cx, section, &mut group);
+    let destaged = destage(cx, group.get(..count).unwrap_or_default(), buffer).await;
     if matches!(destaged, Err(CopyError::Write)) {
         cx.with(|layout, _| layout.region.give_up(section));
     }
@@ -68,7 +76,7 @@ pub(super) async fn drain<R: Runtime>(cx: Context<'_, R>, home: HomeId, buffer: 
         let block = layout.blocks.of(extents.at(id).extent.start);
         Some((block, layout.blocks.extent(block)))
     }) {
-        if let Err(CopyError::Write) = destage(cx, block, buffer).await {
+        if let Err(CopyError::Write) = destage(cx, &[block], buffer).await {
             cx.with(|_, env| {
                 env.cleaner.fail_drain();
                 env.sleepers.wake_waiting();
@@ -152,63 +160,29 @@ fn victim<R: Runtime>(cx: Context<'_, R>, section: RingId) -> Option<BlockId> {
     })
 }
 
-/// Rewrites an S-block with what the cache holds of it. It counts as a merge of its home, so
-/// discards leave it alone. Fails with [`CopyError::Write`] if its buffer has no room.
-async fn destage<R: Runtime>(
-    cx: Context<'_, R>,
-    block: BlockId,
-    buffer: &mut BufferOf<R>,
-) -> Result<(), CopyError> {
-    let extent = cx.with(|layout, _| layout.blocks.extent(block));
-    let (home, _) = cx.plan().home_of(extent.start);
-    let head = BufferHead::lock(cx, block).await?;
-    cx.with(|_, env| env.cleaner.begin_merge(home));
-    let mut result = gather(cx, extent, buffer)
-        .await
-        .map_err(|_| CopyError::Read);
-    if result.is_ok() {
-        let data = Data::Buffer(&*buffer, Sectors::ZERO);
-        let written = head.write(data, |layout, txn, at| {
-            if txn.cleaner.is_merging(home) {
-                layout.relocate(txn, block, Some(at));
-                layout.region.evict_unit(txn, extent, false);
-                txn.counters.cleaning_cycles += 1;
-            }
-        });
-        result = written.await.map_err(|_| CopyError::Write);
-    }
-    cx.with(|_, env| env.end_merge());
-    head.unlock();
-    if !matches!(result, Err(CopyError::Write)) {
-        gc::note_cleaning(cx, home, result.is_ok());
-    }
-    result
-}
-
-/// Fills the buffer with an S-block's latest content.
-async fn gather<R: Runtime>(
-    cx: Context<'_, R>,
-    whole: Extent,
-    buffer: &mut BufferOf<R>,
-) -> Result<(), CopyError> {
-    let offset = |part: Extent| part.start - whole.start;
-    let block = |part| cx.with(|layout, env| layout.read_block(env, part));
-    // One read costs less than several with gaps between, unless a gap holds a bad sector.
-    let has_all = io::fetch(cx, block(whole), buffer, offset(whole))
-        .await
-        .is_ok();
-    let mut rest = whole;
-    while !rest.is_empty() {
-        let (found, len) = match cx.with(|layout, env| layout.region.destage(env, rest)) {
-            Lookup::Home(len) if has_all => {
-                rest = rest.after(len);
-                continue;
-            }
-            Lookup::Home(len) => (block(rest.first(len)), len),
-            cached => (cached, rest.len),
+/// Fills `group` with the S-block to destage, and then with the next ones if they lie close behind
+/// it. Returns how many that are.
+fn choose_group<R: Runtime>(cx: Context<'_, R>, section: RingId, group: &mut [BlockId]) -> usize {
+    let (plan, mut count) = (cx.plan(), 0usize);
+    let unit = plan.params.unit;
+    let home_of = |block: BlockId| plan.home_of(block.extent(unit).start).0;
+    let most = CHUNK.min(plan.home_size()).count(unit) as usize;
+    let mut next = victim(cx, section);
+    for member in group.iter_mut().take(most) {
+        let Some(block) = next else {
+            break;
         };
-        let len = gc::fetch_or_salvage(cx, rest.first(len), found, buffer, offset(rest)).await?;
-        rest = rest.after(len);
+        (*member, count) = (block, count.saturating_add(1));
+        next = cx.with(|layout, _| {
+            (count < most.min(MAX_GROUP) && layout.policy == Destage::Tail).then_some(())?;
+            let (extents, end) = (&layout.region.extents, layout.distance(block));
+            let is_cached = |it: Candidate| extents.first_in(BlockId(it.id).extent(unit)).is_some();
+            let next = BlockId(layout.victims.best(section, is_cached)?);
+            let gap = layout.distance(next).checked_sub(end)?;
+            let is_close = (1..=unit.times(2).0).contains(&gap) && home_of(next) == home_of(block);
+            is_close.then(|| layout.victims.drop_best(section))?;
+            Some(next)
+        });
     }
-    Ok(())
+    count
 }

@@ -10,6 +10,7 @@
 
 mod buffer;
 mod cache;
+mod destage;
 mod map;
 
 use crate::stl::base::{
@@ -46,6 +47,7 @@ pub struct SBlock<P: Platform> {
     defragged: Table<P, RingId, Sectors>,
     /// For whoever defrags a buffer.
     mover: Loan<buffer::BlockMover<P>>,
+    fragments: destage::Fragments<P>,
 }
 
 impl<P: Platform> HasRegion<P> for SBlock<P> {
@@ -96,7 +98,7 @@ impl<P: Platform> Layout<P> for SBlock<P> {
     fn new(platform: &P, plan: &Plan, config: &Config) -> Result<Self, NoMemory> {
         let sections = plan.rings.count;
         Ok(Self {
-            region: Region::with_defrag(platform, plan)?,
+            region: Region::with_defrag(platform, plan)?.with_bare_records(),
             blocks: map::SBlockMap::new(platform, plan)?,
             unit: plan.params.unit,
             policy: config.destage.unwrap_or_default(),
@@ -105,6 +107,7 @@ impl<P: Platform> Layout<P> for SBlock<P> {
             owed: Set::new(platform, sections as usize)?,
             defragged: Table::new(platform, sections as usize)?,
             mover: Loan::new(Some(buffer::BlockMover::new(platform, plan)?)),
+            fragments: destage::Fragments::new(platform)?,
         })
     }
 }

@@ -92,6 +92,8 @@ pub(crate) struct Ring {
     /// Nothing that cleaning can move lies before this.
     tail: Option<LogAddress>,
     held_back: Option<HeldBack>,
+    /// Room that is kept from writers until the next step of cleaning.
+    rationed: Sectors,
     /// Its holder is the only task to write at the head.
     lock: TicketLock,
     /// A write to the head is in flight.
@@ -177,7 +179,9 @@ impl<P: Platform> RingSet<P> {
     /// How much new data a ring can take.
     #[inline(never)]
     pub(crate) fn room(&self, id: RingId) -> Sectors {
-        self.unwritten(id).min(self.at(id).size() - self.span(id)) - self.held_back(id)
+        self.unwritten(id).min(self.at(id).size() - self.span(id))
+            - self.held_back(id)
+            - self.at(id).rationed
     }
 
     /// Whether `len` sectors fit at the head, if need be in the guard.
@@ -222,7 +226,15 @@ impl<P: Platform> RingSet<P> {
     }
 
     pub(super) fn stop_pacing(&mut self, ring: RingId) {
-        self.rings.edit(ring, |ring| ring.held_back = None);
+        self.rings.edit(ring, |ring| {
+            (ring.held_back, ring.rationed) = Default::default()
+        });
+    }
+
+    /// Keeps all but `granted` of a ring's room from writers.
+    pub(super) fn ration(&mut self, id: RingId, granted: Sectors) {
+        let rationed = self.room(id) - granted;
+        self.rings.edit(id, |ring| ring.rationed += rationed);
     }
 
     /// Moves the tail past a segment that is all live, by making it the youngest. Copying it would
