@@ -15,6 +15,7 @@ mod discards;
 mod eregion;
 mod faults;
 mod fronts;
+mod gathering;
 mod hc620;
 mod holes;
 mod idle;
