@@ -7,7 +7,7 @@
 
 use super::points;
 use super::points::AppendPoint;
-use crate::stl::base::{Extent, IoResult, Sectors, Span, ZoneId};
+use crate::stl::base::{Extent, HostSector, IoResult, Sectors, Span, ZoneId};
 use crate::stl::gc::{self, Copier, CopyError};
 use crate::stl::io;
 use crate::stl::map::ZoneMapping;
@@ -116,6 +116,12 @@ async fn next_way<R: Runtime>(
         Some(way)
     })
     .await
+}
+
+/// Whether appends may yet bring a write pointer to a sector.
+pub(crate) fn may_append<R: Runtime>(cx: &Cx<'_, R>, at: HostSector) -> bool {
+    let (home, offset) = cx.plan().home_of(at);
+    cx.with(|core, _| core.homes.at(home).may_grow_to(offset))
 }
 
 /// Has a front closed if that stands in a stream's way. Returns whether it is worth waiting for.

@@ -20,6 +20,7 @@ mod tasks;
 mod worker;
 
 pub(crate) use admission::{admit, await_room};
+pub(crate) use append::may_append;
 pub(crate) use gather::{await_stored, run_gatherer, store_for_stop};
 pub(crate) use lock::{await_readers, lock, unlock};
 pub(crate) use tasks::{run_reader, run_sorter};

@@ -10,6 +10,7 @@ mod bitmaps;
 mod cache;
 mod chain;
 mod persist;
+mod promote;
 mod shape;
 mod store;
 #[cfg(test)]
@@ -53,6 +54,8 @@ pub struct MuCache<P: Platform> {
     chain: HeaderChain,
     /// Each holds a header and a bucket, and is lent to a promotion.
     buffers: P::Array<Option<P::Buffer>>,
+    /// For the one read of a group, if there can be any.
+    span: Option<P::Buffer>,
     /// How far the transaction that is being written has got through the slots.
     cursor: SlotId,
     /// The chain that it starts.
@@ -127,6 +130,9 @@ impl<P: Platform> Layout<P> for MuCache<P> {
         for entry in buffers.iter_mut() {
             *entry = Some(platform.buffer(shape.header, shape.bucket)?);
         }
+        let longest = promote::longest_group(&shape);
+        let span =
+            (count > 1 && longest > shape.bucket).then(|| platform.buffer(Sectors::ZERO, longest));
         Ok(Self {
             shape,
             cleaning: config.cleaning.unwrap_or_default(),
@@ -135,6 +141,7 @@ impl<P: Platform> Layout<P> for MuCache<P> {
             bitmaps: Bitmaps::new(platform, &shape, plan.slots as usize)?,
             chain: HeaderChain::default(),
             buffers,
+            span: span.transpose()?,
             cursor: SlotId(0),
             chain_record: None,
         })

@@ -2,7 +2,7 @@
 
 //! The arithmetic of buckets and slots.
 
-use crate::stl::base::{DiskSector, Extent, HomeId, HostSector, Sectors, SlotId};
+use crate::stl::base::{DiskSector, Extent, HomeId, Sectors, SlotId};
 use crate::stl::format::record::Bucket;
 use crate::stl::plan::Plan;
 
@@ -56,13 +56,6 @@ impl SlotShape {
             bucket: Bucket(extent.start.offset().count(self.bucket)),
             offset: extent.start.offset().remainder(self.bucket),
             len: extent.within(self.bucket).len,
-        }
-    }
-
-    pub(super) fn extent(&self, bucket: Bucket) -> Extent {
-        Extent {
-            start: HostSector(0) + self.bucket.times(bucket.0),
-            len: self.bucket,
         }
     }
 

@@ -9,7 +9,7 @@
 
 use super::destage::{destage, MAX_GROUP};
 use super::{Context, SBlock};
-use crate::stl::base::{BlockId, EntryId, Extent, HomeId, RingId};
+use crate::stl::base::{BlockId, EntryId, Extent, HomeId, RingId, Sectors};
 use crate::stl::config::Destage;
 use crate::stl::gc::CopyError;
 use crate::stl::platform::{Platform, Wake};
