@@ -10,7 +10,7 @@ use crate::stl::runtime::Usage;
 use crate::stl::sched::BUSY_SHARE;
 
 /// Each step of cleaning lets writers have 1/`RATION_SHARE` of the room.
-const RATION_SHARE: u64 = 128;
+const RATION_SHARE: u64 = 512;
 
 impl<P: Platform> Region<P> {
     fn caches(&self) -> impl Iterator<Item = RingId> {

@@ -6,6 +6,7 @@
 //! segment goes back to the pool as soon as nothing in it is live. Cleaning works from the *tail*,
 //! the oldest live data. Segments are ordered by when they joined, not by where they lie.
 
+mod pacing;
 mod records;
 
 use crate::stl::base::{DiskSector, Id, Link, NoMemory, RingId, Sectors, SegmentId, Set, Table};
@@ -15,6 +16,7 @@ use crate::stl::platform::{Platform, Wake};
 use crate::stl::runtime::{Env, Transaction};
 use crate::stl::sched::{Ticket, TicketLock};
 use core::ops::Add;
+use pacing::HeldBack;
 
 /// A sector of a segment.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
@@ -67,15 +69,6 @@ struct Segment {
     stuck: bool,
 }
 
-/// Room that is kept from writers, and let go as a segment is cleaned.
-#[derive(Clone, Copy)]
-struct HeldBack {
-    segment: SegmentId,
-    /// What was live in the segment when cleaning began.
-    live: u32,
-    room: Sectors,
-}
-
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Ring {
     /// How much of each segment it uses.
@@ -92,6 +85,8 @@ pub(crate) struct Ring {
     /// Nothing that cleaning can move lies before this.
     tail: Option<LogAddress>,
     held_back: Option<HeldBack>,
+    /// How much of that counts during this step of cleaning.
+    withheld_at_most: Sectors,
     /// Room that is kept from writers until the next step of cleaning.
     rationed: Sectors,
     /// Its holder is the only task to write at the head.
@@ -177,64 +172,19 @@ impl<P: Platform> RingSet<P> {
     }
 
     /// How much new data a ring can take.
+    fn free(&self, id: RingId) -> Sectors {
+        self.unwritten(id).min(self.at(id).size() - self.span(id))
+    }
+
+    /// How much of that writers may have.
     #[inline(never)]
     pub(crate) fn room(&self, id: RingId) -> Sectors {
-        self.unwritten(id).min(self.at(id).size() - self.span(id))
-            - self.held_back(id)
-            - self.at(id).rationed
+        self.free(id) - self.withheld(id)
     }
 
     /// Whether `len` sectors fit at the head, if need be in the guard.
     pub(crate) fn fits(&self, id: RingId, len: Sectors) -> bool {
         len <= self.left_in_head(id) || self.at(id).segments < self.at(id).quota
-    }
-
-    fn held_back(&self, ring: RingId) -> Sectors {
-        self.at(ring).held_back.map_or(
-            Sectors::ZERO,
-            |HeldBack {
-                 segment,
-                 live,
-                 room,
-             }| {
-                let left = self.segments.at(segment).live;
-                Sectors(room.times(left.into()).count(Sectors(live.into())))
-            },
-        )
-    }
-
-    /// Holds back a segment's worth of room beyond `spared`, or all there is, while `segment` is
-    /// cleaned. That frees nothing until it ends, which may take hours, so writers get a share of
-    /// the room for each step.
-    pub(super) fn pace(&mut self, segment: SegmentId, spared: Sectors) {
-        let Some(id) = self.ring_of(segment) else {
-            return;
-        };
-        let ring = self.at(id);
-        if ring.head != Some(segment) && ring.held_back.is_none_or(|it| it.segment != segment) {
-            self.stop_pacing(id);
-            let live = self.segments.at(segment).live;
-            let room = (self.room(id) - spared).min(ring.capacity);
-            self.rings.edit(id, |ring| {
-                ring.held_back = Some(HeldBack {
-                    segment,
-                    live,
-                    room,
-                })
-            });
-        }
-    }
-
-    pub(super) fn stop_pacing(&mut self, ring: RingId) {
-        self.rings.edit(ring, |ring| {
-            (ring.held_back, ring.rationed) = Default::default()
-        });
-    }
-
-    /// Keeps all but `granted` of a ring's room from writers.
-    pub(super) fn ration(&mut self, id: RingId, granted: Sectors) {
-        let rationed = self.room(id) - granted;
-        self.rings.edit(id, |ring| ring.rationed += rationed);
     }
 
     /// Moves the tail past a segment that is all live, by making it the youngest. Copying it would
