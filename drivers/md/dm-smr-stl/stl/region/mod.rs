@@ -108,13 +108,11 @@ impl<P: Platform> Region<P> {
         })
     }
 
-    /// An empty log, with the memory that those two need.
-    pub(crate) fn with_defrag(platform: &P, plan: &Plan) -> Result<Self, NoMemory> {
-        let mut region = Self::new(platform, plan)?;
-        region.load = (plan.entries() > 0)
-            .then(|| TailLoad::new(platform, plan))
-            .transpose()?;
-        Ok(region)
+    /// Adds the memory that those two need.
+    pub(crate) fn with_defrag(mut self, platform: &P) -> Result<Self, NoMemory> {
+        let load = || TailLoad::new(platform, self.moved_header(), self.plan.params.unit);
+        self.load = (self.plan.entries() > 0).then(load).transpose()?;
+        Ok(self)
     }
 
     pub(crate) fn plan(&self) -> &Plan {

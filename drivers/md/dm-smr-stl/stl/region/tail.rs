@@ -7,11 +7,12 @@ use super::head::Head;
 use super::rings::LogAddress;
 use super::shortlist::Candidate;
 use super::{with_region, HasRegion, Region};
-use crate::stl::base::{successor, EntryId, Extent, HomeId, IoError, IoResult, NoMemory, RingId};
+use crate::stl::base::{
+    successor, EntryId, Extent, HomeId, IoError, IoResult, NoMemory, RingId, Sectors,
+};
 use crate::stl::format::entry_list::{EntryList, MAX_EXTENTS};
 use crate::stl::gc;
-use crate::stl::plan::Plan;
-use crate::stl::platform::Platform;
+use crate::stl::platform::{Buffer, Platform};
 use crate::stl::runtime::{LayoutCx, Runtime};
 
 /// Memory for one record's worth of entries on their way to the head.
@@ -21,11 +22,18 @@ pub(super) struct TailLoad<P: Platform> {
 }
 
 impl<P: Platform> TailLoad<P> {
-    pub(super) fn new(platform: &P, plan: &Plan) -> Result<Self, NoMemory> {
+    pub(super) fn new(platform: &P, header: Sectors, unit: Sectors) -> Result<Self, NoMemory> {
         Ok(Self {
-            buffer: platform.buffer(plan.rings.header, plan.params.unit)?,
+            buffer: platform.buffer(header, unit)?,
             entries: platform.array(MAX_EXTENTS)?,
         })
+    }
+}
+
+impl<P: Platform> Region<P> {
+    /// The length of a load's header. With one, moving data that is all live uses up room.
+    pub(super) fn moved_header(&self) -> Sectors {
+        self.plan.rings.header.times((!self.bare).into())
     }
 }
 
@@ -220,7 +228,7 @@ async fn load_entries<R: Runtime, L: HasRegion<R::P>>(
             break;
         };
         let found = with_region(cx, |region, env| region.read(env, entry.extent));
-        let at = plan.rings.header + list.len();
+        let at = with_region(cx, |region, _| region.moved_header()) + list.len();
         if gc::fetch_or_salvage(cx, entry.extent, found, buffer, at)
             .await
             .is_err()
@@ -245,12 +253,14 @@ async fn write_load<R: Runtime, L: HasRegion<R::P>>(
     list: &EntryList,
     TailLoad { buffer, entries }: &mut TailLoad<R::P>,
 ) -> IoResult {
-    let header = head.cx.plan().rings.header;
-    let len = header + list.len().round_up(header);
+    let header = with_region(head.cx, |region, _| region.moved_header());
+    let len = header + list.len().round_up(head.cx.plan().rings.header);
     if list.len().is_zero() {
         return Err(IoError);
     }
-    let written = head.write_moved(len, buffer, Some(list), |region, txn, start| {
+    buffer.zero(header + list.len(), len - header - list.len());
+    let sealed = (!header.is_zero()).then_some(list);
+    let written = head.write_moved(len, buffer, sealed, |region, txn, start| {
         let mut at = start + header;
         for &(id, old) in entries.get(..list.count() as usize).unwrap_or_default() {
             // Only a discard can have changed it, since the head is locked.

@@ -98,7 +98,9 @@ impl<P: Platform> Layout<P> for SBlock<P> {
     fn new(platform: &P, plan: &Plan, config: &Config) -> Result<Self, NoMemory> {
         let sections = plan.rings.count;
         Ok(Self {
-            region: Region::with_defrag(platform, plan)?.with_bare_records(),
+            region: Region::new(platform, plan)?
+                .with_bare_records()
+                .with_defrag(platform)?,
             blocks: map::SBlockMap::new(platform, plan)?,
             unit: plan.params.unit,
             policy: config.destage.unwrap_or_default(),
