@@ -18,11 +18,11 @@
 #   make test-packages       install them in a clean Debian 13, reboot it and cut its power
 #   make test-kernels        the selftests on each kernel series in KERNELS
 #   make test-release [STAGES=] the pages' commands in a clean Debian 13, then those two
-#   make papers              the papers' experiments, on the drive model
+#   make papers [TRACE=]     the papers' results beside ours, in modelled time
 #   make bench [TRACE=FILE]  the layouts beside dm-zoned, btrfs, f2fs and a conventional
 #                            disk; WORKS= and SUBJECTS= choose among them
 #   make bench-model [TRACE=] the layouts in modelled time; WORKS= chooses
-#   make figures TRACE=FILES run both, and put their tables and plots in performance.rst
+#   make figures TRACE=FILES run both, and put their tables and plots in the manual
 #   make lint                the linters alone
 #   make replay TRACE=FILE   replay a block trace and print what the cache did
 
@@ -81,9 +81,7 @@ figures:
 	@bench/figures $(TRACE) </dev/null
 
 papers:
-	@scripts/setup
-	@scripts/in-root cargo run --manifest-path tools/Cargo.toml --release --package smrsim \
-		--example indirection
+	@bench/papers $(TRACE) </dev/null
 
 test-layouts:
 	@for layout in $(LAYOUTS); do \

@@ -13,15 +13,21 @@ declare -A TITLES=(
 	[longest]="seconds of the longest request of adaptive, by model and depth"
 	[steady]="adaptive in the tenth turnover"
 	[profile]="where that time goes, over a conventional disk's"
-	[steady-16g]="time over a conventional disk's, with a cache of 16 GiB"
-	[synthetic-16g]="the same for synthetic workloads"
+	[steady-16g]="time over a conventional disk's, in the third turnover of 16 GiB"
+	[mucache-profile]="where that time of mucache goes"
+	[traces-mucache]="mucache in one pass, over a conventional disk's time"
+	[indirection]="uniform writes of 4 KiB, in the second turnover"
+	[sections]="the same for sblock, by its count of sections"
+	[tails]="milliseconds within which 99.9% of requests end"
+	[copies]="time of one stream, over a conventional disk's"
+	[headlines]="the papers' results, and ours in modelled time"
 	[timestamps]="adaptive at each trace's own times"
 	[rates]="MB/s of uniform writes to a full volume, in the tenth turnover"
 	[sizes]="what those writes cost by default"
 	[sequential]="sequential writes at depth 8"
 	[read-back]="rate of a sequential read after random writes, over a conventional disk's"
 	[waits]="the longest wait, on small drives"
-	[vguard]="Virtual Guard beside an E-region"
+	[vguard]="Virtual Guard beside a drive that stops to clean"
 	[ageing]="ageing"
 	[files]="modelled seconds"
 	[files-moved]="MiB moved on the disk"
@@ -34,7 +40,7 @@ declare -A TITLES=(
 	[footprint]="a volume on 14 TB"
 	[starts]="modelled seconds to start"
 )
-PLOTTED=' traces rates files streams hits '
+PLOTTED=' traces rates files streams hits steady-16g indirection tails ageing '
 
 # Usage: keep_tables DIRECTORY
 # Moves the tables that are there to RESULTS, prints them and plots them.

@@ -60,6 +60,9 @@ pub(crate) struct Args {
     /// Send each request of the trace at its own time, and not as soon as can be
     #[arg(long, conflicts_with = "workload")]
     timestamps: bool,
+    /// Hold each request until the zone that is being rewritten is done, as some drives do
+    #[arg(long)]
+    stop_to_clean: bool,
     /// Start from a volume that has just been formatted, and not from a full one
     #[arg(long)]
     empty: bool,
@@ -283,6 +286,7 @@ impl Args {
             cache_dev: self.cache_dev.map(Spec::ordinary),
             depth: self.depth.unwrap_or(usual_depth).into(),
             timestamps: self.timestamps,
+            stop_to_clean: self.stop_to_clean,
             idle: self.idle.map(|it| it.as_nanos() as u64),
             steady: self.steady_state.then_some(turnovers),
             limit: self.requests.or(endless.then_some(USUAL_REQUESTS)),

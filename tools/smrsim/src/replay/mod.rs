@@ -110,6 +110,8 @@ pub struct Replay {
     pub depth: usize,
     /// Whether a trace's requests wait for their times.
     pub timestamps: bool,
+    /// Whether a request waits for the end of the rewrite that is going on.
+    pub stop_to_clean: bool,
     /// To go on until the cache has taken in so many times what it holds.
     pub steady: Option<u8>,
     /// The most requests.
@@ -138,7 +140,12 @@ impl Run<'_> {
         while let Some(ended) = due.map_or(Ok(None), |due| self.rig.next_ended_by(due))? {
             self.meter.end(&ended, &self.rig);
         }
-        self.rig.issue(command, due);
+        let came = due.unwrap_or(self.rig.now());
+        if self.replay.stop_to_clean {
+            self.settle(1)?;
+            self.rig.await_rewrite()?;
+        }
+        self.rig.issue(command, Some(came));
         self.settle(self.replay.depth)?;
         self.issued += 1;
         let done = self.replay.limit == Some(self.issued)

@@ -132,6 +132,16 @@ impl Rig {
         Ok(self.control(Rc::clone(self.engine()).drain())??)
     }
 
+    /// Waits for the end of the rewrite that is going on, if any.
+    pub(super) fn await_rewrite(&mut self) -> Result<()> {
+        let rewrite = |it: Status| it.cleaning.then_some(it.counters.cleaning_cycles);
+        let first = rewrite(self.status());
+        while first.is_some() && rewrite(self.status()) == first {
+            self.step(u64::MAX)?;
+        }
+        Ok(())
+    }
+
     /// Issues a request, whose latency counts from when it was `due`. Fewer than [`MAX_DEPTH`] are
     /// in flight.
     pub(super) fn issue(&mut self, mut command: Command, due: Option<u64>) {
