@@ -312,6 +312,11 @@ impl Mapper {
              Writes that were not flushed may be lost. The next start recovers as from a crash."
             );
         }
+        if said.contains(&Event::Failed(Failure::Unstored).to_string()) {
+            eprintln!(
+                "smradm: {name}: writes that were not flushed could not be stored, and are lost"
+            );
+        }
         Ok(())
     }
 

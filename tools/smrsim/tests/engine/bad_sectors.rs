@@ -138,6 +138,7 @@ fn a_bad_sector_of_the_cache_costs_that_sector() -> Test {
     for (layout, options) in LAYOUTS {
         let (mut bench, bad) = (filled(layout, options)?, ZONE + 520);
         bench.write(bad - 8, 64)?;
+        bench.flush()?;
         spoil(&mut bench, [bad]);
         assert_eq!(bench.drain()?, Ok(()), "{layout} {options}");
         restart(&mut bench)?;

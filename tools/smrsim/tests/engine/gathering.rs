@@ -4,9 +4,9 @@
 
 use crate::common::{line, Story, Test, BUCKET as UNIT, ZONE};
 use smrsim::bench::{command, Bench};
-use smrsim::drive::{Harm, Shingles, Spec};
+use smrsim::drive::{Fault, Harm, Shingles, Spec};
 use smrsim::testbed::{Halt, Schedule};
-use stl::platform::Op;
+use stl::platform::{IoError, Op};
 
 const LAYOUTS: [&str; 3] = ["sblock", "strict-append", "caveat"];
 /// What the tests write to.
@@ -122,6 +122,28 @@ fn a_later_request_wins_over_what_is_gathered() -> Test {
             bench.flush()?;
             bench.survive_a_cut()?;
         }
+    }
+    Ok(())
+}
+
+/// A volume with a gathered write, whose store fails for as long as every read does.
+fn unable_to_store() -> Result<Bench, Halt> {
+    let mut bench = used("strict-append")?;
+    bench.write(UNIT, 8)?;
+    let data = bench.plan().shape.conventional as u64 * ZONE;
+    bench.inject(Fault::Unreadable(data..data + 18 * ZONE));
+    assert_eq!(bench.run(command(Op::Flush, 0, 0))?, Err(IoError));
+    Ok(bench)
+}
+
+#[test]
+fn what_cannot_be_stored_fails_each_flush_until_its_unit_is_replaced() -> Test {
+    for op in [Op::Write, Op::WriteZeroes, Op::Discard] {
+        let mut bench = unable_to_store()?;
+        assert_eq!(bench.run(command(Op::Flush, 0, 0))?, Err(IoError));
+        assert!(bench.drain()?.is_err());
+        bench.must(op, UNIT, UNIT)?;
+        bench.flush()?;
     }
     Ok(())
 }

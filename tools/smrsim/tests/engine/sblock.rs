@@ -61,8 +61,8 @@ fn first_destaged(policy: &str) -> Result<Vec<u64>, Halt> {
         &format!("destage {policy} cache_size 1m map_size 4k"),
     )?;
     bench.promote([70, 50])?;
-    bench.write(90 * BLOCK, 24)?;
-    let mut filler = (100..128).flat_map(|block| (0..4).map(move |at| block * BLOCK + 2 * at));
+    bench.write(90 * BLOCK + 1, 24)?;
+    let mut filler = (100..128).flat_map(|block| (0..4).map(move |at| block * BLOCK + 2 * at + 1));
     while bench
         .status()
         .entries

@@ -197,7 +197,7 @@ impl<P: Platform> Core<P> {
     pub(crate) fn queue_flush(&mut self, request: P::Request) {
         self.intake.note_flush();
         self.env.flushes.note_flush();
-        if !self.gatherings.is_dirty() {
+        if !self.gatherings.is_dirty() && !self.gatherings.has_dropped {
             return self.queue_for_committer(request);
         }
         self.gatherings.flushes.push(request);

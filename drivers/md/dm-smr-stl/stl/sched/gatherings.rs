@@ -23,7 +23,9 @@ pub(crate) struct Content {
     pieces: Pieces,
     /// The layout has so much of them too.
     stored: Sectors,
+    /// When it was last written, and when first since the layout had all of it.
     written_ms: u64,
+    dirtied_ms: u64,
     /// The last attempt to store it failed.
     failed: bool,
 }
@@ -64,6 +66,9 @@ impl Content {
 
     /// Adds a write, for which [`Gatherings::choose`] has found room.
     pub(crate) fn add(&mut self, extent: Extent, now_ms: u64) {
+        if !self.is_dirty() {
+            self.dirtied_ms = now_ms;
+        }
         self.pieces = (self.pieces.with(self.span_of(extent))).unwrap_or(self.pieces);
         self.written_ms = now_ms;
     }
@@ -87,6 +92,11 @@ impl Content {
         if stored {
             self.stored += extent.len;
         }
+    }
+
+    /// Drops what it holds, since the layout has newer data for all of its unit.
+    pub(crate) fn supersede(&mut self) {
+        (self.pieces, self.stored, self.failed) = Default::default();
     }
 
     /// Drops what it holds, unless the layout lacks any of that.
@@ -141,6 +151,8 @@ pub(crate) struct Gatherings<P: Platform> {
     /// How often a drain or a stop has asked for that, and how many of those have been served.
     pub(crate) asked: u64,
     pub(crate) served: u64,
+    /// A stop has dropped what could not be stored, and no flush has failed for that yet.
+    pub(crate) has_dropped: bool,
 }
 
 impl<P: Platform> Gatherings<P> {
@@ -161,11 +173,13 @@ impl<P: Platform> Gatherings<P> {
             flushes: P::Queue::default(),
             asked: 0,
             served: 0,
+            has_dropped: false,
         })
     }
 
     /// Begins a start.
     pub(crate) fn clear(&mut self) {
+        self.has_dropped |= self.is_dirty();
         for gathering in self.all.range_mut(0..self.all.len()) {
             gathering.content = Content::default();
         }
@@ -185,13 +199,18 @@ impl<P: Platform> Gatherings<P> {
         self.contents().any(|(_, it)| it.is_dirty())
     }
 
-    /// The one that has been dirty and unwritten for longest, and since when. One that could not be
-    /// stored is left until that is asked for.
+    /// Whether any holds what the layout has refused.
+    pub(crate) fn has_failed(&self) -> bool {
+        self.contents().any(|(_, it)| it.failed)
+    }
+
+    /// The one that has been dirty for longest, and since when. One that could not be stored is left
+    /// until that is asked for.
     pub(crate) fn oldest(&self) -> Option<(u64, usize)> {
         let dirty = self
             .contents()
             .filter(|(_, it)| it.is_dirty() && !it.failed);
-        dirty.map(|(index, it)| (it.written_ms, index)).min()
+        dirty.map(|(index, it)| (it.dirtied_ms, index)).min()
     }
 
     /// The first part of an extent that any holds, and which that is.
@@ -214,7 +233,8 @@ impl<P: Platform> Gatherings<P> {
                 None => Choice::Close(index),
             };
         }
-        let follows = self.contents().any(|(_, it)| it.unit.end() == unit.start);
+        let follows =
+            (self.contents()).any(|(_, it)| !it.unit.is_empty() && it.unit.end() == unit.start);
         if extent == unit || !(extent.start == unit.start || follows) {
             return Choice::Pass;
         }

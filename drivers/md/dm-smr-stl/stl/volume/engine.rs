@@ -113,7 +113,11 @@ impl<P: Platform, L> Engine<P, L> {
             return Err(DrainError::ReadOnly);
         }
         write::await_stored(&self.control()).await;
-        gc::drain(&self.control()).await
+        gc::drain(&self.control()).await?;
+        match self.control().with(|core, _| core.gatherings.has_failed()) {
+            true => Err(DrainError::Io),
+            false => Ok(()),
+        }
     }
 
     /// Ends any drain.

@@ -7,9 +7,10 @@
 //!
 //! - A read of what is gathered is served from there.
 //! - Any other request for those sectors first has the gathering stored and closed.
-//! - A flush, a drain and a stop first have every gathering stored as far as it goes, and so does a
-//!   second without a write. It stays open, so its unit is still stored whole in the end.
-//! - What cannot be stored is kept, and fails each flush.
+//! - A flush, a drain and a stop first have every gathering stored as far as it goes, and none
+//!   waits over a second for that. It stays open, so its unit is still stored whole in the end.
+//! - What cannot be stored is kept, and fails each flush until its whole unit is replaced. If a
+//!   stop drops it, the first flush after the next start fails.
 
 use super::heal::heal;
 use crate::stl::base::{await_in_place, Extent, Failure, IoError, IoResult, Sectors};
@@ -18,7 +19,7 @@ use crate::stl::platform::{Buffer, Data, Platform, Queue, Request, Task, Wake};
 use crate::stl::runtime::{BufferOf, Core, Cx, RequestOf, Runtime};
 use crate::stl::sched::{Borrowed, Choice};
 
-/// A gathering is stored once it has had no write for so long.
+/// A gathering is stored once it has been dirty for so long.
 const PATIENCE_MS: u64 = 1000;
 
 fn give_back<R: Runtime>(cx: &Cx<'_, R>, borrowed: Borrowed<R::P>) {
@@ -61,6 +62,12 @@ pub(super) async fn gather<R: Runtime>(
             result = await_in_place!(store(cx, &mut borrowed));
             borrowed.content.close();
         }
+        if result.is_err() && matches!(choice, Choice::Close(_)) && extent == borrowed.content.unit
+        {
+            result = await_in_place!(supersede(cx, &mut borrowed, data));
+            give_back(cx, borrowed);
+            return result.map(|()| true);
+        }
         give_back(cx, borrowed);
         match choice {
             Choice::Add(_) => return result.map(|()| true),
@@ -70,7 +77,7 @@ pub(super) async fn gather<R: Runtime>(
     }
 }
 
-/// Stores and closes the gatherings that hold any of an extent.
+/// Stores and closes the gatherings that hold any of an extent, which is to be discarded or zeroed.
 pub(super) async fn make_way<R: Runtime>(cx: &Cx<'_, R>, extent: Extent) -> IoResult {
     loop {
         let next = cx.try_wait(|core, _| match core.gatherings.first_in(extent) {
@@ -80,11 +87,25 @@ pub(super) async fn make_way<R: Runtime>(cx: &Cx<'_, R>, extent: Extent) -> IoRe
         let Some(mut borrowed) = next.await? else {
             return Ok(());
         };
-        let result = await_in_place!(store(cx, &mut borrowed));
+        let mut result = await_in_place!(store(cx, &mut borrowed));
         borrowed.content.close();
+        if result.is_err() && extent.covers(borrowed.content.unit) {
+            result = await_in_place!(supersede(cx, &mut borrowed, Data::Zeros));
+        }
         give_back(cx, borrowed);
         result?;
     }
+}
+
+/// Writes all of the unit of a gathering that could not be stored, which needs no read.
+async fn supersede<R: Runtime>(
+    cx: &Cx<'_, R>,
+    borrowed: &mut Borrowed<R::P>,
+    data: Data<'_, R::P>,
+) -> IoResult {
+    store_extent(cx, borrowed.content.unit, data).await?;
+    borrowed.content.supersede();
+    Ok(())
 }
 
 /// Gives the layout what it lacks of a gathering.
@@ -140,8 +161,8 @@ pub(crate) async fn run_gatherer<R: Runtime>(cx: &Cx<'_, R>) {
             _ if is_awaited(core) || core.env.is_stopping() => Some(None),
             oldest => oldest.map(Some),
         });
-        if let Some((written_ms, index)) = next.await {
-            match (written_ms.saturating_add(PATIENCE_MS)).saturating_sub(cx.platform().now_ms()) {
+        if let Some((dirtied_ms, index)) = next.await {
+            match (dirtied_ms.saturating_add(PATIENCE_MS)).saturating_sub(cx.platform().now_ms()) {
                 0 => drop(store_one(cx, index).await),
                 left => {
                     let awaited = cx
@@ -158,11 +179,12 @@ pub(crate) async fn run_gatherer<R: Runtime>(cx: &Cx<'_, R>) {
 }
 
 async fn store_all<R: Runtime>(cx: &Cx<'_, R>) {
-    let (mut flushes, asked, count) = cx.with(|Core { gatherings, .. }, _| {
+    let (mut flushes, asked, count, dropped) = cx.with(|Core { gatherings, .. }, _| {
         let flushes = core::mem::take(&mut gatherings.flushes);
-        (flushes, gatherings.asked, gatherings.len())
+        let dropped = !flushes.is_empty() && core::mem::take(&mut gatherings.has_dropped);
+        (flushes, gatherings.asked, gatherings.len(), dropped)
     });
-    let mut result = Ok(());
+    let mut result = if dropped { Err(IoError) } else { Ok(()) };
     for index in 0..count {
         result = result.and(store_one(cx, index).await);
     }

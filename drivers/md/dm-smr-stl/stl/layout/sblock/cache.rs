@@ -82,6 +82,10 @@ pub(super) async fn drain<R: Runtime>(cx: Context<'_, R>, home: HomeId, buffer: 
                 env.sleepers.wake_waiting();
             });
         }
+        cx.with(|layout, env| {
+            let section = layout.blocks.section_of(block);
+            layout.region.ration(section, &mut env.sleepers);
+        });
         rest = Extent::between(extent.end(), rest.end());
     }
 }
