@@ -71,6 +71,8 @@ pub struct Bench {
     scratched: bool,
     /// The volume was last started with sectors listed as lost.
     had_lost: bool,
+    /// A stop of this table has failed, and may have dropped what was gathered. A flush reports that.
+    may_have_dropped: bool,
 }
 
 impl Bench {
@@ -107,6 +109,7 @@ impl Bench {
             lossy: false,
             scratched: false,
             had_lost: false,
+            may_have_dropped: false,
         }
     }
 
@@ -197,7 +200,7 @@ impl Bench {
     /// Loads a table and resumes it. Any other must have been stopped, or lost in a crash.
     pub fn start(&mut self, writable: bool) -> Result<(), Halt> {
         self.volume = None;
-        self.writable = writable;
+        (self.writable, self.may_have_dropped) = (writable, false);
         self.at_start = self.stats();
         let loaded = Volume::load(&self.machine, self.config, writable);
         self.check_untouched("loading a table")?;
@@ -235,6 +238,7 @@ impl Bench {
         if self.status().health == Health::Failed {
             ensure(self.is_excused(Op::Write), || "the volume failed".into())?;
             self.oracle.crash();
+            self.may_have_dropped = self.plan().rewrites_units();
         } else {
             self.oracle.flush();
         }
@@ -427,15 +431,16 @@ impl Bench {
     }
 
     fn judge(&mut self, completion: &Completion) -> Result<(), Halt> {
-        let Command { op, extent, .. } = completion.command;
+        let Command { op, extent, fua } = completion.command;
         let barred = !self.writable && !matches!(op, Op::Read | Op::Flush);
         let succeeded = completion.result.is_ok();
         ensure(!(succeeded && barred), || {
             format!("a read-only table took a {op:?}")
         })?;
         let spoilt = || op == Op::Read && self.oracle.may_fail(completion.id);
+        let reports_a_drop = self.may_have_dropped && (op == Op::Flush || fua);
         ensure(
-            succeeded || barred || self.is_excused(op) || spoilt(),
+            succeeded || barred || self.is_excused(op) || spoilt() || reports_a_drop,
             || {
                 format!(
                     "a {op:?} of {extent:?} failed for no reason: {}",

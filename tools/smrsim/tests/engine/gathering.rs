@@ -7,6 +7,7 @@ use smrsim::bench::{command, Bench};
 use smrsim::drive::{Fault, Harm, Shingles, Spec};
 use smrsim::testbed::{Halt, Schedule};
 use stl::platform::{IoError, Op};
+use stl::{Event, Failure};
 
 const LAYOUTS: [&str; 3] = ["sblock", "strict-append", "caveat"];
 /// What the tests write to.
@@ -146,4 +147,17 @@ fn what_cannot_be_stored_fails_each_flush_until_its_unit_is_replaced() -> Test {
         bench.flush()?;
     }
     Ok(())
+}
+
+#[test]
+fn a_stop_that_drops_a_write_says_so_and_fails_the_first_flush_after_a_resume() -> Test {
+    let mut bench = unable_to_store()?;
+    bench.stop()?;
+    let events = bench.machine.take_events();
+    assert!(events.contains(&Event::Failed(Failure::Unstored)));
+    bench.machine.drive().heal();
+    bench.resume()?;
+    assert_eq!(bench.run(command(Op::Flush, 0, 0))?, Err(IoError));
+    bench.flush()?;
+    bench.verify()
 }

@@ -201,7 +201,7 @@ impl Plan {
     }
 
     /// Whether the layout takes a whole unit far more cheaply than its parts.
-    pub(crate) fn rewrites_units(&self) -> bool {
+    pub fn rewrites_units(&self) -> bool {
         use LayoutKind::{Caveat, SBlock, StrictAppend};
         matches!(self.params.layout, SBlock | Caveat | StrictAppend)
     }
