@@ -103,6 +103,21 @@ fn a_destage_takes_all_that_is_cached_of_its_block() -> Test {
 }
 
 #[test]
+fn neighbours_at_the_tail_are_all_read_before_any_is_written() -> Test {
+    let mut bench = full(Spec::new(ZONE, 16, 18), "cache_size 1m map_size 4k")?;
+    let is_short = |it: (u32, u32)| it.1 - it.0 < 64;
+    let mut filler = (0..128).flat_map(|block| (0..4).map(move |at| block * BLOCK + 2 * at + 1));
+    while !bench.status().entries.is_some_and(is_short) {
+        bench.write(filler.next().expect("more than the map holds"), 1)?;
+    }
+    let before = bench.stats().sectors_read;
+    bench.until(|it| it.status().counters.cleaning_cycles.0 == 1)?;
+    assert_eq!(bench.stats().sectors_read - before, 4 * (BLOCK + 4));
+    bench.idle()?;
+    bench.survive_a_cut()
+}
+
+#[test]
 fn a_cache_of_dead_copies_is_defragged_and_seldom_destaged() -> Test {
     let mut bench = full(Spec::new(ZONE, 16, 18), "cache_size 1m")?;
     // Each zone is left with a live extent or two.

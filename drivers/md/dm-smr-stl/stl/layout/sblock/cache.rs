@@ -38,18 +38,23 @@ async fn step<R: Runtime>(
     share: u32,
     buffer: &mut BufferOf<R>,
 ) {
-    let destages = cx.with(|layout, _| {
+    // How many S-blocks it may destage. One is enough to ensure progress where defrag makes the room.
+    let most = cx.with(|layout, _| {
         let owed = layout.owed.contains(section);
         layout.owed.remove(section);
-        owed || !layout.region.is_ring_short(section, share)
+        match layout.region.is_ring_short(section, share) {
+            true if !owed => 0,
+            true if !layout.region.rings.at(section).is_mostly_live() => 1,
+            _ => MAX_GROUP,
+        }
     });
-    if !destages {
+    if most == 0 {
         let before = cx.with(|_, env| env.counters.defragged);
         let gained = region::defrag(cx, section).await;
         return cx.with(|layout, env| {
             let ring = layout.region.rings.at(section);
             let mut moved = layout.defragged.at(section) + (env.counters.defragged - before);
-            if !gained || ring.live.times(2) > ring.size() || moved > ring.size() {
+            if !gained || ring.is_mostly_live() || moved > ring.size() {
                 layout.owed.insert(section);
                 moved = Sectors::ZERO;
             }
@@ -59,7 +64,7 @@ async fn step<R: Runtime>(
         });
     }
     let mut group = [BlockId::default(); MAX_GROUP];
-    let count = choose_group(cx, section, &mut group);
+    let count = choose_group(cx, section, group.get_mut(..most).unwrap_or_default());
     let destaged = destage(cx, group.get(..count).unwrap_or_default(), buffer).await;
     if matches!(destaged, Err(CopyError::Write)) {
         cx.with(|layout, _| layout.region.give_up(section));
@@ -170,7 +175,7 @@ fn choose_group<R: Runtime>(cx: Context<'_, R>, section: RingId, group: &mut [Bl
     let (plan, mut count) = (cx.plan(), 0usize);
     let unit = plan.params.unit;
     let home_of = |block: BlockId| plan.home_of(block.extent(unit).start).0;
-    let most = CHUNK.min(plan.home_size()).count(unit) as usize;
+    let most = (CHUNK.min(plan.home_size()).count(unit) as usize).min(group.len());
     let mut next = victim(cx, section);
     for member in group.iter_mut().take(most) {
         let Some(block) = next else {
@@ -178,7 +183,7 @@ fn choose_group<R: Runtime>(cx: Context<'_, R>, section: RingId, group: &mut [Bl
         };
         (*member, count) = (block, count.saturating_add(1));
         next = cx.with(|layout, _| {
-            (count < most.min(MAX_GROUP) && layout.policy == Destage::Tail).then_some(())?;
+            (count < most && layout.policy == Destage::Tail).then_some(())?;
             let (extents, end) = (&layout.region.extents, layout.distance(block));
             let is_cached = |it: Candidate| extents.first_in(BlockId(it.id).extent(unit)).is_some();
             let next = BlockId(layout.victims.best(section, is_cached)?);

@@ -105,6 +105,10 @@ impl Ring {
         let segments = self.quota.saturating_sub(self.guarded.into());
         self.capacity.times(segments.into())
     }
+
+    pub(crate) fn is_mostly_live(&self) -> bool {
+        self.live.times(2) > self.size()
+    }
 }
 
 pub(crate) struct RingSet<P: Platform> {
