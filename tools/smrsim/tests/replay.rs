@@ -83,6 +83,27 @@ fn a_sequential_overwrite_runs_at_nearly_the_disk_s_rate() {
 }
 
 #[test]
+fn a_stream_of_short_writes_moves_only_its_own_bytes() {
+    for size in ["12k", "128k", "512k --depth 8"] {
+        let work = format!("sequential --size {size} --requests 20000 --no-drain");
+        for run in synthetic(&format!("{work} --layout sblock,caveat,strict-append")) {
+            assert!(number(&run, "io_amplification") < 1.1, "{run}");
+        }
+    }
+}
+
+#[test]
+fn a_drive_that_stops_to_clean_holds_a_request_for_a_whole_merge() {
+    let tail = |flags| {
+        let work = "uniform --layout eregion -o map_size=1m --steady-state --turnovers 2";
+        let run = &synthetic(&format!("{work} --no-drain {flags}"))[0];
+        number(run, "latency_ms/p99")
+    };
+    // A merge reads a zone and writes it, at 233 MB/s or less.
+    assert!(tail("") < 2000.0 && tail("--stop-to-clean") > 2000.0);
+}
+
+#[test]
 fn in_steady_state_reads_and_hits_wait_for_one_chunk_of_cleaning() {
     let run = &synthetic("mixed --steady-state")[0];
     assert!(

@@ -22,6 +22,24 @@ fn a_write_that_covers_its_bucket_reads_nothing() -> Test {
 }
 
 #[test]
+fn the_buckets_of_one_write_share_a_read_and_take_slots_in_a_row() -> Test {
+    let mut bench = started("")?;
+    bench.write(0, ZONE)?;
+    bench.idle()?;
+    let before = bench.stats();
+    bench.write(BUCKET + 8, 2 * BUCKET)?;
+    assert_eq!(bench.status().counters.promotions.0, 3);
+    assert_eq!(bench.stats().commands - before.commands, 1 + 3);
+    let mut slots = bench.machine.drive().volatile_writes();
+    slots.sort_by_key(|(start, _)| *start);
+    let last = &slots[slots.len() - 3..];
+    let in_a_row = |it: &[(u64, Vec<_>)]| it[0].0 + it[0].1.len() as u64 == it[1].0;
+    assert!(last.windows(2).all(in_a_row));
+    bench.flush()?;
+    bench.survive_a_cut()
+}
+
+#[test]
 fn a_home_that_was_never_written_is_not_read() -> Test {
     let mut bench = started("")?;
     let before = bench.stats().sectors_read;
