@@ -5,7 +5,7 @@
 use super::layouts::{AnyLayout, MakeState, Volume};
 use super::status::Status;
 use super::{monitor, open, scrubber};
-use crate::stl::base::{DrainError, Error, Extent, HostSector};
+use crate::stl::base::{await_in_place, DrainError, Error, Extent, HostSector};
 use crate::stl::config::Config;
 use crate::stl::plan::Plan;
 use crate::stl::platform::{Platform, Task, Wake};
@@ -84,9 +84,11 @@ impl<P: Platform, L> Engine<P, L> {
                 }
             }
             Task::MONITOR => monitor::run_monitor(cx, self.writable).await,
-            Task::SORTER if self.plan().rewrites_units() => write::run_gatherer(cx).await,
+            Task::SORTER if self.plan().rewrites_units() => {
+                await_in_place!(write::run_gatherer(cx))
+            }
             Task::SORTER => write::run_sorter(cx).await,
-            Task::READER => write::run_reader(cx).await,
+            Task::READER => await_in_place!(write::run_reader(cx)),
             Task::SCRUBBER => scrubber::run_scrubber(cx, self.writable).await,
             Task::CLEANER | Task::RECLAIMER if !self.writable => {}
             Task::CLEANER => gc::run_cleaner(cx).await,

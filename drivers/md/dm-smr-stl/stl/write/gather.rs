@@ -163,7 +163,7 @@ pub(crate) async fn run_gatherer<R: Runtime>(cx: &Cx<'_, R>) {
         });
         if let Some((dirtied_ms, index)) = next.await {
             match (dirtied_ms.saturating_add(PATIENCE_MS)).saturating_sub(cx.platform().now_ms()) {
-                0 => drop(store_one(cx, index).await),
+                0 => drop(await_in_place!(store_one(cx, index))),
                 left => {
                     let awaited = cx
                         .wait(|core, _| (is_awaited(core) || core.env.is_stopping()).then_some(()));
@@ -186,7 +186,7 @@ async fn store_all<R: Runtime>(cx: &Cx<'_, R>) {
     });
     let mut result = if dropped { Err(IoError) } else { Ok(()) };
     for index in 0..count {
-        result = result.and(store_one(cx, index).await);
+        result = result.and(await_in_place!(store_one(cx, index)));
     }
     while let Some(request) = flushes.pop() {
         match result {
