@@ -16,7 +16,7 @@ use crate::stl::platform::{Data, Platform};
 use crate::stl::region::{HasRegion, Region};
 use crate::stl::runtime::{
     Appending, Cleanable, Env, Job, Journaled, Layout, LayoutCx, Merging, Recoverable, Routing,
-    Runtime, Storing, Transaction, Usage, WriteRules,
+    Runtime, Storing, Transaction, Usage, WriteRules, CHUNK,
 };
 use crate::stl::{gc, region};
 
@@ -115,6 +115,18 @@ impl<P: Platform> Cleanable<P> for ERegion<P> {
             Some(home) => gc::merge_home(cx, home, job.makes_room(), buffer).await,
             None => gc::stall(cx),
         }
+    }
+
+    async fn before_chunk<R: Runtime<P = P>>(
+        cx: &LayoutCx<'_, R, Self>,
+        done: Sectors,
+        total: Sectors,
+    ) {
+        cx.with(|layout, env| {
+            if (done - CHUNK).times(2) <= total && total < done.times(2) {
+                layout.0.pace_halfway(&mut env.sleepers);
+            }
+        });
     }
 }
 

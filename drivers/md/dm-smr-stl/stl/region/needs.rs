@@ -9,8 +9,9 @@ use crate::stl::platform::{Platform, Wake};
 use crate::stl::runtime::Usage;
 use crate::stl::sched::BUSY_SHARE;
 
-/// Each step of cleaning lets writers have 1/`RATION_SHARE` of the room.
-const RATION_SHARE: u64 = 512;
+/// A step of cleaning lets writers have as great a share of a ring's room as this is of its size. The
+/// first lap of defrag gains little, and has more steps in a larger ring.
+const RATION: Sectors = Sectors::kib(256);
 
 impl<P: Platform> Region<P> {
     fn caches(&self) -> impl Iterator<Item = RingId> {
@@ -82,7 +83,7 @@ impl<P: Platform> Region<P> {
         let open = || self.caches().filter(|&ring| !self.stuck.contains(ring));
         let fullest = open()
             .filter(|&ring| self.is_ring_short(ring, share))
-            .min_by_key(|&ring| (Some(ring) != self.wanted, self.rings.room(ring)));
+            .min_by_key(|&ring| (Some(ring) != self.wanted, self.rings.unrationed_room(ring)));
         let need = fullest.or_else(|| {
             let live = |ring: &RingId| self.rings.at(*ring).live;
             let busiest = open().max_by_key(live);
@@ -106,7 +107,8 @@ impl<P: Platform> Region<P> {
         wake.wake_waiting();
         self.rings.stop_pacing(ring);
         if self.is_ring_short(ring, BUSY_SHARE) && !self.stuck.contains(ring) {
-            let share = Sectors(self.rings.room(ring).0 / RATION_SHARE);
+            let room = self.rings.room(ring).times(RATION.0);
+            let share = Sectors(room.count(self.rings.at(ring).size()));
             self.rings.ration(ring, self.plan.longest_record() + share);
         }
     }
@@ -114,5 +116,13 @@ impl<P: Platform> Region<P> {
     /// Has writers keep step with the cleaning of a segment.
     pub(crate) fn pace(&mut self, segment: SegmentId) {
         self.rings.pace(segment, self.plan.longest_record());
+    }
+
+    /// Lets in one more record in the middle of such a step, since a write may need two.
+    pub(crate) fn pace_halfway(&mut self, wake: &mut impl Wake) {
+        if let Some(ring) = self.wanted {
+            self.rings.spare_more(ring, self.plan.longest_record());
+            wake.wake_waiting();
+        }
     }
 }

@@ -52,10 +52,24 @@ impl<P: Platform> RingSet<P> {
         self.rings.edit(id, |ring| ring.withheld_at_most = most);
     }
 
+    /// Leaves writers `spared` once more in this step, unless they are ahead by an eighth.
+    pub(crate) fn spare_more(&mut self, id: RingId, spared: Sectors) {
+        let undue = self.undue(id);
+        let most = (self.free(id) - spared).max(undue - Sectors(undue.0 / 8));
+        self.rings.edit(id, |ring| {
+            ring.withheld_at_most = ring.withheld_at_most.min(most)
+        });
+    }
+
     pub(crate) fn stop_pacing(&mut self, ring: RingId) {
         self.rings.edit(ring, |ring| {
             (ring.held_back, ring.rationed) = Default::default()
         });
+    }
+
+    /// The room that writers would have with no ration.
+    pub(crate) fn unrationed_room(&self, id: RingId) -> Sectors {
+        self.free(id) - (self.withheld(id) - self.at(id).rationed)
     }
 
     /// Keeps all but `granted` of a ring's room from writers.
