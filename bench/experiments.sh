@@ -24,12 +24,13 @@ mucache_experiments() {
 }
 
 # Usage: uniform_row TABLE ROW ZONE_SECTORS REPLAY_ARGUMENT...
-# The disk of Cassuto et al.: 307 GB, in zones the size of their regions.
+# The disk of Cassuto et al.: 307 GB, in zones the size of their regions. PERCENT is 1% of that.
 uniform_row() {
 	local size=32m
 	(($3 > 16384)) || size=8m
 	local run=(--workload uniform --timing queued --steady-state --turnovers 2 --span 256g --max-open 0
-		--zone-size "$size" --zone-capacity "$3" --conventional 0 --sequential $((600000000 / $3)) "${@:4}")
+		--zone-size "$size" --zone-capacity "$3" --conventional 0 --sequential $((600000000 / $3))
+		--cache-size "$PERCENT" "${@:4}")
 	cell "$1" "$2" 'writes a second' .steady_requests_per_second "${run[@]}"
 	cell "$1" "$2" 'empty seconds' .empty_seconds "${run[@]}"
 	cell "$1" "$2" '99%, ms' .latency_ms.p99 "${run[@]}"
@@ -37,14 +38,15 @@ uniform_row() {
 }
 
 indirection_experiments() {
-	local policy count sets=(--layout eregion --unit 64k --cache-size 1%)
+	local policy count PERCENT=2928m
+	local sets=(--layout eregion --unit 64k) blocks=(--layout sblock -o "spare_size=$PERCENT")
 	uniform_row indirection '120 sets of 25 MB' 50000 "${sets[@]}" -o sets=120
 	uniform_row indirection '600 sets of 5 MB' 10000 "${sets[@]}" -o sets=600
 	for policy in tail most cache_tail; do
-		uniform_row indirection "destage $policy" 50000 --layout sblock -o sections=11 -o destage=$policy
+		uniform_row indirection "destage $policy" 50000 "${blocks[@]}" -o sections=11 -o destage=$policy
 	done
 	for count in 1 4 11 32; do
-		uniform_row sections $count 50000 --layout sblock -o sections=$count -o destage=tail
+		uniform_row sections $count 50000 "${blocks[@]}" -o sections=$count -o destage=tail
 	done
 }
 
