@@ -169,6 +169,37 @@ fn defrag_passes_zones_that_are_all_live_without_copying_them() -> Test {
     bench.survive_a_cut()
 }
 
+/// How many S-blocks defrag moves for a stream over the whole volume.
+fn moved_for_a_stream(bench: &mut Bench) -> Result<u64, Halt> {
+    let before = bench.status().counters.defragged;
+    bench.write(0, bench.plan().capacity().0)?;
+    Ok((bench.status().counters.defragged - before).0 / BLOCK)
+}
+
+#[test]
+fn a_stream_puts_back_in_order_what_four_have_mixed() -> Test {
+    let mut bench = full(Spec::new(ZONE, 16, 39), "spare_size 512k")?;
+    let quarter = bench.plan().capacity().0 / BLOCK / 4;
+    for write in 0..4 * quarter {
+        bench.write((write % 4 * quarter + write / 4) * BLOCK, BLOCK)?;
+    }
+    assert!(moved_for_a_stream(&mut bench)? > 4 * quarter);
+    assert!(moved_for_a_stream(&mut bench)? < quarter / 2);
+    bench.flush()?;
+    bench.survive_a_cut()
+}
+
+#[test]
+fn defrag_goes_on_at_the_emptiest_zone() -> Test {
+    let mut bench = full(drive(), "")?;
+    // The oldest zone loses one S-block, and the fifth all but one.
+    for block in [15].into_iter().chain(65..80).chain([100]) {
+        bench.write(block * BLOCK, BLOCK)?;
+    }
+    assert_eq!(bench.status().counters.defragged.0, BLOCK);
+    bench.verify()
+}
+
 #[test]
 fn crashes_that_waste_the_guard_leave_it_able_to_defrag() -> Test {
     let mut bench = full(drive(), "")?;

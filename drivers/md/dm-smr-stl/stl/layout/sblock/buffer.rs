@@ -3,21 +3,22 @@
 //! A section's buffer of S-blocks: writing at its head, and defrag.
 //!
 //! Whoever has the head and finds no room moves S-blocks from the tail, one at a time, until the
-//! tail passes a dead one. A segment without a dead one is passed without a copy. Nobody else can
-//! give one of the section's S-blocks an address meanwhile.
+//! tail passes a dead one. Nobody else can give one of the section's S-blocks an address meanwhile.
 //!
 //! The guard segment is room enough for that, unless crashes or failed writes have wasted some of
 //! it. Then all that is live in the tail segment moves to a spare one in one transaction, which a
 //! crash can undo but not spoil.
 
+use super::tail::{self, Need};
 use super::{Context, SBlock};
 use crate::stl::base::{
-    BlockId, Event, Extent, Id, IoError, IoResult, NoMemory, RingId, Sectors, SegmentId,
+    await_in_place, BlockId, Event, Extent, Id, IoError, IoResult, NoMemory, RingId, Sectors,
+    SegmentId,
 };
 use crate::stl::map::Durability;
 use crate::stl::plan::Plan;
 use crate::stl::platform::{Data, Platform};
-use crate::stl::region::{Candidate, Head, LogAddress};
+use crate::stl::region::{Head, LogAddress, Source};
 use crate::stl::runtime::{BufferOf, Runtime, Transaction};
 use crate::stl::{gc, io};
 
@@ -51,7 +52,7 @@ pub(super) async fn write_whole<R: Runtime>(
 ) -> IoResult {
     let block = cx.with(|layout, _| layout.blocks.of(extent.start));
     let head = BufferHead::lock(cx, block).await?;
-    let written = head.write(data, |layout, txn, at| {
+    let written = head.write(block, data, |layout, txn, at| {
         layout.relocate(txn, block, Some(at));
         layout.region.evict_unit(txn, extent, true);
         txn.counters.appends += 1;
@@ -80,11 +81,12 @@ impl<'a, R: Runtime> BufferHead<'a, R> {
     /// Makes room for an S-block and writes it. `publish` maps it.
     pub(super) async fn write(
         &self,
+        block: BlockId,
         data: Data<'_, R::P>,
         mut publish: impl FnMut(&mut SBlock<R::P>, &mut Transaction<'_, R::P>, LogAddress),
     ) -> IoResult {
         loop {
-            self.make_room().await?;
+            self.make_room(block).await?;
             if self.append(self.unit(), data, &mut publish).await? {
                 return Ok(());
             }
@@ -108,11 +110,15 @@ impl<'a, R: Runtime> BufferHead<'a, R> {
         landed.await.map(|()| written)
     }
 
-    /// Leaves the head ready for an S-block, and the guard whole after it.
-    async fn make_room(&self) -> IoResult {
+    /// Leaves the head ready for an S-block from `source`, or else the ring without one.
+    async fn turn_to(&self, source: Source) -> IoResult {
         let (cx, ring, unit) = (self.head.cx, self.head.ring, self.unit());
         let head = || cx.with(|layout, _| layout.region.rings.head(ring));
-        let has_room = || cx.with(|layout, _| layout.region.rings.room(ring) >= unit);
+        cx.with(|layout, env| {
+            if source == Source::New || layout.has_two_heads(env, ring) {
+                layout.region.rings.turn_to(ring, source);
+            }
+        });
         loop {
             // A crash may have left part of an S-block at the head.
             let padding = head().map(|head| head.offset.round_up(unit) - head.offset);
@@ -123,27 +129,38 @@ impl<'a, R: Runtime> BufferHead<'a, R> {
                 }
             }
             self.head.prepare(unit).await?;
-            if has_room() {
+            if !cx.with(|layout, _| layout.region.rings.unpark(ring)) {
                 return Ok(());
             }
-            let tail = self.find_tail();
-            if has_room() {
+        }
+    }
+
+    /// Leaves the head ready for `block`, and the guard whole after it. Ahead of need, it gains at
+    /// most two S-blocks for this one.
+    async fn make_room(&self, block: BlockId) -> IoResult {
+        let (cx, ring) = (self.head.cx, self.head.ring);
+        let enough = cx.with(|layout, _| layout.region.rings.room(ring)) + self.unit().times(2);
+        let need = || cx.with(|layout, env| layout.need(env, ring, block, enough));
+        let is_in_flux = |segment| cx.with(|layout, _| layout.is_in_flux(ring, segment, block));
+        loop {
+            await_in_place!(self.turn_to(Source::New))?;
+            if need() == Need::None {
                 return Ok(());
             }
-            let Some((block, at)) = tail.filter(|_| !self.is_hopeless()) else {
-                self.unstick();
-                cx.degrade(Event::NoRoom(self.section));
-                return Err(IoError);
+            let tail = tail::find(cx, self.section, block);
+            let (next, at) = match (need(), tail) {
+                (Need::Now, Some(tail)) if !self.is_hopeless() => tail,
+                (Need::Ahead, Some(tail)) if !is_in_flux(tail.1.segment) => tail,
+                (Need::None | Need::Ahead, _) => return Ok(()),
+                (Need::Now, _) => {
+                    self.unstick();
+                    cx.degrade(Event::NoRoom(self.section));
+                    return Err(IoError);
+                }
             };
-            if cx
-                .change(|layout, txn| layout.region.rings.pass_if_whole(txn, at.segment))
-                .await?
-            {
-                cx.pause().await;
-                continue;
-            }
+            await_in_place!(self.turn_to(Source::Defrag))?;
             let mut mover = cx.try_wait(|layout, _| layout.mover.borrow()).await?;
-            let moved = self.defrag(block, at, &mut mover).await;
+            let moved = self.defrag(next, at, &mut mover).await;
             cx.with(|layout, env| layout.mover.give_back(mover, &mut env.sleepers));
             moved?;
         }
@@ -167,57 +184,6 @@ impl<'a, R: Runtime> BufferHead<'a, R> {
                 rings.set_stuck(segment, false);
             }
         });
-        cx.with(|layout, _| layout.tails.clear(self.section));
-    }
-
-    /// Shows `visit` each S-block of the section that has an address.
-    fn each_block(&self, mut visit: impl FnMut(&mut SBlock<R::P>, BlockId, LogAddress)) {
-        let cx = self.head.cx;
-        let mut blocks = cx.with(|layout, _| layout.blocks.in_section(self.section));
-        cx.repeat(|layout, _| {
-            blocks.next().map(BlockId).is_some_and(|block| {
-                if let Some(at) = layout.blocks.at(block) {
-                    visit(layout, block, at);
-                }
-                true
-            })
-        });
-    }
-
-    /// Moves the tail on to the oldest S-block that can be moved, and returns that.
-    fn find_tail(&self) -> Option<(BlockId, LogAddress)> {
-        let (cx, section) = (self.head.cx, self.section);
-        let listed = || {
-            cx.with(
-                |SBlock {
-                     tails,
-                     blocks,
-                     region,
-                     ..
-                 },
-                 _| {
-                    let rings = &mut region.rings;
-                    let best = tails.best(section, |Candidate { rank, id }| {
-                        let at = blocks.at(BlockId(id));
-                        at.is_some_and(|at| rings.age(at) == rank && !rings.is_stuck(at.segment))
-                    })?;
-                    let at = blocks.at(BlockId(best))?;
-                    rings.set_tail(at);
-                    Some((BlockId(best), at))
-                },
-            )
-        };
-        listed().or_else(|| {
-            cx.with(|layout, _| layout.tails.clear(section));
-            self.each_block(|SBlock { tails, region, .. }, BlockId(id), at| {
-                if !region.rings.is_stuck(at.segment) {
-                    let rank = region.rings.age(at);
-                    tails.offer(section, Candidate { rank, id });
-                }
-            });
-            cx.with(|layout, _| layout.tails.sort(section));
-            listed()
-        })
     }
 
     /// Moves the S-block at the tail, or its whole segment. It fails only if the volume has halted.
@@ -239,11 +205,7 @@ impl<'a, R: Runtime> BufferHead<'a, R> {
         if alone {
             add(block);
         } else {
-            self.each_block(|_, block, at| {
-                if at.segment == tail.segment {
-                    add(block);
-                }
-            });
+            tail::each_block(cx, self.section, tail.segment, |_, block, _| add(block));
         }
         let group = mover.group.get(..count).unwrap_or_default();
         if group.is_empty() {

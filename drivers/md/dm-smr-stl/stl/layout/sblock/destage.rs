@@ -59,7 +59,7 @@ pub(super) async fn destage<R: Runtime>(
         if result.is_err() {
             break;
         }
-        let written = head.write(Data::Buffer(&*buffer, at), |layout, txn, at| {
+        let written = head.write(block, Data::Buffer(&*buffer, at), |layout, txn, at| {
             if txn.cleaner.is_merging(home) {
                 layout.relocate(txn, block, Some(at));
                 layout.region.evict_unit(txn, extent, false);

@@ -12,6 +12,7 @@ mod buffer;
 mod cache;
 mod destage;
 mod map;
+mod tail;
 
 use crate::stl::base::{
     BlockId, Error, Extent, HomeId, Id, IoResult, NoMemory, RingId, Sectors, Set, Table,
@@ -38,7 +39,7 @@ pub struct SBlock<P: Platform> {
     blocks: map::SBlockMap<P>,
     unit: Sectors,
     policy: Destage,
-    /// The S-blocks that are nearest to each buffer's tail, and those that the policy favours.
+    /// The S-blocks that are next at each buffer's tail, and those that the policy favours.
     tails: Shortlists<P>,
     victims: Shortlists<P>,
     /// Sections whose next step of cleaning is a destage.

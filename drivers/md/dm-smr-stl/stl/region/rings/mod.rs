@@ -6,6 +6,7 @@
 //! segment goes back to the pool as soon as nothing in it is live. Cleaning works from the *tail*,
 //! the oldest live data. Segments are ordered by when they joined, not by where they lie.
 
+mod heads;
 mod pacing;
 mod records;
 
@@ -16,6 +17,7 @@ use crate::stl::platform::{Platform, Wake};
 use crate::stl::runtime::{Env, Transaction};
 use crate::stl::sched::{Ticket, TicketLock};
 use core::ops::Add;
+pub(crate) use heads::Source;
 use pacing::HeldBack;
 
 /// A sector of a segment.
@@ -82,8 +84,11 @@ pub(crate) struct Ring {
     pub(crate) stuck_segments: u32,
     pub(crate) live: Sectors,
     pub(crate) head: Option<SegmentId>,
+    /// What the head is for, and the head for the rest.
+    source: Source,
+    parked: Option<SegmentId>,
     /// Nothing that cleaning can move lies before this.
-    tail: Option<LogAddress>,
+    pub(crate) tail: Option<LogAddress>,
     held_back: Option<HeldBack>,
     /// How much of that counts during this step of cleaning.
     withheld_at_most: Sectors,
@@ -165,14 +170,14 @@ impl<P: Platform> RingSet<P> {
     pub(super) fn span(&self, id: RingId) -> Sectors {
         let ring = self.at(id);
         let passed = ring.tail.map(|tail| tail.offset).unwrap_or_default();
-        ring.capacity.times(ring.segments.into()) - self.left_in_head(id) - passed
+        ring.capacity.times(ring.segments.into()) - self.left_in_heads(id) - passed
     }
 
     /// How much a ring could take, its guard included.
     pub(crate) fn unwritten(&self, id: RingId) -> Sectors {
         let ring = self.at(id);
         let unopened = ring.quota.saturating_sub(ring.segments);
-        ring.capacity.times(unopened.into()) + self.left_in_head(id)
+        ring.capacity.times(unopened.into()) + self.left_in_heads(id)
     }
 
     /// How much new data a ring can take.
@@ -189,27 +194,6 @@ impl<P: Platform> RingSet<P> {
     /// Whether `len` sectors fit at the head, if need be in the guard.
     pub(crate) fn fits(&self, id: RingId, len: Sectors) -> bool {
         len <= self.left_in_head(id) || self.at(id).segments < self.at(id).quota
-    }
-
-    /// Moves the tail past a segment that is all live, by making it the youngest. Copying it would
-    /// come to the same. Returns whether it was such a segment.
-    pub(crate) fn pass_if_whole(
-        &mut self,
-        txn: &mut Transaction<'_, P>,
-        segment: SegmentId,
-    ) -> bool {
-        let Some(id) = self.ring_of(segment) else {
-            return false;
-        };
-        let ring = self.at(id);
-        let whole = ring.head != Some(segment) && ring.capacity <= self.live_in(segment);
-        if whole {
-            let born = self.next_born();
-            self.segments.edit(segment, |it| it.born = born);
-            self.clear_tail(id);
-            self.note_change(segment, txn.record());
-        }
-        whole
     }
 
     /// The number for a segment that is to join a ring.
@@ -335,16 +319,15 @@ impl<P: Platform> RingSet<P> {
         else {
             return;
         };
-        if self.at(id).head == Some(segment) {
-            if self.at(id).writing {
-                return;
-            }
-            txn.pool.set_head(segment, false);
+        if self.at(id).head == Some(segment) && self.at(id).writing {
+            return;
         }
+        txn.pool.set_head(segment, false);
         self.set_stuck(segment, false);
         self.rings.edit(id, |ring| {
             ring.segments = ring.segments.saturating_sub(1);
             ring.head.take_if(|head| *head == segment);
+            ring.parked.take_if(|parked| *parked == segment);
             ring.tail.take_if(|tail| tail.segment == segment);
             ring.held_back.take_if(|it| it.segment == segment);
         });
