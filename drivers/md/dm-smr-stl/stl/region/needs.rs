@@ -81,9 +81,10 @@ impl<P: Platform> Region<P> {
     /// them again.
     pub(crate) fn need(&mut self, share: u32) -> Option<RingId> {
         let open = || self.caches().filter(|&ring| !self.stuck.contains(ring));
+        let wanted = self.wanted.filter(|&ring| !self.can_store(ring));
         let fullest = open()
             .filter(|&ring| self.is_ring_short(ring, share))
-            .min_by_key(|&ring| (Some(ring) != self.wanted, self.rings.unrationed_room(ring)));
+            .min_by_key(|&ring| (Some(ring) != wanted, self.rings.unrationed_room(ring)));
         let need = fullest.or_else(|| {
             let live = |ring: &RingId| self.rings.at(*ring).live;
             let busiest = open().max_by_key(live);
