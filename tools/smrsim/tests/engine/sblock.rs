@@ -221,8 +221,8 @@ fn defrag_passes_over_a_zone_that_it_cannot_read() -> Test {
     let mut bench = full(Spec::new(ZONE, 16, 15), "spare_size 512k")?;
     let bad = drive().zone_start(16) + 5;
     spoil_beyond_salvage(&mut bench, bad);
-    // A zone that is all live would not be read.
-    bench.write(BLOCK, BLOCK)?;
+    // Defrag reads only the emptiest zone.
+    bench.write(BLOCK, 14 * BLOCK)?;
     (0..200).try_for_each(|write| bench.write((16 + write * 37 % 112) * BLOCK, BLOCK))?;
     let passed_over = Event::Unmovable(ZoneId(16));
     assert!(bench.machine.take_events().contains(&passed_over));

@@ -102,11 +102,11 @@ pub(crate) fn oldest<R: Runtime, L: HasRegion<R::P>>(
     })
 }
 
-/// Moves a record's worth of a ring's oldest entries to its head. Returns whether that made room.
+/// Moves a record's worth of a ring's oldest entries to its head. Fails if it moved none.
 pub(crate) async fn defrag<R: Runtime, L: HasRegion<R::P>>(
     cx: &LayoutCx<'_, R, L>,
     ring: RingId,
-) -> bool {
+) -> IoResult {
     let mut floor = None;
     let mut next = || {
         let (id, entry) = oldest(cx, ring, floor)?;
@@ -118,7 +118,7 @@ pub(crate) async fn defrag<R: Runtime, L: HasRegion<R::P>>(
         // The floor has passed entries that are still there.
         with_region(cx, |region, _| region.oldest.clear(ring));
     }
-    moved == Ok(true)
+    moved
 }
 
 /// Moves the entries of stuck homes out of the segments that cleaning has reached. If they stayed,
@@ -193,25 +193,22 @@ impl StuckEntries {
 }
 
 /// Copies the entries that `next` gives to the head, as many as make a record. If they come
-/// `from_tail`, the tail follows them. Returns whether that made room, and fails if nothing was
-/// moved.
+/// `from_tail`, the tail follows them. Fails if nothing was moved.
 async fn move_entries<R: Runtime, L: HasRegion<R::P>>(
     cx: &LayoutCx<'_, R, L>,
     ring: RingId,
     from_tail: bool,
     next: &mut impl FnMut() -> Option<(EntryId, Entry)>,
-) -> IoResult<bool> {
+) -> IoResult {
     let head = Head::lock(cx, ring).await?;
-    let room = || with_region(cx, |region, _| region.rings.room(ring));
-    let (before, mut moved) = (room(), Err(IoError));
+    let mut moved = Err(IoError);
     if let Some(mut load) = with_region(cx, |region, _| region.load.take()) {
         let list = load_entries(cx, next, &mut load).await;
         moved = write_load(&head, from_tail, &list, &mut load).await;
         with_region(cx, |region, _| region.load = Some(load));
     }
-    let gained = room() > before;
     head.unlock();
-    moved.map(|()| gained)
+    moved
 }
 
 /// Reads entries into a load until it is full, or one cannot be read.

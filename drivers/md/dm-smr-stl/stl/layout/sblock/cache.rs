@@ -3,8 +3,8 @@
 //! Cleaning a section's cache, a step at a time: a group destage, or a record's worth of defrag.
 //!
 //! A destage kills data anywhere in the ring, and only defrag turns that into room, as the tail
-//! passes it. So the two take turns while the ring is mostly live, and a defrag that gained nothing
-//! is always followed by a destage. So is a whole lap of defrag, since writers may waste what it
+//! passes it. So the two take turns while the ring is mostly live, and a defrag that fails is
+//! always followed by a destage. So is a whole lap of defrag, since writers may waste what it
 //! gains. A full map calls for destages alone.
 
 use super::destage::{destage, MAX_GROUP};
@@ -50,11 +50,11 @@ async fn step<R: Runtime>(
     });
     if most == 0 {
         let before = cx.with(|_, env| env.counters.defragged);
-        let gained = region::defrag(cx, section).await;
+        let failed = region::defrag(cx, section).await.is_err();
         return cx.with(|layout, env| {
             let ring = layout.region.rings.at(section);
             let mut moved = layout.defragged.at(section) + (env.counters.defragged - before);
-            if !gained || ring.is_mostly_live() || moved > ring.size() {
+            if failed || ring.is_mostly_live() || moved > ring.size() {
                 layout.owed.insert(section);
                 moved = Sectors::ZERO;
             }
