@@ -92,16 +92,27 @@ copy_row() {
 	done
 }
 
+# Usage: streams_row LAYOUT
+streams_row() {
+	local run=(--workload sequential --streams 20 --depth 8 --requests 307200 --layout "$1")
+	cell twenty-streams "$1" slowdown .slowdown "${run[@]}"
+	cell twenty-streams "$1" 'bytes moved' .io_amplification "${run[@]}"
+	cell twenty-streams "$1" 'longest, s' "$LONGEST" "${run[@]}"
+}
+
 model_papers() {
-	local size
+	local size layout
 	mucache_experiments
 	indirection_experiments
 	guard_experiments
 	ageing_column caveat --layout caveat -o did=3m
 	ageing_column strict-append --layout strict-append -o did=3m
 	ageing_column 'on zones' --layout strict-append
-	for size in 12k 128k 1m; do
+	for size in 12k 128k 512k 1m 1540k; do
 		copy_row "$size" --size $size
 		copy_row "$size at depth 8" --size $size --depth 8
+	done
+	for layout in adaptive mucache eregion; do
+		streams_row $layout
 	done
 }

@@ -20,6 +20,7 @@ declare -A TITLES=(
 	[sections]="the same for sblock, by its count of sections"
 	[tails]="milliseconds within which 99.9% of requests end"
 	[copies]="time of one stream, over a conventional disk's"
+	[twenty-streams]="twenty streams at depth 8"
 	[headlines]="the papers' results, and ours in modelled time"
 	[timestamps]="adaptive at each trace's own times"
 	[rates]="MB/s of uniform writes to a full volume, in the tenth turnover"
