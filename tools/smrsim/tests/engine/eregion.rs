@@ -365,3 +365,22 @@ fn formatting_in_sequential_zones_survives_cut_after_cut() {
         1500 - formatted
     );
 }
+
+#[test]
+fn a_write_waits_for_one_merge_however_little_that_frees() -> Test {
+    let mut bench = full(Spec::new(ZONE, 16, 40), "cache_size 1m streams 0")?;
+    let homes = u64::from(bench.plan().homes);
+    let mut longest = 0;
+    for write in 0..4000 {
+        // A zone of the log begins with a sector each of twenty homes. The last home has the rest.
+        let (start, len) = match write % 200 {
+            home @ 0..20 => (home * ZONE + write / 200, 1),
+            _ => ((homes - 1 - write / 200 % 8) * ZONE + write % 200 * 2, 2),
+        };
+        let before = cycles(&bench);
+        bench.write(start, len)?;
+        longest = longest.max(cycles(&bench) - before);
+    }
+    assert!(cycles(&bench) > 40 && longest <= 2, "{longest}");
+    bench.verify()
+}
