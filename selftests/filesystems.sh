@@ -17,8 +17,8 @@ takes_a_tree() {
 	cp -a "$TREE" mnt/kept
 	cp -a "$TREE" mnt/deleted
 	dd if=/dev/zero of=mnt/deleted/large bs=1M count=$((4 * ZONE / MiB)) oflag=direct status=none
-	# Writeback may send a tree as streams, which leave the log of adaptive nothing to merge.
-	[[ $LAYOUT != adaptive ]] ||
+	# Writeback may send a tree as streams, which leave the caches of these two nothing to clean.
+	[[ $LAYOUT != @(adaptive|sblock) ]] ||
 		fio --name=scatter --filename=mnt/deleted/large --rw=randwrite --bs=32k --direct=1 --output=fio.log
 	sync --file-system mnt
 	rm -r mnt/deleted
