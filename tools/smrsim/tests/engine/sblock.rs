@@ -3,7 +3,7 @@
 //! The layout `sblock`.
 
 use crate::common::{line, refusal, spoil_beyond_salvage, Story, Test, BUCKET as BLOCK, ZONE};
-use smrsim::bench::Bench;
+use smrsim::bench::{command, Bench};
 use smrsim::drive::{Spec, Survival};
 use smrsim::testbed::{Halt, Schedule};
 use stl::platform::Op;
@@ -138,6 +138,30 @@ fn a_cache_of_dead_copies_is_defragged_and_seldom_destaged() -> Test {
     );
     bench.flush()?;
     bench.survive_a_cut()
+}
+
+#[test]
+fn a_deep_load_on_one_section_does_not_starve_a_writer_to_another() -> Test {
+    let mut bench = full(Spec::new(ZONE, 16, 60), "sections 2 cache_size 4m")?;
+    let half = bench.plan().capacity().0 / 2;
+    let mut rng = fastrand::Rng::with_seed(1);
+    let mut scattered = |from| from + rng.u64(..half / BLOCK) * BLOCK + rng.u64(1..4) * 8;
+    while bench.status().counters.defragged.0 == 0 {
+        bench.write(scattered(0), 8)?;
+    }
+    // Only the lone writer's requests have an odd length.
+    let parity = |bench: &Bench| bench.status().counters.host_written.0 % 2;
+    for _ in 0..300 {
+        let (before, mut others) = (parity(&bench), 0);
+        bench.issue(command(Op::Write, scattered(0), 7));
+        while parity(&bench) == before {
+            assert!(others < 100, "{}", bench.status());
+            bench.issue(command(Op::Write, scattered(half), 8));
+            bench.wait_for_depth(24)?;
+            others += 1;
+        }
+    }
+    bench.wait()
 }
 
 #[test]

@@ -38,10 +38,11 @@ impl<P: Platform> Region<P> {
         self.has_room(ring, self.plan.longest_record())
     }
 
-    /// The same, but if not, has the cleaner see to this ring first.
+    /// The same, but if not, has the cleaner see to this ring once no other waits for that.
     pub(super) fn ask_for_room(&mut self, ring: RingId) -> bool {
         let has_room = self.can_store(ring);
-        if !has_room {
+        let is_served = |ring| self.can_store(ring) || self.stuck.contains(ring);
+        if !has_room && self.wanted.is_none_or(is_served) {
             self.wanted = Some(ring);
         }
         has_room
@@ -111,6 +112,14 @@ impl<P: Platform> Region<P> {
             let room = self.rings.room(ring).times(RATION.0);
             let share = Sectors(room.count(self.rings.at(ring).size()));
             self.rings.ration(ring, self.plan.longest_record() + share);
+        }
+    }
+
+    /// Lets writers have all the room, while the cleaner takes no such steps.
+    pub(crate) fn lift_rations(&mut self, wake: &mut impl Wake) {
+        wake.wake_waiting();
+        for ring in self.caches() {
+            self.rings.stop_pacing(ring);
         }
     }
 

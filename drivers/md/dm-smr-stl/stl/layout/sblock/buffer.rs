@@ -5,9 +5,9 @@
 //! Whoever has the head and finds no room moves S-blocks from the tail, one at a time, until the
 //! tail passes a dead one. Nobody else can give one of the section's S-blocks an address meanwhile.
 //!
-//! The guard segment is room enough for that, unless crashes or failed writes have wasted some of
-//! it. Then all that is live in the tail segment moves to a spare one in one transaction, which a
-//! crash can undo but not spoil.
+//! The guard segment is room enough for that, unless crashes, failed writes or the closing of a
+//! second head have wasted some of it. Then all that is live in the tail segment moves to a spare one
+//! in one transaction, which a crash can undo but not spoil.
 
 use super::tail::{self, Need};
 use super::{Context, SBlock};
@@ -141,16 +141,16 @@ impl<'a, R: Runtime> BufferHead<'a, R> {
         let (cx, ring) = (self.head.cx, self.head.ring);
         let enough = cx.with(|layout, _| layout.region.rings.room(ring)) + self.unit().times(2);
         let need = || cx.with(|layout, env| layout.need(env, ring, block, enough));
-        let is_in_flux = |segment| cx.with(|layout, _| layout.is_in_flux(ring, segment, block));
         loop {
             await_in_place!(self.turn_to(Source::New))?;
-            if need() == Need::None {
-                return Ok(());
-            }
-            let tail = tail::find(cx, self.section, block);
+            let tail = match need() {
+                Need::None => return Ok(()),
+                need => tail::find(cx, self.section, block, need),
+            };
+            // The tail may have passed dead S-blocks.
             let (next, at) = match (need(), tail) {
                 (Need::Now, Some(tail)) if !self.is_hopeless() => tail,
-                (Need::Ahead, Some(tail)) if !is_in_flux(tail.1.segment) => tail,
+                (Need::Ahead, Some(tail)) => tail,
                 (Need::None | Need::Ahead, _) => return Ok(()),
                 (Need::Now, _) => {
                     self.unstick();

@@ -73,6 +73,7 @@ async fn step<R: Runtime>(
 
 /// Destages once each S-block of a home that has anything cached.
 pub(super) async fn drain<R: Runtime>(cx: Context<'_, R>, home: HomeId, buffer: &mut BufferOf<R>) {
+    cx.with(|layout, env| layout.region.lift_rations(&mut env.sleepers));
     let mut rest = cx.plan().home_extent(home);
     while let Some((block, extent)) = cx.with(|layout, env| {
         let extents = &layout.region.extents;
@@ -87,10 +88,6 @@ pub(super) async fn drain<R: Runtime>(cx: Context<'_, R>, home: HomeId, buffer: 
                 env.sleepers.wake_waiting();
             });
         }
-        cx.with(|layout, env| {
-            let section = layout.blocks.section_of(block);
-            layout.region.ration(section, &mut env.sleepers);
-        });
         rest = Extent::between(extent.end(), rest.end());
     }
 }

@@ -52,7 +52,7 @@ impl<P: Platform> SBlock<P> {
     }
 
     /// Whether writes are likely to empty a segment, or to fill it: it has `block`, or is a head.
-    pub(super) fn is_in_flux(&self, id: RingId, segment: SegmentId, block: BlockId) -> bool {
+    fn is_in_flux(&self, id: RingId, segment: SegmentId, block: BlockId) -> bool {
         !self.region.rings.left_in(id, segment).is_zero()
             || (self.blocks.at(block)).is_some_and(|at| at.segment == segment)
     }
@@ -107,13 +107,22 @@ fn emptiest<R: Runtime>(cx: Context<'_, R>, id: RingId, block: BlockId) -> Optio
 }
 
 /// Moves a buffer's tail on to the next S-block to move before `block` is written, and returns that.
+/// Ahead of need, it leaves alone a segment that is in flux.
 pub(super) fn find<R: Runtime>(
     cx: Context<'_, R>,
     section: RingId,
     block: BlockId,
+    need: Need,
 ) -> Option<(BlockId, LogAddress)> {
     let ring = cx.plan().buffer_of(section);
-    let listed = |segment| {
+    let segment = match cx.with(|layout, _| layout.region.rings.at(ring).tail) {
+        Some(tail) => tail.segment,
+        None => emptiest(cx, ring, block)?,
+    };
+    if need == Need::Ahead && cx.with(|layout, _| layout.is_in_flux(ring, segment, block)) {
+        return None;
+    }
+    let listed = || {
         cx.with(|layout, _| {
             let (blocks, rings) = (&layout.blocks, &mut layout.region.rings);
             let best = layout.tails.best(section, |Candidate { rank, id }| {
@@ -125,19 +134,13 @@ pub(super) fn find<R: Runtime>(
             Some((BlockId(best), at))
         })
     };
-    let tail = cx.with(|layout, _| layout.region.rings.at(ring).tail);
-    if let Some(found) = tail.and_then(|at| listed(at.segment)) {
-        return Some(found);
-    }
-    let segment = match tail {
-        Some(at) => at.segment,
-        None => emptiest(cx, ring, block)?,
-    };
-    cx.with(|layout, _| layout.tails.clear(section));
-    each_block(cx, section, segment, |layout, BlockId(id), at| {
-        let rank = layout.region.rings.age(at);
-        layout.tails.offer(section, Candidate { rank, id });
-    });
-    cx.with(|layout, _| layout.tails.sort(section));
-    listed(segment)
+    listed().or_else(|| {
+        cx.with(|layout, _| layout.tails.clear(section));
+        each_block(cx, section, segment, |layout, BlockId(id), at| {
+            let rank = layout.region.rings.age(at);
+            layout.tails.offer(section, Candidate { rank, id });
+        });
+        cx.with(|layout, _| layout.tails.sort(section));
+        listed()
+    })
 }
