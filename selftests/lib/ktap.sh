@@ -82,7 +82,8 @@ supervise() {
 	local test watchdog finished result
 	strictly "$1" >>"$WORK/output" 2>&1 </dev/null &
 	test=$!
-	pause "$TEST_SECONDS" &
+	# A signal that comes as it starts may be lost, and it must not keep the report open then.
+	pause "$TEST_SECONDS" &>/dev/null &
 	watchdog=$!
 	wait -n -p finished $test $watchdog
 	result=$?
