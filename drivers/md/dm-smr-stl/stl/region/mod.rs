@@ -34,7 +34,7 @@ pub(crate) use extents::Entry;
 pub(crate) use head::Head;
 pub(crate) use long::store_long;
 pub(crate) use persist::{adopt_segments, clear, recover};
-pub(crate) use rings::{LogAddress, Source};
+pub(crate) use rings::{HeadUse, LogAddress};
 pub(crate) use shortlist::{Candidate, Shortlists};
 pub(crate) use tail::{defrag, each_entry, oldest, rescue};
 pub(crate) use zeros::store_zeros;

@@ -18,7 +18,7 @@ use crate::stl::base::{
 use crate::stl::map::Durability;
 use crate::stl::plan::Plan;
 use crate::stl::platform::{Data, Platform};
-use crate::stl::region::{Head, LogAddress, Source};
+use crate::stl::region::{Head, HeadUse, LogAddress};
 use crate::stl::runtime::{BufferOf, Runtime, Transaction};
 use crate::stl::{gc, io};
 
@@ -110,13 +110,13 @@ impl<'a, R: Runtime> BufferHead<'a, R> {
         landed.await.map(|()| written)
     }
 
-    /// Leaves the head ready for an S-block from `source`, or else the ring without one.
-    async fn turn_to(&self, source: Source) -> IoResult {
+    /// Leaves the head ready for an S-block of this `purpose`, or else the ring without one.
+    async fn turn_to(&self, purpose: HeadUse) -> IoResult {
         let (cx, ring, unit) = (self.head.cx, self.head.ring, self.unit());
         let head = || cx.with(|layout, _| layout.region.rings.head(ring));
         cx.with(|layout, env| {
-            if source == Source::New || layout.has_two_heads(env, ring) {
-                layout.region.rings.turn_to(ring, source);
+            if purpose == HeadUse::New || layout.has_two_heads(env, ring) {
+                layout.region.rings.turn_to(ring, purpose);
             }
         });
         loop {
@@ -142,7 +142,7 @@ impl<'a, R: Runtime> BufferHead<'a, R> {
         let enough = cx.with(|layout, _| layout.region.rings.room(ring)) + self.unit().times(2);
         let need = || cx.with(|layout, env| layout.need(env, ring, block, enough));
         loop {
-            await_in_place!(self.turn_to(Source::New))?;
+            await_in_place!(self.turn_to(HeadUse::New))?;
             let tail = match need() {
                 Need::None => return Ok(()),
                 need => tail::find(cx, self.section, block, need),
@@ -158,7 +158,7 @@ impl<'a, R: Runtime> BufferHead<'a, R> {
                     return Err(IoError);
                 }
             };
-            await_in_place!(self.turn_to(Source::Defrag))?;
+            await_in_place!(self.turn_to(HeadUse::Defrag))?;
             let mut mover = cx.try_wait(|layout, _| layout.mover.borrow()).await?;
             let moved = self.defrag(next, at, &mut mover).await;
             cx.with(|layout, env| layout.mover.give_back(mover, &mut env.sleepers));

@@ -20,12 +20,12 @@ pub(super) const MAX_GROUP: usize = 4;
 const MAX_SORTED: usize = 256;
 
 /// An extent of the cache, with its age and where it goes in the buffer.
-type Fragment = (u64, Extent, Sectors);
+type AgedExtent = (u64, Extent, Sectors);
 
 /// The memory for sorting.
-pub(super) struct Fragments<P: Platform>(P::Array<Fragment>);
+pub(super) struct SortedExtents<P: Platform>(P::Array<AgedExtent>);
 
-impl<P: Platform> Fragments<P> {
+impl<P: Platform> SortedExtents<P> {
     pub(super) fn new(platform: &P) -> Result<Self, NoMemory> {
         platform.array(MAX_SORTED).map(Self)
     }
@@ -89,7 +89,7 @@ async fn read_group<R: Runtime>(
         let found = cx.with(|layout, env| layout.read_block(env, whole));
         has_all &= io::fetch(cx, found, buffer, at).await.is_ok();
     }
-    let listed = has_all.then(|| cx.with(|layout, _| layout.list_fragments(group)));
+    let listed = has_all.then(|| cx.with(|layout, _| layout.list_extents(group)));
     let Some(count) = listed.flatten() else {
         for (_, whole, at) in members(group, unit) {
             await_in_place!(read_part(cx, whole, has_all, buffer, at))?;
@@ -97,8 +97,8 @@ async fn read_group<R: Runtime>(
         return Ok(());
     };
     for index in 0..count {
-        let fragment = cx.with(|layout, _| layout.fragments.0.get(index).copied());
-        let (_, extent, at) = fragment.unwrap_or_default();
+        let next = cx.with(|layout, _| layout.sorted.0.get(index).copied());
+        let (_, extent, at) = next.unwrap_or_default();
         await_in_place!(read_part(cx, extent, true, buffer, at))?;
     }
     Ok(())
@@ -107,19 +107,19 @@ async fn read_group<R: Runtime>(
 impl<P: Platform> SBlock<P> {
     /// Lists what the cache holds of a group, oldest first, and says how many that are. `None` if
     /// they are too many. What is written after this is not marked, and so stays in the cache.
-    fn list_fragments(&mut self, group: &[BlockId]) -> Option<usize> {
+    fn list_extents(&mut self, group: &[BlockId]) -> Option<usize> {
         let (region, mut count) = (&self.region, 0usize);
         for (_, whole, at) in members(group, self.unit) {
             let mut rest = whole;
             while let Some(id) = region.extents.first_in(rest) {
                 let entry = region.extents.at(id);
                 let to = at + (entry.extent.start - whole.start);
-                *self.fragments.0.get_mut(count)? = (region.rings.age(entry.at), entry.extent, to);
+                *self.sorted.0.get_mut(count)? = (region.rings.age(entry.at), entry.extent, to);
                 count = count.saturating_add(1);
                 rest = Extent::between(entry.extent.end(), rest.end());
             }
         }
-        heap::sort(self.fragments.0.get_mut(..count)?, |&(age, ..)| age);
+        heap::sort(self.sorted.0.get_mut(..count)?, |&(age, ..)| age);
         Some(count)
     }
 }

@@ -48,7 +48,7 @@ pub struct SBlock<P: Platform> {
     defragged: Table<P, RingId, Sectors>,
     /// For whoever defrags a buffer.
     mover: Loan<buffer::BlockMover<P>>,
-    fragments: destage::Fragments<P>,
+    sorted: destage::SortedExtents<P>,
 }
 
 impl<P: Platform> HasRegion<P> for SBlock<P> {
@@ -110,7 +110,7 @@ impl<P: Platform> Layout<P> for SBlock<P> {
             owed: Set::new(platform, sections as usize)?,
             defragged: Table::new(platform, sections as usize)?,
             mover: Loan::new(Some(buffer::BlockMover::new(platform, plan)?)),
-            fragments: destage::Fragments::new(platform)?,
+            sorted: destage::SortedExtents::new(platform)?,
         })
     }
 }

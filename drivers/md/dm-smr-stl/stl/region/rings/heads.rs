@@ -11,7 +11,7 @@ use crate::stl::platform::Platform;
 
 /// What a head is for.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
-pub(crate) enum Source {
+pub(crate) enum HeadUse {
     #[default]
     New,
     Defrag,
@@ -30,10 +30,10 @@ impl<P: Platform> RingSet<P> {
         self.left_in_head(id) + parked.unwrap_or_default()
     }
 
-    /// Makes the head the one for `source`. The caller has the ring's lock.
-    pub(crate) fn turn_to(&mut self, id: RingId, source: Source) {
+    /// Makes the head the one for `purpose`. The caller has the ring's lock.
+    pub(crate) fn turn_to(&mut self, id: RingId, purpose: HeadUse) {
         self.rings.edit(id, |ring| {
-            if core::mem::replace(&mut ring.source, source) != source {
+            if core::mem::replace(&mut ring.purpose, purpose) != purpose {
                 core::mem::swap(&mut ring.head, &mut ring.parked);
             }
         });

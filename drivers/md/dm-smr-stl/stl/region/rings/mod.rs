@@ -17,7 +17,7 @@ use crate::stl::platform::{Platform, Wake};
 use crate::stl::runtime::{Env, Transaction};
 use crate::stl::sched::{Ticket, TicketLock};
 use core::ops::Add;
-pub(crate) use heads::Source;
+pub(crate) use heads::HeadUse;
 use pacing::HeldBack;
 
 /// A sector of a segment.
@@ -85,7 +85,7 @@ pub(crate) struct Ring {
     pub(crate) live: Sectors,
     pub(crate) head: Option<SegmentId>,
     /// What the head is for, and the head for the rest.
-    source: Source,
+    purpose: HeadUse,
     parked: Option<SegmentId>,
     /// Nothing that cleaning can move lies before this.
     pub(crate) tail: Option<LogAddress>,
