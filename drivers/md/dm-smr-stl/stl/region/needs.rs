@@ -11,7 +11,7 @@ use crate::stl::sched::BUSY_SHARE;
 
 /// A step of cleaning lets writers have as great a share of a ring's room as this is of its size. The
 /// first lap of defrag gains little, and has more steps in a larger ring.
-const RATION: Sectors = Sectors::kib(256);
+const RATION: Sectors = Sectors::kib(128);
 
 impl<P: Platform> Region<P> {
     fn caches(&self) -> impl Iterator<Item = RingId> {
@@ -104,14 +104,17 @@ impl<P: Platform> Region<P> {
     }
 
     /// Ends a step of cleaning. While a ring is short, writers get only a share of its room until
-    /// the next, so that there is some left for a row of steps that gain nothing.
-    pub(crate) fn ration(&mut self, ring: RingId, wake: &mut impl Wake) {
+    /// the next, so that there is some left for a row of steps that gain nothing. The ring that a
+    /// writer waits for gets a new share too.
+    pub(crate) fn ration(&mut self, cleaned: RingId, wake: &mut impl Wake) {
         wake.wake_waiting();
-        self.rings.stop_pacing(ring);
-        if self.is_ring_short(ring, BUSY_SHARE) && !self.stuck.contains(ring) {
-            let room = self.rings.room(ring).times(RATION.0);
-            let share = Sectors(room.count(self.rings.at(ring).size()));
-            self.rings.ration(ring, self.plan.longest_record() + share);
+        for ring in [cleaned, self.wanted.unwrap_or(cleaned)] {
+            self.rings.stop_pacing(ring);
+            if self.is_ring_short(ring, BUSY_SHARE) && !self.stuck.contains(ring) {
+                let room = self.rings.room(ring).times(RATION.0);
+                let share = Sectors(room.count(self.rings.at(ring).size()));
+                self.rings.ration(ring, self.plan.longest_record() + share);
+            }
         }
     }
 
