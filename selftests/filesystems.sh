@@ -16,6 +16,9 @@ takes_a_tree() {
 	mount --mkdir -o nodiscard "$VOLUME" mnt
 	cp -a "$TREE" mnt/kept
 	cp -a "$TREE" mnt/deleted
+	touch mnt/deleted/large
+	# Copy on write would turn the scattered writes below into a stream.
+	[[ $(stat --file-system --format=%T mnt) != btrfs ]] || chattr +C mnt/deleted/large
 	dd if=/dev/zero of=mnt/deleted/large bs=1M count=$((4 * ZONE / MiB)) oflag=direct status=none
 	# Writeback may send a tree as streams, which leave the caches of these two nothing to clean.
 	[[ $LAYOUT != @(adaptive|sblock) ]] ||
