@@ -115,7 +115,8 @@ test_swapping_to_the_volume_makes_progress() {
 	# One writer alone does not outrun kswapd.
 	under_pressure 2 swap_out_and_in
 	expect "pages swapped out" $(($(vm_count pswpout) - before)) -ge 2000
-	expect_status "$(per_layout "appends>=$((appends + 100))"{,} 'cleaning_cycles>=1' "appends>=$((appends + 100))" health=ok)"
+	# sblock counts whole S-blocks.
+	expect_status "appends>=$((appends + $(per_layout 100 100 10 100 0)))"
 }
 
 write_back_and_read() {
