@@ -79,6 +79,7 @@ test_a_copy_on_a_larger_disk_runs_beside_the_original() {
 }
 
 test_an_image_is_read_and_never_written() {
+	needs_zones
 	small_disk
 	used_disk
 	image_of "$DISK" disk.img
