@@ -151,13 +151,13 @@ fn a_deep_load_on_one_section_does_not_starve_a_writer_to_another() -> Test {
     }
     // Only the lone writer's requests have an odd length.
     let parity = |bench: &Bench| bench.status().counters.host_written.0 % 2;
-    for _ in 0..300 {
+    for _ in 0..600 {
         let (before, mut others) = (parity(&bench), 0);
         bench.issue(command(Op::Write, scattered(0), 7));
         while parity(&bench) == before {
-            assert!(others < 100, "{}", bench.status());
+            assert!(others < 150, "{}", bench.status());
             bench.issue(command(Op::Write, scattered(half), 8));
-            bench.wait_for_depth(24)?;
+            bench.wait_for_depth(40)?;
             others += 1;
         }
     }
