@@ -381,6 +381,29 @@ fn a_write_waits_for_one_merge_however_little_that_frees() -> Test {
         bench.write(start, len)?;
         longest = longest.max(cycles(&bench) - before);
     }
-    assert!(cycles(&bench) > 40 && longest <= 2, "{longest}");
+    assert!(cycles(&bench) > 40 && longest == 1, "{longest}");
     bench.verify()
+}
+
+#[test]
+fn writers_that_wait_for_room_are_served_in_turn() -> Test {
+    let mut bench = full(Spec::new(ZONE, 16, 40), "cache_size 1m streams 0")?;
+    let units = bench.plan().capacity().0 / BUCKET;
+    let mut rng = fastrand::Rng::with_seed(1);
+    let mut write = |len| command(Op::Write, rng.u64(..units) * BUCKET, len);
+    // One write at a time has an odd length. The others that end before it are counted.
+    let parity = |bench: &Bench| bench.status().counters.host_written.0 % 2;
+    let mut most = 0;
+    for _ in 0..100 {
+        let (before, mut others) = (parity(&bench), 0);
+        bench.issue(write(BUCKET - 1));
+        while parity(&bench) == before && others < 1000 {
+            bench.issue(write(BUCKET));
+            bench.wait_for_depth(24)?;
+            others += 1;
+        }
+        most = most.max(others);
+    }
+    assert!(cycles(&bench) > 100 && most < 64, "{most}");
+    bench.wait()
 }

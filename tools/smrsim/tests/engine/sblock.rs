@@ -155,7 +155,7 @@ fn a_deep_load_on_one_section_does_not_starve_a_writer_to_another() -> Test {
         let (before, mut others) = (parity(&bench), 0);
         bench.issue(command(Op::Write, scattered(0), 7));
         while parity(&bench) == before {
-            assert!(others < 150, "{}", bench.status());
+            assert!(others < 100, "{}", bench.status());
             bench.issue(command(Op::Write, scattered(half), 8));
             bench.wait_for_depth(40)?;
             others += 1;

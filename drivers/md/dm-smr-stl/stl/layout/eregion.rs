@@ -31,7 +31,8 @@ impl<P: Platform> HasRegion<P> for ERegion<P> {
 
 impl<P: Platform> Layout<P> for ERegion<P> {
     fn new(platform: &P, plan: &Plan, _config: &Config) -> Result<Self, NoMemory> {
-        Region::new(platform, plan)?.with_defrag(platform).map(Self)
+        let region = Region::new(platform, plan)?.with_turns();
+        region.with_defrag(platform).map(Self)
     }
 
     fn merging(&mut self) -> Option<&mut dyn Merging<P>> {

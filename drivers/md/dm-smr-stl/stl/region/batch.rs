@@ -7,6 +7,7 @@
 
 use super::chain::Framing;
 use super::head::Head;
+use super::turns::Rotation;
 use super::{with_region, HasRegion};
 use crate::stl::base::{await_in_place, Extent, IoError, IoResult, NoMemory, RingId, Sectors};
 use crate::stl::format::entry_list::{EntryList, MAX_EXTENTS};
@@ -24,6 +25,8 @@ struct Batch<P: Platform> {
     /// `None` while it is unused.
     ring: Option<RingId>,
     open: bool,
+    /// Batches that were opened later have greater numbers.
+    number: u64,
     list: EntryList,
     members: TaskSet,
     /// A header, a unit and a trailer. It is lent out for a copy, which ends before any other task
@@ -36,6 +39,7 @@ impl<P: Platform> Default for Batch<P> {
         Self {
             ring: None,
             open: false,
+            number: 0,
             list: EntryList::default(),
             members: TaskSet::default(),
             buffer: None,
@@ -48,6 +52,9 @@ pub(super) struct Batches<P: Platform> {
     /// Workers whose batch has yet to end, and those whose last one failed.
     waiting: TaskSet,
     failed: TaskSet,
+    opened: u64,
+    /// If there is one, a ring's batches are also written in the order that they were opened.
+    pub(super) rotation: Option<Rotation>,
     /// Where a trailer is made. Like a batch's, it is lent only until the next await.
     pub(super) trailer: Option<P::Buffer>,
 }
@@ -74,6 +81,8 @@ impl<P: Platform> Batches<P> {
             batches,
             waiting: TaskSet::default(),
             failed: TaskSet::default(),
+            opened: 0,
+            rotation: None,
             trailer: (count > 0)
                 .then(|| platform.buffer(header, Sectors::ZERO))
                 .transpose()?,
@@ -90,25 +99,39 @@ impl<P: Platform> Batches<P> {
         }
     }
 
-    /// Adds a write to a ring's open batch, or to a new one. `None` if every batch is in use.
+    /// Adds a write to a ring's open batch, or to a new one. `None` if every batch is in use, or
+    /// it is another's turn.
     fn join(&mut self, task: Task, ring: RingId, extent: Extent, unit: Sectors) -> Option<Seat<P>> {
         let takes = |b: &Batch<P>| {
             let fits = b.list.len() + extent.len <= unit && (b.list.count() as usize) < MAX_EXTENTS;
             b.open && b.ring == Some(ring) && fits
         };
         let open = self.batches.iter().position(takes);
-        let index = open.or_else(|| self.batches.iter().position(|b| b.ring.is_none()))?;
+        let has_turn = self.rotation.as_mut().is_none_or(|it| it.ask(task));
+        let unused = |b: &Batch<P>| has_turn && b.ring.is_none();
+        let index = open.or_else(|| self.batches.iter().position(unused))?;
         let batch = self.batches.get_mut(index)?;
         let seat = Seat {
             batch: index,
             at: batch.list.len(),
             buffer: batch.buffer.take()?,
         };
-        (batch.ring, batch.open) = (Some(ring), true);
+        if open.is_none() {
+            self.opened = self.opened.saturating_add(1);
+            (batch.ring, batch.open, batch.number) = (Some(ring), true, self.opened);
+        }
         batch.list.push(extent);
         batch.members.insert(task);
         self.waiting.insert(task);
         Some(seat)
+    }
+
+    /// Whether a batch must wait for an older one of its ring.
+    fn is_behind(&self, batch: usize) -> bool {
+        let own = self.batches.get(batch).filter(|_| self.rotation.is_some());
+        own.is_some_and(|own| {
+            (self.batches.iter()).any(|b| b.ring == own.ring && b.number < own.number)
+        })
     }
 
     fn close(&mut self, batch: usize) -> Option<(EntryList, P::Buffer)> {
@@ -148,11 +171,18 @@ pub(crate) async fn store<R: Runtime, L: HasRegion<R::P>>(
     let (unit, extent) = (plan.params.unit, extent.within(plan.params.unit));
     let ring = plan.cache_of(plan.home_of(extent.start).0);
     let seat = cx.try_wait(|layout, _| layout.region().batches.join(task, ring, extent, unit));
+    let seat = seat.await;
+    with_region(cx, |region, env| {
+        if let Some(rotation) = &mut region.batches.rotation {
+            let opened = seat.as_ref().is_ok_and(|it| it.at.is_zero());
+            rotation.leave(task, opened, &mut env.sleepers);
+        }
+    });
     let Seat {
         batch,
         at,
         mut buffer,
-    } = seat.await?;
+    } = seat?;
     data.copy_to(&mut buffer, plan.rings.header + at, extent.len);
     with_region(cx, |region, _| region.batches.give_back(batch, buffer));
     if at.is_zero() {
@@ -172,6 +202,8 @@ async fn lead<R: Runtime, L: HasRegion<R::P>>(
     ring: RingId,
     batch: usize,
 ) -> IoResult {
+    cx.try_wait(|layout, _| (!layout.region().batches.is_behind(batch)).then_some(()))
+        .await?;
     loop {
         write::await_room(cx, |layout| layout.region().ask_for_room(ring)).await?;
         let head = Head::lock(cx, ring).await?;

@@ -27,6 +27,7 @@ mod shortlist;
 mod tail;
 #[cfg(test)]
 mod tests;
+mod turns;
 mod zeros;
 
 pub(crate) use batch::store;
@@ -81,7 +82,7 @@ pub(crate) struct Region<P: Platform> {
     load: Option<TailLoad<P>>,
     /// Rings in which nothing could be cleaned, since cleaning last gave up or they were written.
     stuck: Set<P, RingId>,
-    /// The ring in which a writer last had no room.
+    /// The ring in which a writer has had no room for longest.
     wanted: Option<RingId>,
     /// How far the transaction that is being written has got through the entries.
     cursor: EntryId,
@@ -113,6 +114,12 @@ impl<P: Platform> Region<P> {
         let load = || TailLoad::new(platform, self.moved_header(), self.plan.params.unit);
         self.load = (self.plan.entries() > 0).then(load).transpose()?;
         Ok(self)
+    }
+
+    /// Serves writers in turn.
+    pub(crate) fn with_turns(mut self) -> Self {
+        self.batches.rotation = Some(turns::Rotation::default());
+        self
     }
 
     pub(crate) fn plan(&self) -> &Plan {

@@ -101,6 +101,7 @@ impl<P: Platform> Layout<P> for SBlock<P> {
         Ok(Self {
             region: Region::new(platform, plan)?
                 .with_bare_records()
+                .with_turns()
                 .with_defrag(platform)?,
             blocks: map::SBlockMap::new(platform, plan)?,
             unit: plan.params.unit,
