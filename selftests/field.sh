@@ -11,24 +11,17 @@
 # shellcheck source=selftests/lib/smradm.sh
 . "$SELFTESTS/lib/smradm.sh"
 
-# Usage: inject RULE
-inject() {
-	local device
-	device=$(realpath "$DISK_SYSFS/device")
-	echo "$1" >"/sys/kernel/debug/scsi_debug/${device##*/}/error"
-}
-
 # REPORT ZONES is aborted from now on, and a rescan finds that out.
 lose_size() {
 	allow_io_errors
 	allow_log 'REPORT ZONES|sd [0-9:]+|device-mapper: (table|ioctl):'
-	inject '2 1 0x95 0 0 2 0xb 0 0'
+	inject_scsi_error '2 1 0x95 0 0 2 0xb 0 0'
 	echo 1 >"$DISK_SYSFS/device/rescan"
 	expect "the disk's size" "$(<"$DISK_SYSFS/size")" -eq 0
 }
 
 heal() {
-	inject '- 2 0x95'
+	inject_scsi_error '- 2 0x95'
 }
 
 test_a_disk_with_no_size_is_called_that_and_is_waited_for() {

@@ -18,10 +18,9 @@ TRACING=/sys/kernel/tracing
 disk_behind_one_that_stays_awake() {
 	local adapters=/sys/bus/pseudo/drivers/scsi_debug opcode path
 	small_scsi_disk per_host_store=1 ndelay=500000
-	path=$(realpath "$DISK_SYSFS/device")
 	# Both forms of SYNCHRONIZE CACHE end in a hardware error.
 	for opcode in 0x35 0x91; do
-		echo "2 1 $opcode 0 0 2 0x4 0x44 0" >"/sys/kernel/debug/scsi_debug/${path##*/}/error"
+		inject_scsi_error "2 1 $opcode 0 0 2 0x4 0x44 0"
 	done
 	echo 1 >$adapters/add_host
 	eventually compgen -G "$adapters/adapter1/host*/target*/*/block/*" >scsi

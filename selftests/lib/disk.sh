@@ -112,10 +112,26 @@ use_disk() {
 	eventually test -b "$DISK"
 }
 
+# Usage: inject_scsi_error RULE
+inject_scsi_error() {
+	local device
+	device=$(realpath "$DISK_SYSFS/device")
+	touch "$WORK/injected"
+	echo "$1" >"/sys/kernel/debug/scsi_debug/${device##*/}/error"
+}
+
+# scsi_debug frees such rules from RCU callbacks, and would be unloaded without waiting for those.
+free_scsi_errors() {
+	rm "$WORK/injected"
+	echo -8 >/sys/bus/pseudo/drivers/scsi_debug/add_host
+	echo 1 >/sys/module/rcutree/parameters/do_rcu_barrier
+}
+
 remove_disks() {
 	local holders=(/sys/block/stl-*/holders/*) disks=("${NULL_DISK%/*}"/stl-*)
 	[[ ! -e ${holders[0]} ]] || fail "a disk is still held: ${holders[0]}"
 	[[ ! -d ${disks[0]} ]] || rmdir "${disks[@]}"
+	[[ ! -e $WORK/injected ]] || free_scsi_errors
 	[[ ! -d /sys/module/scsi_debug ]] || eventually rmmod scsi_debug
 	[[ ! -d /sys/module/nvme ]] || rmmod nvme
 }
