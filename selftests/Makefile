@@ -7,7 +7,7 @@ TEST_PROGS := checks.sh table.sh refusal.sh io.sh lifecycle.sh geometry.sh mucac
 	stacks.sh stacks_raid.sh cache_dev.sh cache_moves.sh \
 	smradm.sh smradm-fsck.sh rescue.sh \
 	serve.sh faults.sh bad_sectors.sh scrub.sh power.sh formats.sh memory.sh shingles.sh \
-	layouts.sh alignment.sh resume.sh queueing.sh sleep.sh paths.sh field.sh manual.sh record.sh
+	layouts.sh gathering.sh alignment.sh resume.sh queueing.sh sleep.sh paths.sh field.sh manual.sh record.sh
 # It needs the debug kernel.
 TEST_PROGS_EXTENDED := allocations.sh
 TEST_FILES := lib.sh lib settings
@@ -17,7 +17,7 @@ KSELFTEST ?= /opt/kernel/source/tools/testing/selftests
 
 # These are of one layout, or of none.
 PARTICULAR := checks.sh serve.sh mucache.sh rings.sh adaptive.sh shingles.sh layouts.sh cache_dev.sh cache_moves.sh formats.sh manual.sh \
-	record.sh
+	record.sh gathering.sh
 # These take a zoned disk throughout.
 ZONED := alignment.sh streams.sh large.sh smradm.sh smradm-fsck.sh paths.sh field.sh
 
