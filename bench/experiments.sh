@@ -50,16 +50,18 @@ indirection_experiments() {
 	done
 }
 
-# Usage: guard_row ROW REPLAY_ARGUMENT...
-# The peer has the bands, the cache and the map of that paper's drive-managed disk.
+# Usage: guard_row ROW TURNOVERS REPLAY_ARGUMENT...
+# The peer has the bands, the cache and the map of that paper's drive-managed disk. A trace
+# overwrites most of what it puts in that map, so it takes many turnovers to fill.
 guard_row() {
-	local run=("${@:2}" --layout vguard --cache-size 24g)
-	local peer=("${@:2}" --layout eregion --cache-size 24g -o map_size=5m -o streams=0 --steady-state --turnovers 2
+	local run=("${@:3}" --layout vguard --cache-size 24g)
+	local peer=("${@:3}" --layout eregion --cache-size 24g -o map_size=5m -o streams=0 --steady-state --turnovers "$2"
 		--zone-size 32m --conventional 0 --sequential 417248)
 	cell vguard "$1" 'bands cleaned' .cleaning_cycles "${run[@]}"
 	cell vguard "$1" slowdown .slowdown "${run[@]}"
 	cell vguard "$1" 'longest, ms' .latency_ms.max "${run[@]}"
-	cell vguard "$1" "the peer's" .latency_ms.max "${peer[@]}" --stop-to-clean
+	cell vguard "$1" "the peer's bands" .cleaning_cycles "${peer[@]}" --stop-to-clean
+	cell vguard "$1" "its longest" .latency_ms.max "${peer[@]}" --stop-to-clean
 	[[ $1 != uniform ]] || return 0
 	cell tails "$1" vguard .latency_ms.p999 "${run[@]}"
 	cell tails "$1" 'peer that stops' .latency_ms.p999 "${peer[@]}" --stop-to-clean
@@ -69,9 +71,9 @@ guard_row() {
 guard_experiments() {
 	local trace
 	for trace in "${TRACES[@]}"; do
-		guard_row "${trace##*/}" "$trace"
+		guard_row "${trace##*/}" 10 "$trace"
 	done
-	guard_row uniform --workload uniform --span 500g
+	guard_row uniform 2 --workload uniform --span 500g
 }
 
 # Usage: ageing_column COLUMN REPLAY_ARGUMENT...
@@ -83,12 +85,13 @@ ageing_column() {
 	cell ageing 'longest request, ms' "$1" .latency_ms.max "${run[@]}"
 }
 
-# Usage: copy_row ROW REPLAY_ARGUMENT...
+# Usage: copy_row ROW KIBIBYTES DEPTH
+# Each writes the same 128 GiB, since the drive is slower where the spare room lies.
 copy_row() {
 	local layout
 	for layout in sblock caveat strict-append; do
-		cell copies "$1" $layout .slowdown --workload sequential --requests 200000 --layout $layout "${@:2}" \
-			--conventional 13 --sequential 1291
+		cell copies "$1" $layout .slowdown --workload sequential --size "$2k" --depth "$3" \
+			--requests $((128 * GIB / 1024 / $2)) --layout $layout --conventional 13 --sequential 1291
 	done
 }
 
@@ -108,9 +111,9 @@ model_papers() {
 	ageing_column caveat --layout caveat -o did=3m
 	ageing_column strict-append --layout strict-append -o did=3m
 	ageing_column 'on zones' --layout strict-append
-	for size in 12k 128k 512k 1m 1540k; do
-		copy_row "$size" --size $size
-		copy_row "$size at depth 8" --size $size --depth 8
+	for size in 12 128 512 1024 1540; do
+		copy_row "$size KiB" $size 1
+		copy_row "$size KiB at depth 8" $size 8
 	done
 	for layout in adaptive mucache eregion; do
 		streams_row $layout
