@@ -20,8 +20,8 @@ takes_a_tree() {
 	# Copy on write would turn the scattered writes below into a stream.
 	[[ $(stat --file-system --format=%T mnt) != btrfs ]] || chattr +C mnt/deleted/large
 	dd if=/dev/zero of=mnt/deleted/large bs=1M count=$((4 * ZONE / MiB)) oflag=direct status=none
-	# Writeback may send a tree as streams, which leave the caches of these two nothing to clean.
-	[[ $LAYOUT != @(adaptive|sblock) ]] ||
+	# Writeback may send a tree as streams, which leave the caches of these nothing to clean.
+	[[ $LAYOUT != @(adaptive|eregion|sblock) ]] ||
 		fio --name=scatter --filename=mnt/deleted/large --rw=randwrite --bs=32k --direct=1 --output=fio.log
 	sync --file-system mnt
 	rm -r mnt/deleted

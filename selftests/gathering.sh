@@ -12,15 +12,9 @@
 
 BYTES=$((6 << 20))
 
-# Usage: stream_costs SIZE DEPTH
-# Sets MOVED to the bytes that the drive moves for it, and BUSY to its modelled milliseconds.
-stream_costs() {
+bytes_moved() {
 	expect_drive
-	MOVED=$((DRIVE[read_bytes] + DRIVE[written_bytes])) BUSY=${DRIVE[busy_ms]}
-	run_fio --rw=write --bs="$1" --iodepth="$2" --size=$BYTES --do_verify=0 --end_fsync=1
-	expect_drive
-	MOVED=$((DRIVE[read_bytes] + DRIVE[written_bytes] - MOVED)) BUSY=$((DRIVE[busy_ms] - BUSY))
-	echo "$1 at depth $2: $((100 * MOVED / BYTES))% of the bytes, in $BUSY modelled ms"
+	echo $((DRIVE[read_bytes] + DRIVE[written_bytes]))
 }
 
 # Usage: gathers_a_stream LAYOUT
@@ -30,10 +24,11 @@ gathers_a_stream() {
 	create_volume
 	put 0 $((BYTES / 512))
 	flush
-	local stream
+	local stream before
 	for stream in "$UNIT 1" '32k 1' '96k 8' '12k 8'; do
-		stream_costs "${stream% *}" "${stream#* }"
-		expect "bytes moved" "$MOVED" -le $((BYTES * 11 / 10))
+		before=$(bytes_moved)
+		run_fio --rw=write --bs="${stream% *}" --iodepth="${stream#* }" --size=$BYTES --do_verify=0 --end_fsync=1
+		expect "bytes moved for '$stream'" $(($(bytes_moved) - before)) -le $((BYTES * 11 / 10))
 	done
 	restart_volume
 	run_fio --rw=write --bs=12k --size=$BYTES --verify_only
