@@ -23,12 +23,12 @@ mucache_experiments() {
 	done
 }
 
-# Usage: uniform_row TABLE ROW ZONE_SECTORS REPLAY_ARGUMENT...
+# Usage: [TIMING=queued] uniform_row TABLE ROW ZONE_SECTORS REPLAY_ARGUMENT...
 # The disk of Cassuto et al.: 307 GB, in zones the size of their regions. PERCENT is 1% of that.
 uniform_row() {
 	local size=32m
 	(($3 > 16384)) || size=8m
-	local run=(--workload uniform --timing queued --steady-state --turnovers 2 --span 256g --max-open 0
+	local run=(--workload uniform --timing "${TIMING:-queued}" --steady-state --turnovers 2 --span 256g --max-open 0
 		--zone-size "$size" --zone-capacity "$3" --conventional 0 --sequential $((600000000 / $3))
 		--cache-size "$PERCENT" "${@:4}")
 	cell "$1" "$2" 'writes a second' .steady_requests_per_second "${run[@]}"
@@ -45,6 +45,7 @@ indirection_experiments() {
 	for policy in tail most cache_tail; do
 		uniform_row indirection "destage $policy" 50000 "${blocks[@]}" -o sections=11 -o destage=$policy
 	done
+	TIMING=simple uniform_row indirection 'tail, under simple' 50000 "${blocks[@]}" -o sections=11 -o destage=tail
 	for count in 1 4 11 32; do
 		uniform_row sections $count 50000 "${blocks[@]}" -o sections=$count -o destage=tail
 	done
