@@ -371,11 +371,12 @@ fn a_write_waits_for_one_merge_however_little_that_frees() -> Test {
     let mut bench = full(Spec::new(ZONE, 16, 40), "cache_size 1m streams 0")?;
     let homes = u64::from(bench.plan().homes);
     let mut longest = 0;
-    for write in 0..4000 {
-        // A zone of the log begins with a sector each of twenty homes. The last home has the rest.
-        let (start, len) = match write % 200 {
-            home @ 0..20 => (home * ZONE + write / 200, 1),
-            _ => ((homes - 1 - write / 200 % 8) * ZONE + write % 200 * 2, 2),
+    for write in 0..1000 {
+        // A zone of the log has a sector each of twenty homes, and another home has the rest.
+        let (round, step) = (write / 50, write % 50);
+        let (start, len) = match step {
+            0..20 => (step * ZONE + round, 1),
+            _ => ((homes - 1 - round % 8) * ZONE + (step - 20) * 16, 16),
         };
         let before = cycles(&bench);
         bench.write(start, len)?;
