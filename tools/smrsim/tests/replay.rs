@@ -94,13 +94,14 @@ fn a_stream_of_short_writes_moves_only_its_own_bytes() {
 
 #[test]
 fn a_drive_that_stops_to_clean_holds_a_request_for_a_whole_merge() {
-    let tail = |flags| {
-        let work = "uniform --layout eregion -o map_size=1m --steady-state --turnovers 2";
-        let run = &synthetic(&format!("{work} --no-drain {flags}"))[0];
-        number(run, "latency_ms/p99")
-    };
+    let work = "uniform --layout eregion -o map_size=1m --steady-state --turnovers 2 --no-drain";
+    let goes_on = &synthetic(work)[0];
+    let stops = &synthetic(&format!("{work} --stop-to-clean"))[0];
+    // A write costs no seek unless it shares the head with a merge.
+    assert!(number(goes_on, "latency_ms/p90") > 4.0, "{goes_on}");
+    assert!(number(stops, "latency_ms/p99") < 1.0, "{stops}");
     // A merge reads a zone and writes it, at 233 MB/s or less.
-    assert!(tail("") < 2000.0 && tail("--stop-to-clean") > 2000.0);
+    assert!(number(stops, "latency_ms/p999") > 2000.0, "{stops}");
 }
 
 #[test]

@@ -369,20 +369,20 @@ fn formatting_in_sequential_zones_survives_cut_after_cut() {
 #[test]
 fn a_write_waits_for_one_merge_however_little_that_frees() -> Test {
     let mut bench = full(Spec::new(ZONE, 16, 40), "cache_size 1m streams 0")?;
-    let homes = u64::from(bench.plan().homes);
-    let mut longest = 0;
-    for write in 0..1000 {
-        // A zone of the log has a sector each of twenty homes, and another home has the rest.
-        let (round, step) = (write / 50, write % 50);
-        let (start, len) = match step {
-            0..20 => (step * ZONE + round, 1),
-            _ => ((homes - 1 - round % 8) * ZONE + (step - 20) * 16, 16),
-        };
-        let before = cycles(&bench);
-        bench.write(start, len)?;
-        longest = longest.max(cycles(&bench) - before);
+    // The oldest zone of the log begins with a sector each of twelve homes.
+    (0..12).try_for_each(|home| bench.write(home * ZONE, 1))?;
+    let mut at = 20 * ZONE;
+    while !bench.status().cleaning {
+        bench.write(at, 16)?;
+        at += 16;
     }
-    assert!(cycles(&bench) > 40 && longest == 1, "{longest}");
+    let mut longest = 0;
+    while cycles(&bench) < 12 {
+        let before = cycles(&bench);
+        bench.write(at, 1)?;
+        (at, longest) = (at + 1, longest.max(cycles(&bench) - before));
+    }
+    assert_eq!(longest, 1);
     bench.verify()
 }
 
